@@ -1,0 +1,3 @@
+from orekit_iod.cli import main
+
+main()

@@ -1,0 +1,62 @@
+"""Groups of options that several commands share."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.region import Region
+from orekit_iod.orekit.runtime import DATA_VARIABLE
+
+Workers = Annotated[int | None, Option(min=1, help="Number of cores to use. [default: all]")]
+
+
+@dataclass(frozen=True)
+class Output:
+    out: Annotated[Path, Option(metavar="DIR", help="Folder for the results.")]
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace earlier results in that folder.")] = False
+
+    def check(self) -> None:
+        from orekit_iod.formats.results import check_writable
+
+        check_writable(self.out, overwrite=self.overwrite)
+
+
+@dataclass(frozen=True)
+class OrekitData:
+    orekit_data: Annotated[
+        Path | None, Option(metavar="DIR", help=f"Your own Orekit data bundle, or set {DATA_VARIABLE}.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.orekit_data:
+            os.environ[DATA_VARIABLE] = str(self.orekit_data)
+
+
+@dataclass(frozen=True)
+class Forces:
+    degree: Annotated[int, Option(min=0, help="Degree of the gravity field.")] = ForceModel.degree
+    order: Annotated[int | None, Option(min=0, help="Order of the gravity field. [default: the degree]")] = None
+    sun: Annotated[bool, Option(help="The Sun's gravity.")] = True
+    moon: Annotated[bool, Option(help="The Moon's gravity.")] = True
+    radiation_pressure: Annotated[bool, Option(help="Radiation pressure, with Earth's shadow.")] = True
+
+    def model(self) -> ForceModel:
+        return ForceModel(**vars(self))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    region: Annotated[str, Option(metavar="NAME", help="Orbits to consider: geo, thesis, meo or heo.")] = "geo"
+    a_min_km: Annotated[float | None, Option(help="Least semimajor axis, in km, instead of the region's.")] = None
+    a_max_km: Annotated[float | None, Option(help="Greatest semimajor axis, in km.")] = None
+    e_max: Annotated[float | None, Option(help="Greatest eccentricity.")] = None
+    i_min_deg: Annotated[float | None, Option(help="Least inclination, in degrees.")] = None
+    i_max_deg: Annotated[float | None, Option(help="Greatest inclination, in degrees.")] = None
+
+    def model(self) -> Region:
+        given = {name: value for name, value in vars(self).items() if name != "region" and value is not None}
+        return replace(Region.named(self.region), **given)

@@ -1,0 +1,1 @@
+"""Frozen values, time, errors and other things that every layer shares."""

@@ -1,0 +1,45 @@
+"""Directions on the sky, and the measurement model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.constants import LIGHT_SPEED
+
+
+def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Floats:
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
+def ra_dec(vectors: Floats) -> tuple[Floats, Floats]:
+    """Right ascension in [0, 2π) and declination of vectors of any length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+
+
+def sky_axes(directions: Floats) -> tuple[Floats, Floats]:
+    """Unit vectors towards growing right ascension and growing declination."""
+    ra, dec = ra_dec(directions)
+    east = np.stack([-np.sin(ra), np.cos(ra), np.zeros_like(ra)], axis=-1)
+    return east, unit_vectors(ra, dec + np.pi / 2)
+
+
+def normalised(vectors: Floats) -> Floats:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def apparent_directions(states: Floats, observer_m: Floats) -> Floats:
+    """Unit vectors from the observer to where the object was when the light left it.
+
+    `states` (..., 6) are taken at the time of reception. Going back along the velocity alone is right to 0.001".
+    """
+    line = states[..., :3] - observer_m
+    delay = np.linalg.norm(line, axis=-1, keepdims=True) / LIGHT_SPEED
+    return normalised(line - states[..., 3:] * delay)
+
+
+def sky_residuals(observed: Floats, computed: Floats) -> Floats:
+    """Observed minus computed unit vectors as on-sky angles (..., 2): RA·cos(Dec), then Dec."""
+    east, north = sky_axes(observed)
+    scale = -2 / np.maximum(1 + np.sum(observed * computed, axis=-1), 1e-12)
+    return np.stack([np.sum(computed * east, axis=-1) * scale, np.sum(computed * north, axis=-1) * scale], axis=-1)

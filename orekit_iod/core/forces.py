@@ -1,0 +1,38 @@
+"""Which forces act on an object."""
+
+from dataclasses import dataclass
+
+from orekit_iod.core.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForceModel:
+    """The geopotential to `degree` and `order` (by default the degree), and switches for the other forces.
+
+    Radiation pressure acts on a cannonball, in the conical shadow of the WGS84 ellipsoid.
+    """
+
+    degree: int = 12
+    order: int | None = None
+    sun: bool = True
+    moon: bool = True
+    radiation_pressure: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.field_order <= self.degree:
+            raise InputError(
+                f"a gravity field of degree {self.degree} and order {self.field_order} does not exist.",
+                "Give an order from 0 up to the degree.",
+            )
+
+    @classmethod
+    def two_body(cls) -> "ForceModel":
+        return cls(degree=0, sun=False, moon=False, radiation_pressure=False)
+
+    @property
+    def field_order(self) -> int:
+        return self.degree if self.order is None else self.order
+
+    @property
+    def is_two_body(self) -> bool:
+        return self.degree < 2 and not (self.sun or self.moon or self.radiation_pressure)

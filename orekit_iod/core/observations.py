@@ -1,0 +1,31 @@
+"""Observed angles, as every reader delivers them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from orekit_iod.core.station import Station
+from orekit_iod.core.time import format_utc
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Directions on GCRF axes from the station at reception to the object at emission.
+
+    `table` has one row a point, with each station's conventions already applied. The rows of a tracklet lie together
+    in order of time. Its columns are `tracklet`, `time_s` (TT since J2000), `ra_deg`, `dec_deg`, `station`,
+    `sigma_arcsec`, `object` (a label or ""), and the `file` and `line` that the point came from ("" and 0 if none).
+
+    `inputs` maps each file read to its SHA-256. `notes` tells of the lines that were left out, and why.
+    """
+
+    table: pd.DataFrame
+    stations: Mapping[str, Station]
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table in the columns of an observations CSV file."""
+        frame = self.table.assign(time_utc=format_utc(self.table["time_s"]))
+        return frame[["tracklet", "time_utc", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object"]]

@@ -1,0 +1,102 @@
+"""An orbit, its Keplerian elements, and its row in a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.constants import MU
+from orekit_iod.core.time import format_utc, parse_utc
+
+STATE_COLUMNS = ["x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s"]
+ELEMENT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"]
+_PARAMETERS = ["x", "y", "z", "vx", "vy", "vz", "amr"]
+_LOWER = np.tril_indices(7)
+COVARIANCE_COLUMNS = [f"cov_{_PARAMETERS[row]}_{_PARAMETERS[column]}" for row, column in zip(*_LOWER, strict=True)]
+_TO_KM = np.array([1e-3] * 6 + [1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """An osculating GCRF state (m, m/s) at `epoch_s` (TT since J2000), and the area-to-mass ratio Cr·A/m.
+
+    `covariance_si` is 7x7, of the state and then the ratio.
+    """
+
+    epoch_s: float
+    state_si: Floats
+    amr_m2_kg: float = 0.0
+    covariance_si: Floats | None = None
+
+    @property
+    def epoch_utc(self) -> str:
+        return format_utc(self.epoch_s)[0]
+
+    @classmethod
+    def from_row(cls, row: "pd.Series") -> "Orbit":
+        """The orbit in one row of a result table."""
+        covariance = None
+        values = row.reindex(COVARIANCE_COLUMNS).to_numpy(float)
+        if np.isfinite(values).all():
+            covariance = np.zeros((7, 7))
+            covariance[_LOWER] = covariance.T[_LOWER] = values
+            covariance /= np.outer(_TO_KM, _TO_KM)
+        state = row[STATE_COLUMNS].to_numpy(float) * 1e3
+        return cls(parse_utc(row["epoch_utc"]), state, float(row["amr_m2_kg"]), covariance)
+
+
+def orbit_table(orbits: Sequence[Orbit], rms_arcsec: Sequence[float] | Floats) -> pd.DataFrame:
+    """The orbit columns that every result table shares, ending with the lower triangle of the covariance."""
+    states = np.array([orbit.state_si for orbit in orbits]).reshape(-1, 6)
+    unknown = np.full((7, 7), np.nan)
+    covariances = np.array([unknown if orbit.covariance_si is None else orbit.covariance_si for orbit in orbits])
+    covariances = covariances.reshape(-1, 7, 7) * np.outer(_TO_KM, _TO_KM)
+    elements = keplerian_elements(states) * [1e-3, 1, *[180 / np.pi] * 4]
+    return pd.DataFrame(
+        {
+            "epoch_utc": format_utc([orbit.epoch_s for orbit in orbits]),
+            **dict(zip(STATE_COLUMNS, states.T * 1e-3, strict=True)),
+            "amr_m2_kg": np.array([orbit.amr_m2_kg for orbit in orbits], dtype=float),
+            "amr_sigma_m2_kg": np.sqrt(covariances[:, 6, 6]),
+            **dict(zip(ELEMENT_COLUMNS, elements.T, strict=True)),
+            "rms_arcsec": np.asarray(rms_arcsec, dtype=float),
+            "position_sigma_km": np.sqrt(np.trace(covariances[:, :3, :3], axis1=1, axis2=2)),
+            **dict(zip(COVARIANCE_COLUMNS, covariances[:, *_LOWER].T, strict=True)),
+        }
+    )
+
+
+def keplerian_elements(states: Floats) -> Floats:
+    """a, e, i, node, argument of perigee and mean anomaly (..., 6) of elliptic states.
+
+    An equatorial orbit gets its node on the x axis.
+    """
+    position, velocity = states[..., :3], states[..., 3:]
+    radius = np.linalg.norm(position, axis=-1)
+    a = 1 / (2 / radius - np.sum(velocity**2, axis=-1) / MU)
+    e_cos, e_sin = 1 - radius / a, np.sum(position * velocity, axis=-1) / np.sqrt(MU * a)
+    e, eccentric = np.hypot(e_cos, e_sin), np.arctan2(e_sin, e_cos)
+    true = np.arctan2(np.sqrt(1 - e**2) * np.sin(eccentric), np.cos(eccentric) - e)
+    hx, hy, hz = np.moveaxis(np.cross(position, velocity), -1, 0)
+    i, node = np.arctan2(np.hypot(hx, hy), hz), np.arctan2(hx, 0.0 - hy)
+    x, y, z = np.moveaxis(position, -1, 0)
+    ahead = (y * np.cos(node) - x * np.sin(node)) * np.cos(i) + z * np.sin(i)
+    latitude = np.arctan2(ahead, x * np.cos(node) + y * np.sin(node))
+    return np.stack([a, e, i, *np.mod([node, latitude - true, eccentric - e_sin], 2 * np.pi)], axis=-1)
+
+
+def cartesian_states(elements: Floats) -> Floats:
+    """The inverse of `keplerian_elements`."""
+    a, e, i, node, perigee, mean = np.moveaxis(np.asarray(elements, dtype=float), -1, 0)
+    eccentric = mean + 0.85 * e * np.sign(np.sin(mean))  # Danby's start, from which Newton's method always converges
+    for _ in range(12):
+        eccentric = eccentric - (eccentric - e * np.sin(eccentric) - mean) / (1 - e * np.cos(eccentric))
+    to_node = np.stack([np.cos(node), np.sin(node), np.zeros_like(node)])
+    ahead = np.stack([-np.sin(node) * np.cos(i), np.cos(node) * np.cos(i), np.sin(i)])
+    major = to_node * np.cos(perigee) + ahead * np.sin(perigee)
+    minor = (ahead * np.cos(perigee) - to_node * np.sin(perigee)) * np.sqrt(1 - e**2)
+    position = a * (major * (np.cos(eccentric) - e) + minor * np.sin(eccentric))
+    velocity = np.sqrt(MU / a) / (1 - e * np.cos(eccentric)) * (minor * np.cos(eccentric) - major * np.sin(eccentric))
+    return np.moveaxis(np.concatenate([position, velocity]), 0, -1)

@@ -1,0 +1,55 @@
+"""The CSV tables that we write, and reading them back."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from orekit_iod.core.errors import InputError
+
+TEXT_COLUMNS = ("tracklet", "first", "second", "object", "station", "group", "label", "name", "reason", "flags", "file")
+_FORMULA = r"('*[=+\-@\t\r])"
+
+
+def guard(texts: "pd.Series") -> "pd.Series":
+    """Put an apostrophe before text that a spreadsheet would run as a formula. `unguard` undoes it exactly."""
+    return _rewrite(texts, f"^{_FORMULA}", r"'\1")
+
+
+def unguard(texts: "pd.Series") -> "pd.Series":
+    return _rewrite(texts, f"^'{_FORMULA}", r"\1")
+
+
+def _rewrite(texts: "pd.Series", pattern: str, replacement: str) -> "pd.Series":
+    distinct = pd.Series([text for text in texts.unique() if isinstance(text, str)], dtype=object)
+    changed = distinct.str.replace(pattern, replacement, regex=True)
+    changes = dict(zip(distinct[changed != distinct], changed[changed != distinct], strict=True))
+    return texts.astype(object).map(lambda text: changes.get(text, text)) if changes else texts
+
+
+def table_bytes(table: pd.DataFrame) -> bytes:
+    """UTF-8 CSV, with every digit of each number, `true` and `false`, and an empty cell where there is no value."""
+    columns = {}
+    for name, column in table.items():
+        if pd.api.types.is_bool_dtype(column):
+            columns[name] = column.map({True: "true", False: "false"})
+        else:
+            columns[name] = column if pd.api.types.is_numeric_dtype(column) else guard(column)
+    return str(pd.DataFrame(columns).to_csv(index=False, lineterminator="\n")).encode()
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """A table that `table_bytes` wrote. Names stay text, even `NA` and `007`."""
+    try:
+        header = pd.read_csv(path, nrows=0).columns
+        texts = [name for name in header if name in TEXT_COLUMNS]
+        blanks = {name: [""] for name in header if name not in texts}
+        table = pd.read_csv(
+            path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=blanks, float_precision="round_trip"
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"this result table cannot be read ({str(error).strip()}).",
+            "Restore it, or run the command that wrote it again.",
+            path,
+        ) from None
+    return table.assign(**{name: unguard(table[name]) for name in texts})

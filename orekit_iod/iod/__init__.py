@@ -1,0 +1,1 @@
+"""Two tracklets to an orbit: gates, the search methods, refinement and acceptance."""

@@ -1,0 +1,1 @@
+"""The only code that touches the JVM. No Java object leaves this package."""

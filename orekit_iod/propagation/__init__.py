@@ -1,0 +1,19 @@
+"""One Propagator protocol and its three back ends."""
+
+from orekit_iod.core.errors import require_choice
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.propagation.protocol import Propagator
+
+PROPAGATORS = ("compiled", "numerical", "dsst")
+
+
+def make_propagator(name: str = "compiled", forces: ForceModel | None = None) -> Propagator:
+    """Our `compiled` propagator, or Orekit's `numerical` or `dsst`, for the given or the default forces."""
+    forces = forces or ForceModel()
+    if require_choice("propagator", name, PROPAGATORS) == "compiled":
+        from orekit_iod.propagation.compiled import CompiledPropagator
+
+        return CompiledPropagator(forces)
+    from orekit_iod.propagation.reference import OrekitPropagator
+
+    return OrekitPropagator(name, forces)
