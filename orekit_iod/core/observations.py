@@ -8,6 +8,9 @@ import pandas as pd
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc
 
+OBSERVER_COLUMNS = ["observer_x_km", "observer_y_km", "observer_z_km"]
+RATE_COLUMNS = ["ra_rate_arcsec_s", "dec_rate_arcsec_s", "rate_sigma_arcsec_s"]
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -16,6 +19,8 @@ class Observations:
     `table` has one row a point, with each station's conventions already applied. The rows of a tracklet lie together
     in order of time. Its columns are `tracklet`, `time_s` (TT since J2000), `ra_deg`, `dec_deg`, `station`,
     `sigma_arcsec`, `object` (a label or ""), and the `file` and `line` that the point came from ("" and 0 if none).
+    Where the input has them, `OBSERVER_COLUMNS` (the GCRF position of an observer in orbit) and `RATE_COLUMNS` (on the
+    sky) follow, with NaN in the rows that have none.
 
     `inputs` maps each file read to its SHA-256. `notes` tells of the lines that were left out, and why.
     """
@@ -26,6 +31,10 @@ class Observations:
     notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """The table in the columns of an observations CSV file."""
-        frame = self.table.assign(time_utc=format_utc(self.table["time_s"]))
-        return frame[["tracklet", "time_utc", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object"]]
+        """The table in the columns of an observations CSV file.
+
+        `corrections` is `applied`, which keeps a reader from applying the stations' conventions a second time.
+        """
+        frame = self.table.assign(time_utc=format_utc(self.table["time_s"]), corrections="applied")
+        columns = ["tracklet", "time_utc", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object", "corrections"]
+        return frame[columns + [name for name in OBSERVER_COLUMNS + RATE_COLUMNS if name in frame]]
