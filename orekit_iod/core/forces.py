@@ -9,7 +9,8 @@ from orekit_iod.core.errors import InputError
 class ForceModel:
     """The geopotential to `degree` and `order` (by default the degree), and switches for the other forces.
 
-    Radiation pressure acts on a cannonball, in the conical shadow of the WGS84 ellipsoid.
+    Radiation pressure acts on a cannonball, in the conical shadow of the WGS84 ellipsoid. Only Orekit's propagators
+    know the last four forces; `albedo` is the pressure of the light and heat that come from the Earth.
     """
 
     degree: int = 12
@@ -17,6 +18,10 @@ class ForceModel:
     sun: bool = True
     moon: bool = True
     radiation_pressure: bool = True
+    planets: bool = False
+    solid_tides: bool = False
+    albedo: bool = False
+    relativity: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.field_order <= self.degree:
@@ -29,10 +34,19 @@ class ForceModel:
     def two_body(cls) -> "ForceModel":
         return cls(degree=0, sun=False, moon=False, radiation_pressure=False)
 
+    @classmethod
+    def precise(cls) -> "ForceModel":
+        """The forces of Bennett and Gehly (2016), without drag."""
+        return cls(degree=70, planets=True, solid_tides=True, albedo=True, relativity=True)
+
+    @property
+    def needs_orekit(self) -> bool:
+        return self.planets or self.solid_tides or self.albedo or self.relativity
+
     @property
     def field_order(self) -> int:
         return self.degree if self.order is None else self.order
 
     @property
     def is_two_body(self) -> bool:
-        return self.degree < 2 and not (self.sun or self.moon or self.radiation_pressure)
+        return self.degree < 2 and not (self.sun or self.moon or self.radiation_pressure or self.needs_orekit)

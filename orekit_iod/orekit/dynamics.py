@@ -1,0 +1,90 @@
+"""A `ForceModel` as Orekit's force models, numerical or semi-analytical, for an object of one kilogram."""
+
+import math
+from functools import cache
+from typing import Any
+
+from orekit_iod.core.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, MU, SOLAR_PRESSURE
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.orekit.context import CONVENTIONS, GCRF, itrf, to_date
+from orekit_iod.orekit.samples import gravity_provider
+
+# isort: split
+from org.orekit.bodies import CelestialBodyFactory, OneAxisEllipsoid
+from org.orekit.forces.gravity import HolmesFeatherstoneAttractionModel, Relativity, SolidTides, ThirdBodyAttraction
+from org.orekit.forces.gravity.potential import GravityFieldFactory
+from org.orekit.forces.radiation import (
+    IsotropicRadiationSingleCoefficient,
+    KnockeRediffusedForceModel,
+    SolarRadiationPressure,
+)
+from org.orekit.propagation.events import EventDetectionSettings
+from org.orekit.propagation.semianalytical.dsst.forces import (
+    DSSTSolarRadiationPressure,
+    DSSTTesseral,
+    DSSTThirdBody,
+    DSSTZonal,
+)
+from org.orekit.time import TimeScalesFactory
+
+PLANETS = ("Mercury", "Venus", "Mars", "Jupiter", "Saturn", "Uranus", "Neptune")
+ALBEDO_CELL = math.radians(15)
+SHADOW_TOLERANCE_S = 0.01
+_FROZEN_FOR_S = 30 * DAY
+
+
+def cannonball(amr_m2_kg: float) -> Any:
+    """A square metre whose reflection coefficient is the area-to-mass ratio, so that Orekit can estimate it."""
+    return IsotropicRadiationSingleCoefficient(1.0, float(amr_m2_kg))
+
+
+@cache
+def _frozen_earth(index: int) -> Any:
+    """The ellipsoid held still. It casts the same shadow as the turning one, without a chain of frames to follow."""
+    frame = itrf().getFrozenFrame(GCRF, to_date(index * _FROZEN_FOR_S), f"ITRF frozen {index}")
+    return OneAxisEllipsoid(EARTH_RADIUS, EARTH_FLATTENING, frame)
+
+
+def _third_bodies(forces: ForceModel) -> list[Any]:
+    names = ("Sun",) * forces.sun + ("Moon",) * forces.moon + PLANETS * forces.planets
+    return [CelestialBodyFactory.getBody(name) for name in names]
+
+
+def gravity_models(forces: ForceModel) -> list[Any]:
+    """The forces that do not depend on the object."""
+    models = [ThirdBodyAttraction(body) for body in _third_bodies(forces)]
+    if forces.degree >= 2:
+        models.append(HolmesFeatherstoneAttractionModel(itrf(), gravity_provider(forces.degree, forces.field_order)))
+    if forces.solid_tides:
+        field, ut1 = gravity_provider(2, 2), TimeScalesFactory.getUT1(CONVENTIONS, True)
+        raisers = CelestialBodyFactory.getSun(), CelestialBodyFactory.getMoon()
+        models.append(SolidTides(itrf(), field.getAe(), MU, field.getTideSystem(), CONVENTIONS, ut1, *raisers))
+    if forces.relativity:
+        models.append(Relativity(MU))
+    return models
+
+
+def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float) -> list[Any]:
+    """The pressure of light on a `cannonball`. The shadow's edges are looked for every `shadow_check_s`."""
+    sun, models = CelestialBodyFactory.getSun(), []
+    if forces.radiation_pressure:
+        search = EventDetectionSettings(float(shadow_check_s), SHADOW_TOLERANCE_S, 100)
+        earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
+        models.append(SolarRadiationPressure(AU, SOLAR_PRESSURE, sun, earth, body, search))
+    if forces.albedo:
+        models.append(KnockeRediffusedForceModel(sun, body, EARTH_RADIUS, ALBEDO_CELL))
+    return models
+
+
+def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
+    """New models for one DSST propagator: they keep state, so they cannot be shared."""
+    models = [DSSTThirdBody(third, MU) for third in _third_bodies(forces)]
+    if forces.degree >= 2:
+        field = GravityFieldFactory.getUnnormalizedProvider(gravity_provider(forces.degree, forces.field_order))
+        models.append(DSSTZonal(itrf(), field))
+        if forces.field_order > 0:
+            models.append(DSSTTesseral(itrf(), EARTH_RATE, field))
+    if forces.radiation_pressure:
+        earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
+        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, CelestialBodyFactory.getSun(), earth, body, MU))
+    return models

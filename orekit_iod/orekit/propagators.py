@@ -1,0 +1,100 @@
+"""Orekit's numerical and DSST propagators, one orbit at a time."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.orekit import dynamics
+from orekit_iod.orekit.context import to_date, to_orbit
+
+# isort: split
+from org.hipparchus.exception import MathRuntimeException
+from org.hipparchus.ode.nonstiff import DormandPrince853Integrator
+from org.orekit.errors import OrekitException, OrekitIllegalArgumentException
+from org.orekit.orbits import OrbitType, PositionAngleType
+from org.orekit.propagation import PropagationType, SpacecraftState, ToleranceProvider
+from org.orekit.propagation.numerical import NumericalPropagator
+from org.orekit.propagation.semianalytical.dsst import DSSTPropagator
+
+FAILURES = (OrekitException, OrekitIllegalArgumentException, MathRuntimeException)
+TOLERANCE_M = 0.003
+MIN_STEP_S = 1e-3
+STEPS_PER_REVOLUTION = 12
+_TOLERANCES = ToleranceProvider.getDefaultToleranceProvider(TOLERANCE_M)
+_shared_gravity_models = cache(dynamics.gravity_models)
+
+
+def _integrator(orbit: Any, max_step_s: float, first_step_s: float) -> Any:
+    absolute, relative = _TOLERANCES.getTolerances(orbit, OrbitType.EQUINOCTIAL, PositionAngleType.ECCENTRIC)
+    integrator = DormandPrince853Integrator(MIN_STEP_S, max_step_s, absolute, relative)
+    integrator.setInitialStepSize(first_step_s)
+    return integrator
+
+
+def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float, shadow_check_s: float) -> Any:
+    step = orbit.getKeplerianPeriod() / STEPS_PER_REVOLUTION
+    propagator = NumericalPropagator(_integrator(orbit, step, step / 2))
+    models = _shared_gravity_models(forces)
+    if amr_m2_kg:
+        models = models + dynamics.radiation_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s, shadow_check_s)
+    for model in models:
+        propagator.addForceModel(model)
+    propagator.setInitialState(SpacecraftState(orbit).withMass(1.0))
+    return propagator
+
+
+def _dsst(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float) -> Any:
+    period = orbit.getKeplerianPeriod()
+    propagator = DSSTPropagator(_integrator(orbit, period, period), PropagationType.OSCULATING)
+    for model in dynamics.dsst_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s):
+        propagator.addForceModel(model)
+    propagator.setInitialState(SpacecraftState(orbit).withMass(1.0), PropagationType.OSCULATING)
+    return propagator
+
+
+def _numbers(state: Any) -> list[float]:
+    coordinates = state.getPVCoordinates()
+    position, velocity = coordinates.getPosition(), coordinates.getVelocity()
+    return [position.getX(), position.getY(), position.getZ(), velocity.getX(), velocity.getY(), velocity.getZ()]
+
+
+def _run(propagator: Any, times_s: list[float]) -> list[list[float]]:
+    """States at times that lead away from the epoch, all from one integration."""
+    *inner, last = times_s
+    if not inner:
+        return [_numbers(propagator.propagate(to_date(last)))]
+    generator = propagator.getEphemerisGenerator()
+    final = _numbers(propagator.propagate(to_date(last)))
+    ephemeris = generator.getGeneratedEphemeris()
+    return [*(_numbers(ephemeris.basicPropagate(to_date(time_s))) for time_s in inner), final]
+
+
+def propagate(
+    name: str,
+    forces: ForceModel,
+    epoch_s: float,
+    state: Floats,
+    amr_m2_kg: float,
+    times_s: Floats,
+    shadow_check_s: float = math.inf,
+) -> Floats:
+    """States (m, 6) of one orbit; NaN on a side of the epoch on which Orekit gives up."""
+    times, which = np.unique(times_s, return_inverse=True)
+    states = np.where((times == epoch_s)[:, None], state, np.nan)
+    orbit = to_orbit(epoch_s, state)
+    for side in (np.flatnonzero(times > epoch_s), np.flatnonzero(times < epoch_s)[::-1]):
+        if not len(side):
+            continue
+        try:
+            if name == "dsst":
+                propagator = _dsst(forces, orbit, epoch_s, amr_m2_kg)
+            else:
+                propagator = _numerical(forces, orbit, epoch_s, amr_m2_kg, shadow_check_s)
+            states[side] = _run(propagator, times[side].tolist())
+        except FAILURES:
+            continue
+    return states[which]
