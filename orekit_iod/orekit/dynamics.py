@@ -29,7 +29,7 @@ from org.orekit.time import TimeScalesFactory
 
 PLANETS = ("Mercury", "Venus", "Mars", "Jupiter", "Saturn", "Uranus", "Neptune")
 ALBEDO_CELL = math.radians(15)
-SHADOW_TOLERANCE_S = 0.01
+SHADOW_TOLERANCE_S = 1e-3
 _FROZEN_FOR_S = 30 * DAY
 
 
@@ -68,7 +68,7 @@ def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check
     """The pressure of light on a `cannonball`. The shadow's edges are looked for every `shadow_check_s`."""
     sun, models = CelestialBodyFactory.getSun(), []
     if forces.radiation_pressure:
-        search = EventDetectionSettings(float(shadow_check_s), SHADOW_TOLERANCE_S, 100)
+        search = EventDetectionSettings(min(shadow_check_s, 1e9), SHADOW_TOLERANCE_S, 100)
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
         models.append(SolarRadiationPressure(AU, SOLAR_PRESSURE, sun, earth, body, search))
     if forces.albedo:

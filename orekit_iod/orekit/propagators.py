@@ -21,23 +21,31 @@ from org.orekit.propagation.numerical import NumericalPropagator
 from org.orekit.propagation.semianalytical.dsst import DSSTPropagator
 
 FAILURES = (OrekitException, OrekitIllegalArgumentException, MathRuntimeException)
-TOLERANCE_M = 0.003
 MIN_STEP_S = 1e-3
-STEPS_PER_REVOLUTION = 12
-_TOLERANCES = ToleranceProvider.getDefaultToleranceProvider(TOLERANCE_M)
 _shared_gravity_models = cache(dynamics.gravity_models)
 
 
-def _integrator(orbit: Any, max_step_s: float, first_step_s: float) -> Any:
-    absolute, relative = _TOLERANCES.getTolerances(orbit, OrbitType.EQUINOCTIAL, PositionAngleType.ECCENTRIC)
+def step_control(name: str, period_s: float, shadow_check_s: float) -> tuple[float, float]:
+    """The tolerance in metres and the longest step.
+
+    A step that spans a shadow's edge is less exact than the integrator believes, so eclipses call for shorter ones.
+    """
+    if name == "dsst":
+        return 0.1, period_s
+    return (3e-4, period_s / 24) if math.isfinite(shadow_check_s) else (1e-3, period_s / 10)
+
+
+def _integrator(name: str, orbit: Any, shadow_check_s: float) -> Any:
+    tolerance_m, max_step_s = step_control(name, orbit.getKeplerianPeriod(), shadow_check_s)
+    tolerances = ToleranceProvider.getDefaultToleranceProvider(tolerance_m)
+    absolute, relative = tolerances.getTolerances(orbit, OrbitType.EQUINOCTIAL, PositionAngleType.ECCENTRIC)
     integrator = DormandPrince853Integrator(MIN_STEP_S, max_step_s, absolute, relative)
-    integrator.setInitialStepSize(first_step_s)
+    integrator.setInitialStepSize(max_step_s)
     return integrator
 
 
 def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float, shadow_check_s: float) -> Any:
-    step = orbit.getKeplerianPeriod() / STEPS_PER_REVOLUTION
-    propagator = NumericalPropagator(_integrator(orbit, step, step / 2))
+    propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s))
     models = _shared_gravity_models(forces)
     if amr_m2_kg:
         models = models + dynamics.radiation_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s, shadow_check_s)
@@ -48,18 +56,20 @@ def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float,
 
 
 def _dsst(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float) -> Any:
-    period = orbit.getKeplerianPeriod()
-    propagator = DSSTPropagator(_integrator(orbit, period, period), PropagationType.OSCULATING)
+    propagator = DSSTPropagator(_integrator("dsst", orbit, math.inf), PropagationType.OSCULATING)
     for model in dynamics.dsst_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0), PropagationType.OSCULATING)
     return propagator
 
 
-def _numbers(state: Any) -> list[float]:
-    coordinates = state.getPVCoordinates()
+def coordinate_numbers(coordinates: Any) -> list[float]:
     position, velocity = coordinates.getPosition(), coordinates.getVelocity()
     return [position.getX(), position.getY(), position.getZ(), velocity.getX(), velocity.getY(), velocity.getZ()]
+
+
+def _numbers(state: Any) -> list[float]:
+    return coordinate_numbers(state.getPVCoordinates())
 
 
 def _run(propagator: Any, times_s: list[float]) -> list[list[float]]:
@@ -80,7 +90,7 @@ def propagate(
     state: Floats,
     amr_m2_kg: float,
     times_s: Floats,
-    shadow_check_s: float = math.inf,
+    shadow_check_s: float,
 ) -> Floats:
     """States (m, 6) of one orbit; NaN on a side of the epoch on which Orekit gives up."""
     times, which = np.unique(times_s, return_inverse=True)

@@ -14,7 +14,6 @@ from orekit_iod.propagation.protocol import as_batch
 
 OREKIT_PROPAGATORS = ("numerical", "dsst")
 _NUDGES = np.array([10.0, 10.0, 10.0, 1e-3, 1e-3, 1e-3, 0.01])
-_NEVER_S = 1e9
 
 
 def _shape(state: Floats) -> tuple[float, float, Floats]:
@@ -45,8 +44,8 @@ def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_
     lowest = max(perigee - 2 * SOLAR_PRESSURE * abs(amr_m2_kg) * span_s / motion, EARTH_RADIUS)
     node_rate = 1.7e-3 * motion * (EARTH_RADIUS / lowest) ** 2  # 3/2 J2
     drift = math.radians(1.3) * (span_s / DAY + 1) + node_rate * span_s
-    if beta - drift > math.asin(EARTH_RADIUS / lowest):
-        return _NEVER_S
+    if not amr_m2_kg or beta - drift > math.asin(EARTH_RADIUS / lowest):
+        return math.inf
     return math.radians(3.0) / motion / max(abs(amr_m2_kg), 1e-3) ** 0.25
 
 
@@ -76,7 +75,8 @@ class OrekitPropagator:
         sky.check_coverage(min(epochs.min(), times.min()), max(epochs.max(), times.max()))
         for row, (epoch, state, amr) in enumerate(zip(epochs.tolist(), states, ratios.tolist(), strict=True)):
             if math.isfinite(amr) and stays_in_orbit(state):
-                check = shadow_check_interval(epoch, state, amr, float(np.abs(times[row] - epoch).max()))
+                span = float(np.abs(times[row] - epoch).max())
+                check = shadow_check_interval(epoch, state, amr * self.forces.radiation_pressure, span)
                 result[row] = self._propagate_one(self.name, self.forces, epoch, state, amr, times[row], check)
         return result
 

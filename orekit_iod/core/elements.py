@@ -1,0 +1,31 @@
+"""A catalogue's mean elements, as a TLE or an OMM gives them."""
+
+from dataclasses import dataclass
+
+from orekit_iod.core.time import format_utc
+
+
+@dataclass(frozen=True)
+class ElementSet:
+    """SGP4's mean elements at `epoch_s` (TT since J2000). `designator` is the international one, such as 1985-010B."""
+
+    number: int
+    name: str
+    designator: str
+    epoch_s: float
+    mean_motion_rev_day: float
+    e: float
+    i_deg: float
+    raan_deg: float
+    argp_deg: float
+    mean_anomaly_deg: float
+    bstar: float = 0.0
+
+    @property
+    def epoch_utc(self) -> str:
+        return format_utc(self.epoch_s)[0]
+
+    @property
+    def norad(self) -> str:
+        """The catalogue number with at least five digits, such as 04418."""
+        return f"{self.number:05d}"
