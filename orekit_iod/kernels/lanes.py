@@ -1,0 +1,119 @@
+"""Sixteen floats that a kernel handles as one number.
+
+Arithmetic on `Lanes` is LLVM vector arithmetic, so it is SIMD by construction, at whatever width the processor has,
+and a formula reads as it would for scalars. Plain numbers are spread across the lanes where the two meet.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+Lanes: TypeAlias = Any
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _LANES:
+        return value
+    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, numba_type, types.float64), _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+def _unary(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, _spread(context, builder, values[0], signature.args[0]))
+
+    return intrinsic(lambda context, x: (result(x), generate))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
+
+    return intrinsic(lambda context, x, y: (_LANES(x, y), generate))
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, values)
+
+    return emit
+
+
+def _pick(comparison: str) -> Callable[..., Any]:
+    return lambda builder, x, y: builder.select(builder.fcmp_ordered(comparison, x, y), x, y)
+
+
+def _fold(combine: Callable[..., Any]) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        for level in range(1, WIDTH.bit_length()):
+            swapped = ir.VectorType(_INDEX, WIDTH)([index ^ (WIDTH >> level) for index in range(WIDTH)])
+            x = combine(builder, x, builder.shuffle_vector(x, x, swapped))
+        return builder.extract_element(x, _INDEX(0))
+
+    return _unary(emit, types.float64)
+
+
+def _define_operator(symbols: tuple[Any, Any], instruction: str) -> None:
+    apply = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
+    for symbol in symbols:
+        overload(symbol)(lambda x, y: (lambda x, y: apply(x, y)) if _LANES in (x, y) else None)
+
+
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul, operator.imul), "fmul")
+_define_operator((operator.truediv, operator.itruediv), "fdiv")
+
+spread = _unary(lambda builder, x: x)
+sqrt, absolute, nearest = _unary(_llvm("sqrt")), _unary(_llvm("fabs")), _unary(_llvm("rint"))
+copysign, lesser, greater = _binary(_llvm("copysign")), _binary(_pick("<")), _binary(_pick(">"))
+smallest, largest, total = _fold(_pick("<")), _fold(_pick(">")), _fold(lambda builder, x, y: builder.fadd(x, y))
+
+
+@intrinsic
+def lane(context: Any, x: Any, index: Any) -> Any:
+    """The number in one lane."""
+    return types.float64(x, types.intp), lambda context, builder, signature, values: builder.extract_element(*values)
+
+
+@intrinsic
+def with_lane(context: Any, x: Any, value: Any, index: Any) -> Any:
+    """`x` with one lane replaced."""
+    signature = _LANES(x, types.float64, types.intp)
+    return signature, lambda context, builder, signature, values: builder.insert_element(*values)
+
+
+@intrinsic
+def row(context: Any, table: Any, index: Any) -> Any:
+    """One row of a C-contiguous float64 table with WIDTH columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        rows = builder.bitcast(data, _VECTOR.as_pointer())
+        return builder.load(builder.gep(rows, [values[1]]), align=8)
+
+    return _LANES(table, types.intp), generate

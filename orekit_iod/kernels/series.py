@@ -1,0 +1,99 @@
+"""Functions on [-1, 1] known at the Gauss-Legendre nodes, one node a lane: integrals, interpolation and roots."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from orekit_iod.kernels.jit import helper, inline
+from orekit_iod.kernels.lanes import WIDTH, Lanes, lane, nearest, row, spread, total
+from orekit_iod.kernels.vectors import TURN, Array
+
+_NODES, _WEIGHTS = legendre.leggauss(WIDTH)
+_GRIDS = np.array([_NODES, _WEIGHTS, np.linspace(0.0, 1.0, WIDTH)])
+# Row j of each matrix is what the value at node j contributes.
+_TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(_NODES, WIDTH - 1)).T)
+_TO_INTEGRAL = np.ascontiguousarray(chebyshev.chebval(_NODES, chebyshev.chebint(_TO_CHEBYSHEV.T, lbnd=-1)))
+_TAYLOR = np.array([(-1) ** (power // 2) / math.factorial(power) for power in range(16)])
+
+
+@inline
+def nodes() -> Lanes:
+    return row(_GRIDS, 0)
+
+
+@inline
+def _apply(matrix: Array, values: Lanes) -> Lanes:
+    even = odd = spread(0.0)
+    for node in range(0, WIDTH, 2):
+        even += row(matrix, node) * lane(values, node)
+        odd += row(matrix, node + 1) * lane(values, node + 1)
+    return even + odd
+
+
+@inline
+def running_integral(values: Lanes) -> Lanes:
+    """The integral from -1 to each node."""
+    return _apply(_TO_INTEGRAL, values)
+
+
+@inline
+def whole_integral(values: Lanes) -> float:
+    return total(values * row(_GRIDS, 1))
+
+
+@helper
+def series(values: Lanes) -> Lanes:
+    """The Chebyshev coefficients of the polynomial through the values."""
+    return _apply(_TO_CHEBYSHEV, values)
+
+
+@helper
+def evaluate(coefficients: Lanes, x: Lanes) -> Lanes:
+    """A Chebyshev series at the point in each lane, by Clenshaw's recurrence."""
+    last = before = spread(0.0)
+    for degree in range(WIDTH - 1, 0, -1):
+        last, before = (x + x) * last + (lane(coefficients, degree) - before), last
+    return x * last + (lane(coefficients, 0) - before)
+
+
+@helper
+def first_root(values: Lanes, start: float, shallow: float) -> float:
+    """The first change of sign after `start`, or 1. A dip to below `shallow` is searched for one that is brief."""
+    coefficients = series(values)
+    low, high, side = start, 1.0, 0.0
+    for level in range(4):
+        samples = evaluate(coefficients, low + (high - low) * row(_GRIDS, 2))
+        side = side or math.copysign(1.0, lane(samples, 0))
+        samples *= side
+        deepest = 0
+        for index in range(1, WIDTH):
+            if lane(samples, index) < lane(samples, deepest):
+                deepest = index
+                if lane(samples, index) < 0.0:
+                    break
+        spacing, depth = (high - low) / (WIDTH - 1), lane(samples, deepest)
+        here = low + deepest * spacing
+        if depth < 0.0 and deepest > 0:
+            if level == 3:
+                return here - spacing * depth / (depth - lane(samples, deepest - 1))
+            low, high = here - spacing, here
+        elif depth < shallow:
+            low, high = max(low, here - spacing), min(high, here + spacing)
+        else:
+            break
+    return 1.0
+
+
+@inline
+def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
+    """Taylor series at a quarter of the angle, doubled twice: the C library has no vector form."""
+    quarter = (angle - nearest(angle * (1.0 / TURN)) * TURN) * 0.25
+    square = quarter * quarter
+    cos = sin = spread(0.0)
+    for power in range(14, -1, -2):
+        cos, sin = cos * square + _TAYLOR[power], sin * square + _TAYLOR[power + 1]
+    sin *= quarter
+    for _ in range(2):
+        cos, sin = 1.0 - 2.0 * sin * sin, 2.0 * sin * cos
+    return cos, sin

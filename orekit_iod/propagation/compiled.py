@@ -1,0 +1,91 @@
+"""Our own propagator: compiled kernels, fed with Orekit's ephemerides, frames and gravity field."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.constants import AU, SOLAR_PRESSURE
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.kernels.forces import Dynamics, field_table
+from orekit_iod.kernels.integrator import propagate_batch
+from orekit_iod.propagation import sky
+from orekit_iod.propagation.protocol import as_batch
+
+_STEPS = np.array([10.0, 10.0, 10.0, 1e-3, 1e-3, 1e-3, 1e-2])  # of the differences, in m, m/s and m²/kg
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class CompiledPropagator:
+    forces: ForceModel
+    workers: int | None = None
+    name = "compiled"
+
+    def __post_init__(self) -> None:
+        _constants(self.forces)
+
+    def propagate(self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike) -> Floats:
+        epochs, states, amr, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
+        if times.size == 0:
+            return np.empty((*times.shape, 6))
+        if (times[:, 1:] < times[:, :-1]).any():
+            order = np.argsort(times, axis=1)
+            ascending = self.propagate(epochs, states, amr, np.take_along_axis(times, order, axis=1))
+            return np.take_along_axis(ascending, np.argsort(order, axis=1)[..., None], axis=1)
+        model = dynamics(self.forces, np.minimum(epochs, times[:, 0]), np.maximum(epochs, times[:, -1]))
+
+        def run(part: slice) -> Floats:
+            return propagate_batch(model, epochs[part], states[part], amr[part], times[part])
+
+        parts = slices(len(states), _CHUNK)
+        return run(parts[0]) if len(parts) == 1 else np.concatenate(Pool(self.workers).map(run, parts))
+
+    def partials(
+        self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        epochs, states, amr, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
+        nudged = (np.column_stack([states, amr])[:, None] + np.vstack([np.zeros(7), np.diag(_STEPS)])).reshape(-1, 7)
+        moved = self.propagate(epochs.repeat(8), nudged[:, :6], nudged[:, 6], times.repeat(8, axis=0))
+        moved = moved.reshape(len(states), 8, times.shape[1], 6)
+        return moved[:, 0], np.moveaxis(moved[:, 1:] - moved[:, :1], 1, -1) / _STEPS
+
+
+def dynamics(forces: ForceModel, first_s: ArrayLike, last_s: ArrayLike) -> Dynamics:
+    """The force model as kernels take it, for arcs from `first_s` to `last_s` (numbers, or arrays with one an arc)."""
+    if forces.is_two_body:
+        return Dynamics(np.zeros((1, 9, 7)), 0.0, sky.SPACING_S, *_constants(forces))
+    firsts = np.floor(np.ravel(first_s) / sky.SPACING_S).astype(int) - 1
+    lasts = np.ceil(np.ravel(last_s) / sky.SPACING_S).astype(int) + 1
+    start, end = int(firsts.min()), int(lasts.max())
+    # Arcs that lie years apart need no table for the time between them.
+    spans = frozenset(zip(firsts.tolist(), lasts.tolist(), strict=True) if end - start > 64 else [(start, end)])
+    return Dynamics(_sky_table(start, end, spans), start * sky.SPACING_S, sky.SPACING_S, *_constants(forces))
+
+
+@lru_cache(maxsize=256)
+def _sky_table(start: int, end: int, spans: frozenset[tuple[int, int]]) -> Floats:
+    table = np.full((end - start + 1, 9, 7), np.nan)
+    for index in sorted({index for first, last in spans for index in range(first, last + 1)}):
+        table[index - start] = sky.polynomials(index)[:9]
+    return table
+
+
+@cache
+def _constants(forces: ForceModel) -> tuple[Floats, float, float, float, float, bool]:
+    if getattr(forces, "needs_orekit", False):
+        raise InputError(
+            "the compiled propagator has no planets, tides, albedo or relativity.", "Use --propagator numerical."
+        )
+    if forces.is_two_body:
+        return np.zeros((1, 1, 8)), 1.0, 0.0, 0.0, 0.0, True
+    from orekit_iod.orekit import samples
+
+    radius, cosine, sine = samples.gravity_coefficients(forces.degree, forces.field_order)
+    gm_sun, gm_moon = samples.body_parameters()
+    sunlight = SOLAR_PRESSURE * AU**2 * forces.radiation_pressure
+    return field_table(cosine, sine), radius, gm_sun * forces.sun, gm_moon * forces.moon, sunlight, False
