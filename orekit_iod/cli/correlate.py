@@ -1,0 +1,56 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from orekit_iod.cli.inputs import Inputs
+from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Workers
+from orekit_iod.cli.terminal import progress_bars, say
+
+
+def correlate(
+    inputs: Inputs,
+    output: Output,
+    bounds: Bounds,
+    forces: Forces,
+    data: OrekitData,
+    pairs: Annotated[
+        Path | None, Option(metavar="FILE", help="CSV of the pairs to test: first,second. [default: all pairs]")
+    ] = None,
+    method: Annotated[
+        str, Option(metavar="NAME", help="auto, direct, bisection, bisection-published, newton, lambert or poincare.")
+    ] = "auto",
+    propagator: Annotated[
+        str, Option(metavar="NAME", help="compiled, numerical, dsst, or auto: compiled, confirmed by numerical.")
+    ] = "auto",
+    amr: Annotated[
+        float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")
+    ] = None,
+    discriminator: Annotated[
+        str, Option(metavar="NAME", help="Loss of the shooting methods: rates (both epochs), or attributable (second).")
+    ] = "rates",
+    false_rejection: Annotated[float, Option(help="Share of true pairs that the final test may reject.")] = 1e-3,
+    workers: Workers = None,
+) -> None:
+    """Find the pairs of tracklets that one orbit fits."""
+    from orekit_iod.iod.correlation import correlate
+
+    output.check()
+    region, model = bounds.model(), forces.model()
+    observations = inputs.read()
+    with progress_bars() as progress:
+        result = correlate(
+            observations,
+            pairs,
+            method=method,
+            propagator=propagator,
+            region=region,
+            amr_m2_kg=amr,
+            forces=model,
+            discriminator=discriminator,
+            false_rejection=false_rejection,
+            workers=workers,
+            progress=progress,
+        )
+    result.save(output.out, overwrite=output.overwrite)
+    say(f"{result.summary()}\nResults are in {output.out}")

@@ -1,0 +1,94 @@
+"""Cheap tests that drop impossible pairs before any propagation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.attributable import Attributable
+from orekit_iod.core.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
+from orekit_iod.core.region import Region
+from orekit_iod.iod.tracklets import Tracklets
+from orekit_iod.kernels.seeds import admissible_boxes
+
+OUTSIDE, SIMULTANEOUS, MOMENTUM = "outside the region", "seen at the same time", "different orbital planes or sizes"
+_SIGMAS = 5.0
+_J2 = 1.083e-3
+_LUNISOLAR = 1.5e-13  # 1/s²: GM/d³ of the Sun, and of the Moon at its nearest
+
+
+def attributable_rows(attributables: Attributable) -> Floats:
+    """Attributables in the columns that `kernels.seeds` names."""
+    parts = attributables.epoch_s, attributables.observer_si, attributables.direction, attributables.rate
+    return np.ascontiguousarray(np.column_stack(parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Gates:
+    """Bounds on each tracklet's orbits in a region, wide enough for noise and perturbations never to drop a true pair.
+
+    `boxes` (t, 4) bound range and range rate. `lower` and `upper` (t, 4) bound the unit normal of the orbit and the
+    logarithm of its angular momentum, and `drift` is the fastest that any of those four can change, in 1/s.
+    """
+
+    tracklets: Tracklets
+    boxes: Floats
+    lower: Floats
+    upper: Floats
+    drift: float
+
+    @classmethod
+    def build(cls, tracklets: Tracklets, region: Region, amr_max_m2_kg: float) -> "Gates":
+        attributables = tracklets.attributables
+        a_min, a_max, e_max, i_min, i_max = region.bounds_si
+        rate_errors = _SIGMAS * attributables.rate_sigma
+        boxes = admissible_boxes(attributable_rows(attributables), rate_errors, a_min, a_max, e_max)
+        inside = np.flatnonzero(boxes[:, 0] < boxes[:, 1])
+        steps = np.linspace(0, 1, 5)
+        ranges = boxes[inside, 0] + (boxes[inside, 1] - boxes[inside, 0]) * steps[:, None, None]
+        range_rates = boxes[inside, 2] + (boxes[inside, 3] - boxes[inside, 2]) * steps[None, :, None]
+        states = attributables[inside].states(*np.broadcast_arrays(ranges, range_rates)).reshape(25, -1, 6)
+        momenta = np.cross(states[..., :3], states[..., 3:])
+        sizes = np.linalg.norm(momenta, axis=-1, keepdims=True)
+        invariants = np.concatenate([momenta / sizes, np.log(sizes)], axis=-1)
+        low, high = invariants.min(axis=0), invariants.max(axis=0)
+        noise = (rate_errors[inside] * boxes[inside, 1] * (boxes[inside, 1] + EARTH_RADIUS))[:, None] / sizes.min(
+            axis=0
+        )
+        margin = noise / np.maximum(1 - noise, 1e-3) + 0.05 * (high - low).max(axis=1, keepdims=True) ** 2 + 1e-3
+        low, high = low - margin, high + margin
+        tilted = (high[:, 2] < math.cos(i_max)) | (low[:, 2] > math.cos(i_min))
+        lower, upper = np.full((len(tracklets), 4), np.inf), np.full((len(tracklets), 4), -np.inf)
+        lower[inside[~tilted]], upper[inside[~tilted]] = low[~tilted], high[~tilted]
+        return cls(tracklets, boxes, lower, upper, _fastest_drift(region, amr_max_m2_kg))
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Which tracklets can lie in the region at all."""
+        return self.lower[:, 0] < self.upper[:, 0]
+
+    def reasons(self, first: Ints, second: Ints) -> np.ndarray:
+        """Why each pair (`first` earlier) is impossible; "" for those that pass."""
+        table, epochs = self.tracklets.table, self.tracklets.attributables.epoch_s
+        drift = self.drift * (epochs[second] - epochs[first])[:, None]
+        apart = (self.lower[first] > self.upper[second] + drift) | (self.lower[second] > self.upper[first] + drift)
+        stations, starts, ends = (
+            table["station"].factorize()[0],
+            table["first_s"].to_numpy(),
+            table["last_s"].to_numpy(),
+        )
+        together = (stations[first] == stations[second]) & (starts[second] <= ends[first])
+        outside = ~(self.inside[first] & self.inside[second])
+        choices = np.array(["", OUTSIDE, SIMULTANEOUS, MOMENTUM], dtype=object)
+        return choices[np.select([outside, together, apart.any(axis=1)], [1, 2, 3])]
+
+
+def _fastest_drift(region: Region, amr_max_m2_kg: float) -> float:
+    """A bound on torque over angular momentum: oblateness at its worst, the tides of Sun and Moon, and sunlight."""
+    a_min, a_max, e_max, _, _ = region.bounds_si
+    p = max(a_min * (1 - e_max**2), EARTH_RADIUS)
+    oblateness = 3 * _J2 * math.sqrt(MU / a_min**3) * (EARTH_RADIUS / p) ** 2
+    apogee = a_max * (1 + e_max)
+    torque = 1.5 * _LUNISOLAR * apogee**2 + SOLAR_PRESSURE * amr_max_m2_kg * apogee
+    return oblateness + torque / math.sqrt(MU * a_max * (1 - e_max**2))

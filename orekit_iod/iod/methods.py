@@ -1,0 +1,44 @@
+"""The search methods by name."""
+
+from importlib import import_module
+
+import numpy as np
+
+from orekit_iod.core.arrays import Ints
+from orekit_iod.iod.direct import UNDECIDED, search_direct
+from orekit_iod.iod.search import Candidates, Method, Search
+
+_HOMES = {
+    "direct": ("direct", "search_direct"),
+    "bisection": ("bisection", "search_bisection"),
+    "bisection-published": ("bisection", "search_published"),
+    "lambert": ("lambert", "search_lambert"),
+    "newton": ("newton", "search_newton"),
+    "poincare": ("poincare", "search_poincare"),
+}
+METHODS = ("auto", *_HOMES)
+TWO_BODY_METHODS = ("lambert",)
+DISCRIMINATORS = ("rates", "attributable")
+
+
+def method_named(name: str) -> Method:
+    module, function = _HOMES[name]
+    method: Method = getattr(import_module(f"orekit_iod.iod.{module}"), function)
+    return method
+
+
+def search_pairs(search: Search, name: str, pairs: Ints) -> tuple[Candidates, np.ndarray]:
+    """The candidates of the named method, and for each pair the name of the method that had the last word."""
+    if name != "auto":
+        return method_named(name)(search, pairs), np.full(len(pairs), name, dtype=object)
+    direct = search_direct(search, pairs)
+    reasons, propagations = np.array(direct.reasons, dtype=object), direct.propagations.copy()
+    names = np.full(len(pairs), "direct", dtype=object)
+    open_pairs = np.setdiff1d(np.flatnonzero(reasons == UNDECIDED), direct.pair)
+    if not len(open_pairs):
+        return direct, names
+    second = method_named("bisection")(search, pairs[open_pairs])
+    names[open_pairs] = "bisection"
+    propagations[open_pairs] += second.propagations
+    owners, seeds = np.concatenate([direct.pair, open_pairs[second.pair]]), np.concatenate([direct.seeds, second.seeds])
+    return Candidates(owners, seeds, reasons, propagations), names

@@ -1,0 +1,225 @@
+"""The least-squares refinement and the acceptance test that every method shares."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc
+
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.region import Region
+from orekit_iod.iod.tracklets import Points, Tracklets
+from orekit_iod.kernels import least_squares
+from orekit_iod.kernels.measurement import OBSERVER, TIME
+from orekit_iod.propagation.compiled import CompiledPropagator, dynamics
+from orekit_iod.propagation.protocol import Propagator
+
+Groups = Ints | Sequence[Sequence[int] | Ints]
+"""The tracklet numbers of each fit: an array (n, k), or n lists of any lengths. The first is the fit's anchor."""
+
+FALSE_REJECTION = 1e-3
+AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments known
+_AGREEMENT_RAD = 5e-7  # 0.1": two propagators that differ by less, as seen from the station, agree
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """What is believed of an orbit before the fit.
+
+    It lies in `region`. Each component of its eccentricity vector is Gaussian about zero with `e_sigma` (by default
+    half the region's bound). Its area-to-mass ratio is Gaussian and not negative; a sigma of zero fixes it.
+    """
+
+    region: Region
+    e_sigma: float | None = None
+    amr_m2_kg: float = 0.02
+    amr_sigma_m2_kg: float = AMR_SIGMA
+
+    @classmethod
+    def for_amr(cls, region: Region, amr_m2_kg: float | None) -> "Prior":
+        """The weak prior, with the ratio fixed if one is given."""
+        if amr_m2_kg is None:
+            return cls(region=region)
+        if not 0 <= amr_m2_kg <= 200:
+            raise InputError(f"{amr_m2_kg:g} is no area-to-mass ratio.", "Give a value from 0 to 200 m²/kg.")
+        return cls(region=region, amr_m2_kg=amr_m2_kg, amr_sigma_m2_kg=0.0)
+
+    @property
+    def amr_max_m2_kg(self) -> float:
+        return self.amr_m2_kg + 3 * self.amr_sigma_m2_kg
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """n fitted orbits. Indexing picks some of them."""
+
+    orbits: Floats  # (n, 8): epoch, state and AMR, which is also the form of a seed
+    covariances: Floats  # (n, 7, 7)
+    chi2: Floats  # of the angles and for leaving the region; infinite where the fit found no orbit
+    prior_chi2: Floats
+    freedom: Floats
+    rms_rad: Floats  # on each axis
+    log_volume: Floats  # of the posterior, over that of the prior
+    converged: Flags
+    propagations: Ints
+
+    def __len__(self) -> int:
+        return len(self.orbits)
+
+    def __getitem__(self, which: slice | Ints | Flags) -> "Fits":
+        return Fits(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Fits"]) -> "Fits":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def updated(self, which: Ints, others: "Fits") -> "Fits":
+        """A copy in which `others` take the places `which`."""
+        order = np.arange(len(self))
+        order[which] = len(self) + np.arange(len(others))
+        return Fits.concatenate([self, others])[order]
+
+    def orbit(self, index: int) -> Orbit:
+        row = self.orbits[index]
+        return Orbit(float(row[0]), row[1:7], float(row[7]), self.covariances[index])
+
+    @property
+    def cost(self) -> Floats:
+        return self.chi2 + self.prior_chi2
+
+    @property
+    def log_evidence(self) -> Floats:
+        """Laplace's approximation to the likelihood of the angles under the prior, up to a constant."""
+        return self.log_volume - self.cost / 2
+
+    @property
+    def p_value(self) -> Floats:
+        """How often the angles of one object would fit as badly."""
+        return chdtrc(np.maximum(self.freedom, 1.0), self.chi2)
+
+    def accepted(self, false_rejection: float = FALSE_REJECTION) -> Flags:
+        return self.p_value >= false_rejection
+
+
+def fit_orbits(
+    points: Points,
+    groups: Groups,
+    seeds: Floats,
+    prior: Prior,
+    forces: ForceModel,
+    *,
+    looseness: ArrayLike = 1.0,
+    iterations: int = 40,
+    hopeless: float = math.inf,
+) -> Fits:
+    """Fit an orbit to each group from its seed (epoch, state, AMR), on one core and without holding the GIL.
+
+    `looseness` multiplies the noise. A fit stops early once its cost is bound to stay above `hopeless`. With no
+    `iterations`, the seeds are only judged. Each orbit comes back at the first point of its group's first tracklet.
+    """
+    members, member_starts = _flatten(groups)
+    seeds = np.array(seeds, dtype=float, order="C").reshape(-1, 8)
+    first = last = seeds[:, 0]
+    if len(seeds):
+        first = np.minimum(first, np.minimum.reduceat(points.rows[points.starts[members], TIME], member_starts[:-1]))
+        ends = points.rows[points.starts[members + 1] - 1, TIME]
+        last = np.maximum(last, np.maximum.reduceat(ends, member_starts[:-1]))
+    limits = least_squares.Limits(
+        *prior.region.bounds_si,
+        float(prior.e_sigma or prior.region.e_max / 2),
+        float(prior.amr_m2_kg),
+        float(prior.amr_sigma_m2_kg) * forces.radiation_pressure,
+        int(iterations),
+        float(hopeless),
+    )
+    if prior.amr_sigma_m2_kg and not forces.radiation_pressure:
+        limits = limits._replace(amr_mean=0.0)
+    model = dynamics(forces if len(seeds) else ForceModel.two_body(), first, last)
+    loose = np.array(np.broadcast_to(looseness, len(seeds)), dtype=float)
+    orbits, covariances, figures = least_squares.fit_batch(
+        model, limits, points.rows, points.starts, members, member_starts, seeds, loose
+    )
+    figures[~np.isfinite(figures).all(axis=1), : least_squares.CONVERGED + 1] = math.inf, 0, 0, 1, math.inf, 0, 0
+    chi2, wall, prior_chi2, freedom, rms, log_volume, converged, evaluations = figures.T
+    return Fits(
+        orbits, covariances, chi2 + wall, prior_chi2, freedom, rms, log_volume, converged > 0, evaluations.astype(int)
+    )
+
+
+def refine(
+    tracklets: Tracklets,
+    groups: Groups,
+    seeds: Floats,
+    prior: Prior,
+    forces: ForceModel,
+    confirm: Propagator | None = None,
+) -> Fits:
+    """The final fit, on the raw angles, with the figures of the acceptance test.
+
+    The test leaves out each tracklet's scatter about its own smooth track, which says nothing of the orbit and would
+    only blunt it: its χ² is that of the normal points. With `confirm`, every orbit is propagated by that propagator
+    too. Where the two disagree, the difference is taken out of the measurements and the fit repeated, which converges
+    on the orbit that fits under `confirm`. One that does not settle gets an infinite χ².
+    """
+    fits = _judged(tracklets.raw, tracklets.normal, groups, seeds, prior, forces)
+    if confirm is None or confirm.name == CompiledPropagator.name:
+        return fits
+    for index in np.flatnonzero(np.isfinite(fits.chi2)):
+        one, group = fits[index : index + 1], groups[index]
+        if _disagreement(tracklets.normal.of(group), one, forces, confirm)[1] > _AGREEMENT_RAD:
+            one = _refit_under(confirm, tracklets, group, one, prior, forces)
+            for field in fields(Fits):
+                getattr(fits, field.name)[index] = getattr(one, field.name)[0]
+    return fits
+
+
+def _judged(raw: Points, normal: Points, groups: Groups, seeds: Floats, prior: Prior, forces: ForceModel) -> Fits:
+    fits = fit_orbits(raw, groups, seeds, prior, forces)
+    test = fit_orbits(normal, groups, fits.orbits, prior, forces, iterations=0)
+    fits.chi2[:], fits.freedom[:] = np.where(np.isfinite(fits.chi2), test.chi2, math.inf), test.freedom
+    return fits
+
+
+def _disagreement(rows: Floats, fit: Fits, forces: ForceModel, confirm: Propagator) -> tuple[Floats, float]:
+    """How far `confirm` puts one orbit from where the compiled propagator does at each point, and the worst angle."""
+    arguments = fit.orbits[:, 0], fit.orbits[:, 1:7], fit.orbits[:, 7], rows[:, TIME]
+    ours = CompiledPropagator(forces).propagate(*arguments)[0, :, :3]
+    offsets = confirm.propagate(*arguments)[0, :, :3] - ours
+    ranges = np.linalg.norm(ours - rows[:, OBSERVER : OBSERVER + 3], axis=1)
+    return offsets, float(np.nan_to_num(np.linalg.norm(offsets, axis=1) / ranges, nan=math.inf).max())
+
+
+def _refit_under(
+    confirm: Propagator, tracklets: Tracklets, group: Sequence[int] | Ints, fit: Fits, prior: Prior, forces: ForceModel
+) -> Fits:
+    kinds = [(points.of(group), points.counts[group]) for points in (tracklets.raw, tracklets.normal)]
+    rows, split = np.concatenate([kinds[0][0], kinds[1][0]]), len(kinds[0][0])
+    ranges = np.linalg.norm(fit.orbits[0, 1:4]) - np.linalg.norm(rows[0, OBSERVER : OBSERVER + 3])
+    applied = np.zeros((len(rows), 3))
+    for _ in range(8):
+        offsets, worst = _disagreement(rows, fit, forces, confirm)
+        if not math.isfinite(worst + fit.chi2[0]):
+            break
+        if np.linalg.norm(offsets - applied, axis=1).max() <= _AGREEMENT_RAD * ranges:
+            return fit
+        moved, applied = rows.copy(), offsets
+        moved[:, OBSERVER : OBSERVER + 3] -= offsets
+        raw, normal = (
+            Points(part, np.concatenate([[0], np.cumsum(counts)]))
+            for part, (_, counts) in zip(np.split(moved, [split]), kinds, strict=True)
+        )
+        fit = _judged(raw, normal, [np.arange(len(group))], fit.orbits, prior, forces)
+    fit.chi2[:] = math.inf
+    return fit
+
+
+def _flatten(groups: Groups) -> tuple[Ints, Ints]:
+    if isinstance(groups, np.ndarray):
+        return groups.astype(np.int64).ravel(), np.arange(len(groups) + 1) * groups.shape[1]
+    members = np.concatenate([np.empty(0, np.int64), *groups]).astype(np.int64)
+    return members, np.cumsum([0, *map(len, groups)])

@@ -1,0 +1,38 @@
+"""What a search method is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.iod.gates import Gates
+from orekit_iod.iod.refinement import FALSE_REJECTION, Prior
+from orekit_iod.iod.tracklets import Tracklets
+from orekit_iod.propagation.protocol import Propagator
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The setting that all pairs of a run share. `propagator.forces` is the force model."""
+
+    tracklets: Tracklets
+    gates: Gates
+    prior: Prior
+    propagator: Propagator
+    discriminator: str = "rates"
+    false_rejection: float = FALSE_REJECTION
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """First orbits for some of n pairs, any number each, on their way to the shared refinement."""
+
+    pair: Ints  # (k,): which pair each belongs to
+    seeds: Floats  # (k, 8): epoch, state and AMR
+    reasons: Sequence[str] | np.ndarray  # (n,): why a pair has none
+    propagations: Ints  # (n,)
+
+
+Method = Callable[[Search, Ints], Candidates]
+"""Searches pairs (n, 2) of tracklet numbers, the earlier first, that passed the gates. Several threads call it."""

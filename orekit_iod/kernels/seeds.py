@@ -1,0 +1,145 @@
+"""Where an attributable's range and range rate can lie, and first orbits for a pair of attributables."""
+
+import math
+
+import numpy as np
+
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kepler import conic, mean_minus_true
+from orekit_iod.kernels.vectors import (
+    EARTH_RADIUS,
+    MU,
+    TURN,
+    Array,
+    Vector,
+    cross,
+    dot,
+    norm,
+    plus,
+    put_state,
+    range_to_sphere,
+    scaled,
+    take,
+    unit,
+)
+
+# The columns of an attributable.
+EPOCH, STATION, STATION_VELOCITY, LINE, LINE_RATE = 0, 1, 4, 7, 10
+_RANGES, _RANGE_RATES, _GRID, _BINS = 128, 16, 12, 5
+
+
+@inline
+def _state(attributable: Array, distance: float, speed: float) -> tuple[Vector, Vector]:
+    line = take(attributable, LINE)
+    across = plus(take(attributable, STATION_VELOCITY), take(attributable, LINE_RATE), distance)
+    return plus(take(attributable, STATION), line, distance), plus(across, line, speed)
+
+
+@kernel
+def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_max: float, e_max: float) -> Array:
+    """For each attributable, bounds (least and greatest range, then range rate) on all of its orbits in the region.
+
+    The rate may be wrong by up to `rate_errors`. The bounds are infinite, and cross, where there is no such orbit.
+    """
+    boxes = np.empty((len(attributables), 4))
+    for n, attributable in enumerate(attributables):
+        station, line = take(attributable, STATION), take(attributable, LINE)
+        nearest = range_to_sphere(station, line, max(a_min * (1.0 - e_max), norm(station) + 1e5))
+        range_step = (range_to_sphere(station, line, a_max * (1.0 + e_max) + 2e5) - nearest) / _RANGES
+        low = slowest = math.inf
+        high = fastest = -math.inf
+        for distance in [nearest + step * range_step for step in range(_RANGES + 1)]:
+            position, velocity = _state(attributable, distance, 0.0)
+            # The limits widen for the error of the rate and for what lies between two samples.
+            slack = 3.0 * (rate_errors[n] * distance / math.sqrt(MU / a_max) + range_step / distance) + 0.02
+            spare = 2.0 * MU / norm(position) - MU / a_max * (1.0 - slack) - dot(velocity, velocity)
+            reach = math.sqrt(dot(velocity, line) ** 2 + spare)  # NaN where even the slowest orbit is too large
+            for step in range(-_RANGE_RATES, _RANGE_RATES + 1):
+                speed = reach * step / _RANGE_RATES - dot(velocity, line)
+                a, e_cos, e_sin = conic(position, plus(velocity, line, speed))
+                if a_min / a < 1.0 + slack and e_cos * e_cos + e_sin * e_sin < (e_max + slack) ** 2:
+                    low, high = min(low, distance - range_step), max(high, distance + range_step)
+                    slowest, fastest = (
+                        min(slowest, speed - reach / _RANGE_RATES),
+                        max(fastest, speed + reach / _RANGE_RATES),
+                    )
+        boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3] = max(low, 1e4), high, slowest, fastest
+    return boxes
+
+
+@helper
+def _arrival(position: Vector, velocity: Vector, second: Array) -> tuple[float, float]:
+    """The mean anomaly, less whole turns, that an orbit needs to come abreast of a later line of sight.
+
+    Also the relative difference between the rate that it would show there and the rate observed.
+    """
+    _, e_cos, e_sin = conic(position, velocity)
+    momentum = cross(position, velocity)
+    up, p = unit(position), dot(momentum, momentum) / MU
+    ahead = cross(unit(momentum), up)
+    station, line = take(second, STATION), take(second, LINE)
+    radius, cos, sin, distance = norm(position), 1.0, 0.0, 0.0
+    for _ in range(4):
+        distance = range_to_sphere(station, line, max(radius, 1.05 * EARTH_RADIUS))
+        there = plus(station, line, distance)
+        cos, sin, _ = unit((dot(there, up), dot(there, ahead), 0.0))
+        radius = p / (1.0 + e_cos * cos - e_sin * sin)
+    later_cos, later_sin = e_cos * cos - e_sin * sin, e_sin * cos + e_cos * sin
+    mean = math.atan2(sin, cos) + mean_minus_true(later_cos, later_sin) - mean_minus_true(e_cos, e_sin)
+    later = plus(
+        scaled(up, later_sin * cos - (1.0 + later_cos) * sin), ahead, later_sin * sin + (1.0 + later_cos) * cos
+    )
+    relative = plus(scaled(later, math.sqrt(MU / p)), take(second, STATION_VELOCITY), -1.0)
+    miss = plus(plus(relative, line, -dot(relative, line)), take(second, LINE_RATE), -distance)
+    return mean, norm(miss) / math.sqrt(MU / p)
+
+
+@kernel
+def pair_seeds(
+    attributables: Array, boxes: Array, first: Array, second: Array, a_min: float, a_max: float, e_max: float, room: int
+) -> Array:
+    """Rows of pair, revolution count, score, epoch, position and velocity: at most `room` revolution counts a pair.
+
+    A grid covers the first attributable's box. Each of its orbits gets the mean motion that takes it to the second
+    line of sight after a whole number of turns, and is scored by how little that changed it and by the second rate.
+    The best is kept for each count and each band of e·sin(true anomaly), the coordinate that a pair fixes worst.
+    """
+    seeds, best, found = np.empty((len(first) * room * _BINS, 10)), np.empty((room * _BINS, 10)), 0
+    slowest, fastest = 0.98 * math.sqrt(MU / a_max**3), 1.02 * math.sqrt(MU / a_min**3)
+    for pair in range(len(first)):
+        one, two, box = attributables[first[pair]], attributables[second[pair]], boxes[first[pair]]
+        gap = two[EPOCH] - one[EPOCH]
+        fewest = max(int(slowest * gap / TURN) - 1, 0)
+        best[:, 2] = math.inf
+        for cell in range(_GRID * _GRID):
+            distance = box[0] + (box[1] - box[0]) * (cell // _GRID + 0.5) / _GRID
+            position, velocity = _state(one, distance, box[2] + (box[3] - box[2]) * (cell % _GRID + 0.5) / _GRID)
+            a, e_cos, e_sin = conic(position, velocity)
+            e = math.sqrt(e_cos * e_cos + e_sin * e_sin)
+            if not e < min(e_max + 0.1, 0.97):
+                continue
+            motion = math.sqrt(MU / a) / a
+            mean, rate_miss = _arrival(position, velocity, two)
+            band = min(max(int((0.5 + 0.5 * e_sin / e_max) * _BINS), 0), _BINS - 1)
+            for turns in range(fewest, fewest + room):
+                allowed = min(max((mean + TURN * turns) / max(gap, 1.0), slowest), fastest)
+                late = abs(allowed * gap - mean - TURN * turns)
+                score = (
+                    (allowed / motion - 1.0) ** 2 * min(motion * gap, 1.0) ** 2 + rate_miss**2 + late**2 + 0.01 * e**2
+                )
+                slot = best[(turns - fewest) * _BINS + band]
+                if late < 0.3 and score < slot[2]:
+                    slot[0], slot[1], slot[2], slot[3] = pair, turns, score, one[EPOCH]
+                    size = (motion / allowed) ** (2.0 / 3.0)
+                    reach = range_to_sphere(take(one, STATION), take(one, LINE), norm(position) * size)
+                    moved = plus(take(one, STATION), take(one, LINE), reach)
+                    level = plus(velocity, position, -dot(velocity, position) / dot(position, position))
+                    level = scaled(unit(plus(level, moved, -dot(level, moved) / dot(moved, moved))), norm(level))
+                    climb = dot(velocity, unit(position))
+                    put_state(slot[4:], moved, scaled(plus(level, unit(moved), climb), 1.0 / math.sqrt(size)))
+        for slot in best:
+            if slot[2] < math.inf:
+                for column in range(10):
+                    seeds[found, column] = slot[column]
+                found += 1
+    return seeds[:found]
