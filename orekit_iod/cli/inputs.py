@@ -36,7 +36,7 @@ class Inputs:
         str | None, Option(metavar="NAME", help="Code page of files that are not Unicode, such as cp1251.")
     ] = None
 
-    def read(self, *, orbiting: bool = False) -> "Observations":
+    def read(self, *, orbiting: bool = False, require_stations: bool = True) -> "Observations":
         from orekit_iod.formats.observations import read_observations
 
         return read_observations(
@@ -49,4 +49,5 @@ class Inputs:
             ra_unit=self.ra_unit,
             encoding=self.encoding,
             orbiting=orbiting,
+            require_stations=require_stations,
         )

@@ -20,7 +20,7 @@ class Observations:
     in order of time. Its columns are `tracklet`, `time_s` (TT since J2000), `ra_deg`, `dec_deg`, `station`,
     `sigma_arcsec`, `object` (a label or ""), and the `file` and `line` that the point came from ("" and 0 if none).
     Where the input has them, `OBSERVER_COLUMNS` (the GCRF position of an observer in orbit) and `RATE_COLUMNS` (on the
-    sky) follow, with NaN in the rows that have none.
+    sky) follow, with NaN in the rows that have none. So does `corrections`, where a convention changed anything.
 
     `inputs` maps each file read to its SHA-256. `notes` tells of the lines that were left out, and why.
     """
@@ -33,8 +33,16 @@ class Observations:
     def to_frame(self) -> pd.DataFrame:
         """The table in the columns of an observations CSV file.
 
-        `corrections` is `applied`, which keeps a reader from applying the stations' conventions a second time.
+        Where a station has a clock bias or uncorrected aberration, the column `corrections` says that this has been
+        dealt with, which keeps a reader from doing so a second time.
         """
-        frame = self.table.assign(time_utc=format_utc(self.table["time_s"]), corrections="applied")
-        columns = ["tracklet", "time_utc", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object", "corrections"]
-        return frame[columns + [name for name in OBSERVER_COLUMNS + RATE_COLUMNS if name in frame]]
+        frame = self.table.assign(time_utc=format_utc(self.table["time_s"]))
+        done = {name: _corrections(station) for name, station in self.stations.items()}
+        if "corrections" not in frame and any(done.values()):
+            frame["corrections"] = frame["station"].map(done).fillna("")
+        columns = ["tracklet", "time_utc", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object"]
+        return frame[columns + [name for name in ("corrections", *OBSERVER_COLUMNS, *RATE_COLUMNS) if name in frame]]
+
+
+def _corrections(station: Station) -> str:
+    return " ".join(["clock"] * bool(station.time_bias_s) + ["aberration"] * (station.aberration == "uncorrected"))

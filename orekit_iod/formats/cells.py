@@ -1,5 +1,6 @@
 """The CSV tables that we write, and reading them back."""
 
+import csv
 from pathlib import Path
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from orekit_iod.core.errors import InputError
 
 TEXT_COLUMNS = ("tracklet", "first", "second", "object", "station", "group", "label", "name", "reason", "flags", "file")
+COMMENT_MARKS = ("#", "//", "```")
 _FORMULA = r"('*[=+\-@\t\r])"
 
 
@@ -34,7 +36,12 @@ def table_bytes(table: pd.DataFrame) -> bytes:
             columns[name] = column.map({True: "true", False: "false"})
         else:
             columns[name] = column if pd.api.types.is_numeric_dtype(column) else guard(column)
-    return str(pd.DataFrame(columns).to_csv(index=False, lineterminator="\n")).encode()
+    guarded = pd.DataFrame(columns)
+    # Without quotes, a row that starts like a comment would be read as one.
+    starts = guarded.iloc[:, 0].unique() if columns else ()
+    commented = any(isinstance(text, str) and text.startswith(COMMENT_MARKS) for text in starts)
+    quoting = csv.QUOTE_NONNUMERIC if commented else csv.QUOTE_MINIMAL
+    return str(guarded.to_csv(index=False, lineterminator="\n", quoting=quoting)).encode()
 
 
 def read_table(path: Path) -> pd.DataFrame:

@@ -6,7 +6,9 @@ import hashlib
 import io
 import re
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -48,9 +50,20 @@ class TextFile:
     sha256: str = ""
     guessed: bool = False
 
+    def each_line(self) -> Iterator[str]:
+        """Every line, blank or not, without holding them all at once."""
+        start = 0
+        while (end := self.text.find("\n", start + 2**16)) >= 0:
+            yield from self.text[start:end].split("\n")
+            start = end + 1
+        yield from self.text[start:].split("\n")
+
+    def head(self, count: int) -> list[str]:
+        return list(islice(self.each_line(), count))
+
     def lines(self) -> list[tuple[int, str]]:
         """The lines that are not blank, with their numbers and without trailing space."""
-        return [(number, kept) for number, line in enumerate(self.text.split("\n"), 1) if (kept := line.rstrip())]
+        return [(number, kept) for number, line in enumerate(self.each_line(), 1) if (kept := line.rstrip())]
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> TextFile:
@@ -85,7 +98,7 @@ def quoted(value: object) -> str:
 
 
 def _read_bounded(file: io.BufferedIOBase, name: str) -> bytes:
-    chunks, size = [], 0
+    chunks, size = list[bytes](), 0
     while chunk := file.read(2**22):
         if not chunks and chunk.count(0) > 0.8 * len(chunk):
             raise InputError("this is not a text file.", _AS_TEXT, name)

@@ -1,0 +1,113 @@
+"""What each reader of observations hands over: points as the file gives them, and notes on the lines left out."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.arrays import Flags
+from orekit_iod.core.errors import InputError, place
+
+log = logging.getLogger(__name__)
+LOGGED_NOTES = 20
+MAX_NOTES = 100_000
+
+
+class Point(NamedTuple):
+    """One observation before any convention is applied.
+
+    Under `frame` "AZEL" the angles are azimuth and elevation; see `conventions.to_gcrf` for the others. Points without
+    a `tracklet` can share one only if they share `block`, `station` and `object`. `aberration` is what the file says
+    of itself, if anything, and `clock` whether the station's clock bias is already out of `time_s`.
+    """
+
+    line: int
+    time_s: float
+    ra_deg: float
+    dec_deg: float
+    station: str
+    object: str = ""
+    tracklet: str = ""
+    block: int = 0
+    frame: str = "GCRF"
+    sigma_arcsec: float = np.nan
+    aberration: str = ""
+    clock: bool = False
+
+
+def point_table(path: str, columns: Iterable[Point] | dict[str, Any]) -> pd.DataFrame:
+    """A table with the fields of `Point`, and `file`."""
+    if not isinstance(columns, dict):
+        points = list(columns)
+        columns = {name: [point[index] for point in points] for index, name in enumerate(Point._fields)}
+    count, table = len(columns["line"]), {}
+    for name, values in {**Point._field_defaults, **columns, "file": path}.items():
+        kind = str if name == "file" else Point.__annotations__.get(name, float)
+        array = np.broadcast_to(np.asarray(values, object if kind is str else kind), count)
+        table[name] = pd.Series(array, dtype=array.dtype, copy=True)
+    return pd.DataFrame(table, copy=False)
+
+
+def located(cause: str, remedy: str, path: str, line: int = 0) -> InputError:
+    """An error at a line of a file or, where there is no path, at a row of a DataFrame."""
+    if line and not path:
+        return InputError(f"row {line} of the table: {cause}", remedy)
+    return InputError(cause, remedy, path, int(line))
+
+
+def error_at(points: pd.DataFrame, row: int, cause: str, remedy: str) -> InputError:
+    return located(cause, remedy, points["file"].iat[row], points["line"].iat[row])
+
+
+class Notes:
+    """The lines that were left out, and warnings about those that were not."""
+
+    def __init__(self) -> None:
+        self.faults: list[tuple[str, str, str, int]] = []
+        self.warnings: list[str] = []
+        self.unlisted = 0
+
+    def leave_out(self, cause: str, remedy: str, path: str, line: int) -> None:
+        if len(self.faults) < MAX_NOTES:
+            self.faults.append((cause, remedy, path, int(line)))
+        else:
+            self.unlisted += 1
+
+    def warn(self, text: str, path: str = "", line: int = 0) -> None:
+        self.warnings.append(place(path, int(line)) + text)
+
+    def reject(self, points: pd.DataFrame, bad: Flags, cause: Callable[[int], str], remedy: str) -> pd.DataFrame:
+        """`points` without the `bad` rows, each of which gets a note. `cause` is given the row's position."""
+        rows = np.flatnonzero(bad)
+        if not len(rows):
+            return points
+        listed = rows[: MAX_NOTES - len(self.faults)]
+        for row, path, line in zip(listed, points["file"].iloc[listed], points["line"].iloc[listed], strict=True):
+            self.leave_out(cause(row), remedy, path, line)
+        self.unlisted += len(rows) - len(listed)
+        return points[~bad].reset_index(drop=True)
+
+    def refusal(self, path: str, verdict: str) -> InputError:
+        """The first of a file's commonest kind of fault, as an error that ends with `verdict`."""
+        faults = [fault for fault in self.faults if fault[2] == path]
+        if not faults:
+            return InputError("there are no observations here.", "Check that this is the right file, in full.", path)
+        commonest = Counter(fault[1] for fault in faults).most_common(1)[0][0]
+        cause, remedy, _, line = next(fault for fault in faults if fault[1] == commonest)
+        return located(f"{cause} {verdict}", remedy, path, line)
+
+    def publish(self) -> tuple[str, ...]:
+        """All the notes, with the first few logged as warnings."""
+        texts = list(dict.fromkeys(self.warnings))
+        for cause, remedy, path, line in sorted(self.faults, key=lambda fault: fault[2:]):
+            texts.append(f"{located(cause, '', path, line)} Left out. {remedy}".rstrip())
+        if self.unlisted:
+            texts.insert(0, f"{self.unlisted:,} lines were left out beyond the {MAX_NOTES:,} that are listed.")
+        for text in texts[:LOGGED_NOTES]:
+            log.warning(text)
+        if len(texts) > LOGGED_NOTES:
+            log.warning(f"there are {len(texts) - LOGGED_NOTES:,} more such notes; orekit-iod convert lists them all.")
+        return tuple(texts)
