@@ -1,0 +1,159 @@
+"""`orekit-iod simulate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from orekit_iod.cli.options import OrekitData, Output, Workers
+from orekit_iod.cli.terminal import progress_bars, say
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.forces import ForceModel
+
+if TYPE_CHECKING:
+    from orekit_iod.studies.schedules import Revisits, Stripes
+    from orekit_iod.studies.simulation import Source
+
+
+@dataclass(frozen=True)
+class Objects:
+    objects: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND=N",
+            help="N random objects of a kind: kept, drifting, fragments, thesis, meo or gto. May be repeated. "
+            "[default: thesis=100, unless --tle is given]",
+        ),
+    ] = None
+    tle: Annotated[Path | None, Option(metavar="FILE", help="Observe the objects of a TLE or OMM file.")] = None
+    a_km: Annotated[str | None, Option(metavar="DIST", help="Semimajor axes of the random objects, in km.")] = None
+    e: Annotated[str | None, Option("--e", metavar="DIST", help="Their eccentricities.")] = None
+    i_deg: Annotated[str | None, Option(metavar="DIST", help="Their inclinations, in degrees.")] = None
+    amr: Annotated[str | None, Option(metavar="DIST", help="Area-to-mass ratios Cr·A/m of all objects, in m²/kg.")] = (
+        None
+    )
+
+    def sources(self) -> "list[Source]":
+        from orekit_iod.studies.population import Population
+
+        sources: list[Source] = [self.tle] if self.tle else []
+        if self.tle and not self.objects and (self.a_km or self.e or self.i_deg):
+            raise InputError("--a-km, --e and --i-deg shape random objects, not TLEs.", "Add --objects, or drop them.")
+        for text in self.objects or ([] if self.tle else ["thesis=100"]):
+            kind, _, count = text.rpartition("=")
+            if not (count.isdecimal() and len(count) < 10):
+                raise InputError(f'"{text}" is no number of objects.', "Give --objects a kind and a number: kept=20")
+            sources.append(Population(kind or "thesis", int(count), self.a_km, self.e, self.i_deg, self.amr))
+        return sources
+
+
+@dataclass(frozen=True)
+class Schedule:
+    schedule: Annotated[
+        str | None, Option(metavar="NAME", help="revisits or stripes. [default: stripes with any --stripe option]")
+    ] = None
+    visits: Annotated[int | None, Option(help="Tracklets of an object a night and station. [default: 2]")] = None
+    gap_h: Annotated[float | None, Option(help="Time between visits, in hours. [default: random]")] = None
+    stripe_ra_deg: Annotated[
+        list[float] | None,
+        Option(help="A stripe's right ascension, in degrees. May be repeated. [default: 25° either side of midnight]"),
+    ] = None
+    stripe_dec_deg: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Their declinations, in degrees. [default: -8 8]")
+    ] = None
+    stripe_width_deg: Annotated[float | None, Option(help="Their width, in degrees. [default: 3.6]")] = None
+
+    def model(self) -> "Revisits | Stripes":
+        from orekit_iod.studies.schedules import Revisits, Stripes
+
+        low, high = self.stripe_dec_deg or (None, None)
+        fields = {
+            "revisits": {"per_night": self.visits, "gap_h": self.gap_h},
+            "stripes": {
+                "ra_deg": self.stripe_ra_deg,
+                "dec_min_deg": low,
+                "dec_max_deg": high,
+                "width_deg": self.stripe_width_deg,
+            },
+        }
+        given: dict[str, dict] = {
+            kind: {name: value for name, value in values.items() if value is not None}
+            for kind, values in fields.items()
+        }
+        kind = require_choice("schedule", self.schedule or ("stripes" if given["stripes"] else "revisits"), given)
+        chosen = given.pop(kind)
+        if any(given.values()):
+            raise InputError("these options mix two schedules.", "--visits and --gap-h do not go with stripes.")
+        return Stripes(**chosen) if kind == "stripes" else Revisits(**chosen)
+
+
+@dataclass(frozen=True)
+class Limits:
+    min_elevation_deg: Annotated[float, Option(help="Least elevation of an object, in degrees.")] = 15.0
+    max_sun_elevation_deg: Annotated[float, Option(help="Greatest elevation of the Sun, in degrees.")] = -12.0
+    shadow: Annotated[bool, Option(help="Objects in Earth's shadow are not seen.")] = True
+
+
+@dataclass(frozen=True)
+class Errors:
+    sigma_arcsec: Annotated[
+        float | None, Option(help="Noise of a point on each axis, in arcsec. [default: the station's, or 1]")
+    ] = None
+    tracklet_sigma_arcsec: Annotated[
+        float | None, Option(help="Error common to a tracklet, in arcsec. [default: the station's, or 0]")
+    ] = None
+    ra_bias_arcsec: Annotated[float, Option(help="Bias in RA·cos Dec, in arcsec.")] = 0.0
+    dec_bias_arcsec: Annotated[float, Option(help="Bias in declination, in arcsec.")] = 0.0
+    time_bias_s: Annotated[float, Option(help="How far the clock runs ahead, in s.")] = 0.0
+    outlier_share: Annotated[float, Option(help="Share of the points that are outliers, from 0 to 1.")] = 0.0
+    outlier_arcsec: Annotated[float, Option(help="Typical jump of an outlier, in arcsec.")] = 20.0
+
+
+def simulate(
+    output: Output,
+    objects: Objects,
+    schedule: Schedule,
+    limits: Limits,
+    errors: Errors,
+    data: OrekitData,
+    stations: Annotated[Path | None, Option(metavar="FILE", help="The station list. [default: Zimmerwald]")] = None,
+    start: Annotated[str, Option(metavar="DATE", help="Date of the first evening, or a UTC time.")] = "2025-09-15",
+    nights: Annotated[int, Option(help="Number of nights.")] = 3,
+    points: Annotated[str, Option(metavar="DIST", help="Points in a tracklet.")] = "5,6,7",
+    tracklet_s: Annotated[str, Option(metavar="DIST", help="Length of a tracklet, in s.")] = "120..180",
+    detection: Annotated[float, Option(help="Probability that a scheduled tracklet is recorded.")] = 1.0,
+    precise: Annotated[bool, Option("--precise", help="Truth with a 70x70 field, planets and albedo too.")] = False,
+    format: Annotated[str, Option(metavar="NAME", help="csv, tdm (KVN) or xml (TDM in XML).")] = "csv",
+    seed: Annotated[int, Option(help="Seed of every random draw.")] = 0,
+    workers: Workers = None,
+) -> None:
+    """Simulate a survey, and write its observations and the truth.
+
+    A DIST is a number, a uniform range such as 2..3, a logarithmic one such as log:1..30, or a mixture with weights
+    such as 0.02@9,log:1..30@1.
+    """
+    from orekit_iod.studies import simulation
+
+    output.check()
+    require_choice("format", format, simulation.FORMATS)
+    with progress_bars() as progress:
+        result = simulation.simulate(
+            objects.sources(),
+            stations,
+            start_utc=start,
+            nights=nights,
+            schedule=schedule.model(),
+            points=points,
+            tracklet_s=tracklet_s,
+            detection=detection,
+            tle_amr_m2_kg=objects.amr or simulation.INTACT_AMR,
+            visibility=simulation.Visibility(**vars(limits)),
+            noise=simulation.Noise(**vars(errors)),
+            forces=ForceModel.precise() if precise else simulation.TRUE_FORCES,
+            seed=seed,
+            workers=workers,
+            progress=progress,
+        )
+    result.save(output.out, format=format, overwrite=output.overwrite)
+    say(f"{result.summary()}\nResults are in {output.out}")

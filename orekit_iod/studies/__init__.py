@@ -1,0 +1,1 @@
+"""Simulated surveys, and the study that compares the methods on them."""
