@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.arrays import Ints
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
@@ -19,18 +17,16 @@ from orekit_iod.core.parallel import Pool, Progress, slices
 from orekit_iod.core.region import Region
 from orekit_iod.formats.pairs import read_pairs
 from orekit_iod.formats.results import write_results
-from orekit_iod.iod import solutions
+from orekit_iod.iod.examination import CORRELATED, all_pairs, examine_pairs
 from orekit_iod.iod.gates import Gates
-from orekit_iod.iod.methods import DISCRIMINATORS, METHODS, TWO_BODY_METHODS, search_pairs
-from orekit_iod.iod.refinement import FALSE_REJECTION, Prior, refine
+from orekit_iod.iod.methods import DISCRIMINATORS, METHODS, TWO_BODY_METHODS
+from orekit_iod.iod.refinement import FALSE_REJECTION, Prior
 from orekit_iod.iod.search import Search
 from orekit_iod.iod.tracklets import Tracklets, prepare_tracklets
 from orekit_iod.propagation import PROPAGATORS, make_propagator
-from orekit_iod.propagation.protocol import Propagator
 
 log = logging.getLogger(__name__)
-CORRELATED, REJECTED, SET_ASIDE = "an orbit fits", "refined orbit fails the test", "tracklet set aside"
-UNCONFIRMED = "orbit not confirmed"
+SET_ASIDE = "tracklet set aside"
 _LEADING = ["first", "second", "correlated", "reason", "method", "revolutions", "mahalanobis"]
 
 
@@ -111,16 +107,16 @@ def correlate(
     confirm = make_propagator("numerical", forces) if propagator == "auto" else searcher
     search = Search(tracklets, gates, prior, searcher, discriminator, false_rejection)
 
-    quick = method in ("auto", "direct")
+    pool, work = Pool(workers, progress), partial(examine_pairs, search, method, confirm)
+    quick, compiled = method in ("auto", "direct"), searcher.name == "compiled"
     if listed is None:
-        tasks: list[Ints | range] = list(_row_ranges(len(tracklets), 2048 if quick else 256))
+        size = 4096 if quick else 1024 if compiled else 1
+        parts = pool.map(work, all_pairs(len(tracklets), size), "Testing pairs")
     else:
         numbers = np.column_stack([pd.Index(tracklets.names).get_indexer(listed[end]) for end in ("first", "second")])
         usable = np.flatnonzero(numbers.min(axis=1) >= 0)
-        size = 96 if quick else 32 if searcher.name == "compiled" else 1
-        tasks = [np.sort(numbers[usable[part]], axis=1) for part in slices(len(usable), size)]
-    work = partial(_test, search, method, confirm)
-    parts = Pool(workers, progress).map(work, tasks or [range(0)], "Testing pairs")
+        chunks = slices(len(usable), 64 if compiled else 1) or [slice(0)]
+        parts = pool.map(work, [np.sort(numbers[usable[chunk]], axis=1) for chunk in chunks], "Testing pairs")
 
     found = pd.concat([part.solutions for part in parts], ignore_index=True)
     best = found[found["rank"] == 1].drop(columns="rank")
@@ -144,68 +140,6 @@ def warn_of_set_aside(tracklets: Tracklets, shown: int = 8) -> None:
         log.warning(f'tracklet "{name}" is set aside, {reason}')
     if len(tracklets.set_aside) > shown:
         log.warning(f"{len(tracklets.set_aside) - shown} more tracklets are set aside; set_aside.csv lists them all.")
-
-
-@dataclass(frozen=True)
-class _Part:
-    solutions: pd.DataFrame
-    outcomes: pd.DataFrame | None  # of each pair, where they were listed
-    reasons: Counter[str]
-
-
-def _row_ranges(count: int, size: int) -> Iterator[range]:
-    """Ranges of tracklets that have about `size` pairs with later ones, so that all pairs are never held at once."""
-    start = 0
-    while start < count - 1:
-        stop = min(start + max(size // (count - 1 - start), 1), count - 1)
-        yield range(start, stop)
-        start = stop
-
-
-def _test(search: Search, method: str, confirm: Propagator, task: Ints | range) -> _Part:
-    tracklets, forces = search.tracklets, search.propagator.forces
-    if isinstance(task, range):
-        pairs = np.argwhere(np.array(task)[:, None] < np.arange(len(tracklets))) + [task.start, 0]
-    else:
-        pairs = task
-    reasons = search.gates.reasons(pairs[:, 0], pairs[:, 1])
-    methods, propagations = np.full(len(pairs), method, dtype=object), np.zeros(len(pairs), dtype=int)
-    passed = np.flatnonzero(reasons == "")
-    owners, seeds = passed[:0], np.empty((0, 8))
-    if len(passed):
-        candidates, methods[passed] = search_pairs(search, method, pairs[passed])
-        reasons[passed], propagations[passed] = candidates.reasons, candidates.propagations
-        owners, seeds = passed[candidates.pair], candidates.seeds
-
-    # Orekit is slow, so it sees only the orbits that will be written.
-    for checker, failure in ((None, REJECTED), (confirm, UNCONFIRMED)):
-        fits = refine(tracklets, pairs[owners], seeds, search.prior, forces, checker)
-        reasons[owners] = failure
-        good = fits.accepted(search.false_rejection)
-        owners, fits = owners[good], fits[good]
-        scores = solutions.log_likelihoods(fits, search.prior)
-        kept = solutions.distinct(owners, fits, scores)
-        owners, fits, scores, seeds = owners[kept], fits[kept], scores[kept], fits.orbits[kept]
-    reasons[owners] = CORRELATED
-
-    names, second = tracklets.names, pairs[owners, 1]
-    head = {
-        "first": names[pairs[owners, 0]],
-        "second": names[second],
-        "rank": np.arange(len(owners)) - np.searchsorted(owners, owners) + 1,
-        "method": methods[owners],
-        "revolutions": solutions.revolutions(fits, tracklets.normal.rows[tracklets.normal.starts[second], 0]),
-        "mahalanobis": np.sqrt(fits.chi2),
-        "p_value": fits.p_value,
-        "log_likelihood": scores,
-        "poorly_determined": np.array(solutions.weaknesses(fits), dtype=object),
-        "solutions": np.bincount(owners, minlength=1)[owners],
-        "propagations": propagations[owners],
-    }
-    table = pd.concat([pd.DataFrame(head), solutions.fits_table(fits)], axis=1)
-    outcomes = {"reason": reasons, "method": methods, "propagations": propagations}
-    ends = {"earlier": names[pairs[:, 0]], "later": names[pairs[:, 1]]}
-    return _Part(table, None if isinstance(task, range) and task else pd.DataFrame(ends | outcomes), Counter(reasons))
 
 
 def _listed_table(listed: pd.DataFrame, outcomes: pd.DataFrame, best: pd.DataFrame, method: str) -> pd.DataFrame:

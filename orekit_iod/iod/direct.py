@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.constants import MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.iod.gates import attributable_rows
-from orekit_iod.iod.refinement import Fits, fit_orbits
+from orekit_iod.iod.refinement import fit_orbits
 from orekit_iod.iod.search import Candidates, Search
+from orekit_iod.iod.tracklets import Points, shares
+from orekit_iod.kernels.measurement import SHARE, WEIGHT
 from orekit_iod.kernels.seeds import pair_seeds
 
 NO_PHASE, NO_FIT, UNDECIDED = "no orbit in the region arrives in time", "no orbit fits", "no orbit quite fits"
@@ -18,36 +21,46 @@ _UNDECIDED_COST = 40.0
 
 
 def search_direct(search: Search, pairs: Ints) -> Candidates:
-    """For each revolution count, try its seeds from the best down until one of them fits."""
+    """For each revolution count, try its seeds from the best down until one fits, and then the other branch."""
     pair, turns, seeds = first_orbits(search, pairs)
-    _, branch = np.unique(pair * (turns.max(initial=0) + 1) + turns, return_inverse=True)
-    attempt = np.arange(len(pair)) - np.searchsorted(branch, branch)
-    solved = np.zeros(len(pair), dtype=bool)
+    _, count = np.unique(pair * (turns.max(initial=0) + 1) + turns, return_inverse=True)
+    attempt = np.arange(len(pair)) - np.searchsorted(count, count)
+    climb_found = np.full(len(pair), np.nan)  # by revolution count, once it is solved
     propagations, least = np.zeros(len(pairs), dtype=int), np.full(len(pairs), math.inf)
-    found = [(pair[:0], seeds[:0])]
+    found, blurred = [(pair[:0], seeds[:0])], _blurred_points(search, pairs)
 
-    def fit(which: Ints, start: Floats, forces: ForceModel, looseness: Floats | float, hopeless: float) -> Fits:
-        groups = pairs[pair[which]]
-        normal = search.tracklets.normal
-        fits = fit_orbits(normal, groups, start, search.prior, forces, looseness=looseness, hopeless=hopeless)
-        np.add.at(propagations, pair[which], fits.propagations * (not forces.is_two_body))
-        return fits
-
-    looseness = _two_body_looseness(search, pairs)
-    for number in range(attempt.max(initial=-1) + 1):
-        which = np.flatnonzero((attempt == number) & ~solved[branch])
-        rough = fit(which, seeds[which], ForceModel.two_body(), looseness[pair[which]], _SCREEN_COST)
+    def try_seeds(which: Ints) -> None:
+        groups = 2 * pair[which, None] + np.arange(2)
+        rough = fit_orbits(blurred, groups, seeds[which], search.prior, ForceModel.two_body(), hopeless=_SCREEN_COST)
         which = which[rough.cost < _SCREEN_COST]
-        fits = fit(which, seeds[which], search.propagator.forces, 1.0, _UNDECIDED_COST)
+        normal, forces = search.tracklets.normal, search.propagator.forces
+        fits = fit_orbits(normal, pairs[pair[which]], seeds[which], search.prior, forces, hopeless=_UNDECIDED_COST)
+        np.add.at(propagations, pair[which], fits.propagations)
         np.minimum.at(least, pair[which], fits.chi2)
-        good = fits.accepted(search.false_rejection / 3)
-        solved[branch[which[good]]] = True
+        climb = _climb(fits.orbits)
+        good = fits.accepted(search.false_rejection / 3) & ~(climb * climb_found[count[which]] > 0)
+        climb_found[count[which[good]]] = climb[good]
         found.append((pair[which[good]], fits.orbits[good]))
-    reasons = np.where(
-        np.isin(np.arange(len(pairs)), pair), np.where(least < _UNDECIDED_COST, UNDECIDED, NO_FIT), NO_PHASE
-    )
+
+    tried = np.zeros(len(pair), dtype=bool)
+    for number in range(attempt.max(initial=-1) + 1):
+        due = (attempt == number) & np.isnan(climb_found[count])
+        tried |= due
+        try_seeds(np.flatnonzero(due))
+    # After a revolution or more, an orbit that falls where this one climbs may fit too: Lambert's other branch.
+    falling = _climb(seeds) * np.sign(climb_found[count]) < -0.2 * search.prior.region.e_max
+    opposite = np.flatnonzero(falling & ~tried & (turns > 0))
+    try_seeds(opposite[np.unique(count[opposite], return_index=True)[1]])
+
+    seeded = np.isin(np.arange(len(pairs)), pair)
+    reasons = np.select([~seeded, least < _UNDECIDED_COST], [NO_PHASE, UNDECIDED], NO_FIT)
     owners, orbits = zip(*found, strict=True)
     return Candidates(np.concatenate(owners), np.concatenate(orbits), reasons, propagations)
+
+
+def _climb(orbits: Floats) -> Floats:
+    """The sine of the flight-path angle."""
+    return np.sum(normalised(orbits[:, 1:4]) * normalised(orbits[:, 4:7]), axis=1)
 
 
 def first_orbits(search: Search, pairs: Ints) -> tuple[Ints, Ints, Floats]:
@@ -65,11 +78,23 @@ def first_orbits(search: Search, pairs: Ints) -> tuple[Ints, Ints, Floats]:
     return rows[:, 0].astype(int), rows[:, 1].astype(int), seeds
 
 
-def _two_body_looseness(search: Search, pairs: Ints) -> Floats:
-    """By what factor to widen the noise, so that a two-body orbit fits any true pair despite the perturbations."""
-    attributables = search.tracklets.attributables
+def _blurred_points(search: Search, pairs: Ints) -> Points:
+    """Each pair's own two tracklets, with errors so wide that a two-body orbit fits them if a perturbed one does.
+
+    The perturbations can change the orbit's shape and plane by some amount over the gap. A share of that amount goes
+    to the relative error of each rate, and a share to an offset of each tracklet as a whole.
+    """
+    attributables, normal, members = search.tracklets.attributables, search.tracklets.normal, pairs.ravel()
     a_min, a_max, _, _, _ = search.prior.region.bounds_si
-    gap = attributables.epoch_s[pairs[:, 1]] - attributables.epoch_s[pairs[:, 0]]
-    change = (search.gates.drift + SOLAR_PRESSURE * search.prior.amr_max_m2_kg / math.sqrt(MU / a_max)) * gap
-    rates = np.maximum(np.linalg.norm(attributables.rate, axis=-1), math.sqrt(MU / a_min**3))
-    return np.hypot(1, 0.2 * change * (rates / attributables.rate_sigma)[pairs].max(axis=1))
+    gaps = np.diff(attributables.epoch_s[pairs], axis=1)[:, 0].repeat(2)
+    change = (search.gates.drift + SOLAR_PRESSURE * search.prior.amr_max_m2_kg / math.sqrt(MU / a_max)) * gaps
+    rates = np.maximum(np.linalg.norm(attributables.rate[members], axis=-1), math.sqrt(MU / a_min**3))
+    looseness = np.hypot(1, 0.2 * change * rates / attributables.rate_sigma[members])
+    offset = np.hypot(0.04 * change, np.sqrt(attributables.covariance[members, 0, 0]))
+
+    starts = np.concatenate([[0], np.cumsum(normal.counts[members])])
+    owners = np.arange(len(members)).repeat(normal.counts[members])
+    rows = normal.rows[np.arange(len(owners)) + (normal.starts[members] - starts[:-1])[owners]]
+    rows[:, WEIGHT] /= looseness[owners]
+    rows[:, SHARE] = shares(owners, rows[:, WEIGHT], offset)
+    return Points(rows, starts)

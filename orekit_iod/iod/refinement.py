@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -162,47 +162,53 @@ def refine(
     """The final fit, on the raw angles, with the figures of the acceptance test.
 
     The test leaves out each tracklet's scatter about its own smooth track, which says nothing of the orbit and would
-    only blunt it: its χ² is that of the normal points. With `confirm`, every orbit is propagated by that propagator
-    too. Where the two disagree, the difference is taken out of the measurements and the fit repeated, which converges
-    on the orbit that fits under `confirm`. One that does not settle gets an infinite χ².
+    only blunt it: its χ² is that of the normal points. With `confirm`, the fits are then `confirmed` by it.
     """
     fits = _judged(tracklets.raw, tracklets.normal, groups, seeds, prior, forces)
-    if confirm is None or confirm.name == CompiledPropagator.name:
+    return fits if confirm is None else confirmed(tracklets, groups, fits, prior, confirm)
+
+
+def confirmed(tracklets: Tracklets, groups: Groups, fits: Fits, prior: Prior, confirm: Propagator) -> Fits:
+    """The fits, once another propagator has had its say on each.
+
+    Where the two disagree, the difference is taken out of the measurements and the fit repeated, which converges on
+    the orbit that fits under `confirm`. One that does not settle gets an infinite χ².
+    """
+    if confirm.name == CompiledPropagator.name:
         return fits
-    for index in np.flatnonzero(np.isfinite(fits.chi2)):
+    changed, refits = [], []
+    for index in np.flatnonzero(np.isfinite(fits.chi2)).tolist():
         one, group = fits[index : index + 1], groups[index]
-        if _disagreement(tracklets.normal.of(group), one, forces, confirm)[1] > _AGREEMENT_RAD:
-            one = _refit_under(confirm, tracklets, group, one, prior, forces)
-            for field in fields(Fits):
-                getattr(fits, field.name)[index] = getattr(one, field.name)[0]
-    return fits
+        if _disagreement(tracklets.normal.of(group), one, confirm)[1] > _AGREEMENT_RAD:
+            changed.append(index)
+            refits.append(_refit_under(confirm, tracklets, group, one, prior))
+    return fits.updated(np.array(changed), Fits.concatenate(refits)) if changed else fits
 
 
 def _judged(raw: Points, normal: Points, groups: Groups, seeds: Floats, prior: Prior, forces: ForceModel) -> Fits:
     fits = fit_orbits(raw, groups, seeds, prior, forces)
     test = fit_orbits(normal, groups, fits.orbits, prior, forces, iterations=0)
-    fits.chi2[:], fits.freedom[:] = np.where(np.isfinite(fits.chi2), test.chi2, math.inf), test.freedom
-    return fits
+    return replace(fits, chi2=np.where(np.isfinite(fits.chi2), test.chi2, math.inf), freedom=test.freedom)
 
 
-def _disagreement(rows: Floats, fit: Fits, forces: ForceModel, confirm: Propagator) -> tuple[Floats, float]:
+def _disagreement(rows: Floats, fit: Fits, confirm: Propagator) -> tuple[Floats, float]:
     """How far `confirm` puts one orbit from where the compiled propagator does at each point, and the worst angle."""
     arguments = fit.orbits[:, 0], fit.orbits[:, 1:7], fit.orbits[:, 7], rows[:, TIME]
-    ours = CompiledPropagator(forces).propagate(*arguments)[0, :, :3]
+    ours = CompiledPropagator(confirm.forces).propagate(*arguments)[0, :, :3]
     offsets = confirm.propagate(*arguments)[0, :, :3] - ours
     ranges = np.linalg.norm(ours - rows[:, OBSERVER : OBSERVER + 3], axis=1)
     return offsets, float(np.nan_to_num(np.linalg.norm(offsets, axis=1) / ranges, nan=math.inf).max())
 
 
 def _refit_under(
-    confirm: Propagator, tracklets: Tracklets, group: Sequence[int] | Ints, fit: Fits, prior: Prior, forces: ForceModel
+    confirm: Propagator, tracklets: Tracklets, group: Sequence[int] | Ints, fit: Fits, prior: Prior
 ) -> Fits:
     kinds = [(points.of(group), points.counts[group]) for points in (tracklets.raw, tracklets.normal)]
     rows, split = np.concatenate([kinds[0][0], kinds[1][0]]), len(kinds[0][0])
     ranges = np.linalg.norm(fit.orbits[0, 1:4]) - np.linalg.norm(rows[0, OBSERVER : OBSERVER + 3])
-    applied = np.zeros((len(rows), 3))
+    applied: Floats = np.zeros((len(rows), 3))
     for _ in range(8):
-        offsets, worst = _disagreement(rows, fit, forces, confirm)
+        offsets, worst = _disagreement(rows, fit, confirm)
         if not math.isfinite(worst + fit.chi2[0]):
             break
         if np.linalg.norm(offsets - applied, axis=1).max() <= _AGREEMENT_RAD * ranges:
@@ -213,9 +219,8 @@ def _refit_under(
             Points(part, np.concatenate([[0], np.cumsum(counts)]))
             for part, (_, counts) in zip(np.split(moved, [split]), kinds, strict=True)
         )
-        fit = _judged(raw, normal, [np.arange(len(group))], fit.orbits, prior, forces)
-    fit.chi2[:] = math.inf
-    return fit
+        fit = _judged(raw, normal, [np.arange(len(group))], fit.orbits, prior, confirm.forces)
+    return replace(fit, chi2=np.array([math.inf]))
 
 
 def _flatten(groups: Groups) -> tuple[Ints, Ints]:

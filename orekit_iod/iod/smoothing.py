@@ -40,7 +40,7 @@ class Batch:
         return q, r, q.mT @ (self.direction * self.weight[..., None])
 
 
-def half_arc(batch: Batch) -> Floats:
+def _half_arc(batch: Batch) -> Floats:
     """Half the angle that a tracklet covers, or that the Earth turns meanwhile if that is more."""
     chord = np.linalg.norm(batch.direction[:, -1] - batch.direction[:, 0], axis=-1)
     return np.maximum(np.arcsin(np.minimum(chord / 2, 1)), EARTH_RATE * batch.half_span_s)
@@ -48,7 +48,7 @@ def half_arc(batch: Batch) -> Floats:
 
 def terms_needed(batch: Batch) -> Ints:
     """How many normal points keep the first power that they neglect under a tenth of the noise."""
-    ratio = np.minimum(half_arc(batch) / 2, 0.6)
+    ratio = np.minimum(_half_arc(batch) / 2, 0.6)
     terms = np.ceil(np.log(0.05 / batch.weight.max(axis=1)) / np.log(ratio)) - 1
     return np.clip(terms, 2, min(MOST_TERMS, batch.time_s.shape[1])).astype(int)
 

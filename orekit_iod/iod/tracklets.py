@@ -17,7 +17,6 @@ from orekit_iod.iod.smoothing import Batch
 from orekit_iod.propagation.sky import station_states
 
 NOISIEST = 10.0  # a tracklet that scatters by more times its stated noise is mixed or corrupt
-_STRAIGHT_RAD = 0.0075  # half an arc that is longer is visibly curved, so its attributable needs one more term
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +78,11 @@ def prepare_tracklets(observations: Observations) -> Tracklets:
     epoch, direction, rate, moments = np.zeros(size), np.zeros((size, 3)), np.zeros((size, 3)), np.zeros((size, 2, 2))
     raw, normal = [], []
     for members, batch, terms in _batches(starts, np.where(timed, counts, 0), times, directions, 1 / (sigmas * ARCSEC)):
-        kept, noise[members] = smoothing.screen(batch, min(terms + 1, batch.weight.shape[1]))
+        curved = min(terms + 1, batch.weight.shape[1])  # even two minutes of an eccentric orbit bend by the noise
+        kept, noise[members] = smoothing.screen(batch, curved)
         outliers[members] = (~kept).sum(axis=1)
         batch = Batch(batch.time_s, batch.direction, batch.weight * kept / noise[members, None])
-        curved = smoothing.half_arc(batch)[0] > _STRAIGHT_RAD and batch.weight.shape[1] > terms
-        summary = smoothing.direction_and_rate(batch, terms + curved)
+        summary = smoothing.direction_and_rate(batch, curved)
         epoch[members], direction[members], rate[members], moments[members] = summary
         raw.append((members, batch))
         normal.append((members, smoothing.normal_points(batch, terms)))
@@ -116,10 +115,10 @@ def _batches(
         members = np.flatnonzero(counts == count)
         rows = starts[members, None] + np.arange(count)
         batch = Batch(times[rows], directions[rows], weights[rows])
-        kinds = 2 * smoothing.terms_needed(batch) + (smoothing.half_arc(batch) > _STRAIGHT_RAD)
+        kinds = smoothing.terms_needed(batch)
         for kind in np.unique(kinds):
             some = rows[kinds == kind]
-            yield members[kinds == kind], Batch(times[some], directions[some], weights[some]), int(kind) // 2
+            yield members[kinds == kind], Batch(times[some], directions[some], weights[some]), int(kind)
 
 
 def _reasons(counts: Ints, timed: np.ndarray, noise: Floats, sigmas: Floats) -> np.ndarray:
@@ -155,9 +154,14 @@ def _points(parts: list[tuple[Ints, Batch]], numbers: Ints, sites: Sequence[Stat
     flat = flat[(flat[:, 0] >= 0) & (flat[:, 2] > 0)]
     flat = flat[np.lexsort((flat[:, 1], flat[:, 0]))]
     owners, times, weights, directions = flat[:, 0].astype(int), flat[:, 1], flat[:, 2], flat[:, 3:]
-    # Taking this share of the weighted mean from each residual whitens an error that a tracklet's points share.
-    information = np.bincount(owners, weights**2, len(sites))
-    shrink = (1 - 1 / np.sqrt(1 + shared**2 * information)) / information
     observer = _observer_states(sites, owners, times)[:, :3]
-    rows = np.column_stack([times, observer, directions, *sky_axes(directions), weights, shrink[owners] * weights**2])
+    rows = np.column_stack(
+        [times, observer, directions, *sky_axes(directions), weights, shares(owners, weights, shared)]
+    )
     return Points(np.ascontiguousarray(rows), np.searchsorted(owners, np.arange(len(sites) + 1)))
+
+
+def shares(owners: Ints, weights: Floats, shared_rad: Floats) -> Floats:
+    """The part of each point's residual to take from all of its tracklet, which whitens an error that they share."""
+    information = np.bincount(owners, weights**2, len(shared_rad))
+    return ((1 - 1 / np.sqrt(1 + shared_rad**2 * information)) / information)[owners] * weights**2

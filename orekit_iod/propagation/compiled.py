@@ -77,7 +77,7 @@ def _sky_table(start: int, end: int, spans: frozenset[tuple[int, int]]) -> Float
 
 @cache
 def _constants(forces: ForceModel) -> tuple[Floats, float, float, float, float, bool]:
-    if getattr(forces, "needs_orekit", False):
+    if forces.needs_orekit:
         raise InputError(
             "the compiled propagator has no planets, tides, albedo or relativity.", "Use --propagator numerical."
         )

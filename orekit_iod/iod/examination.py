@@ -1,0 +1,88 @@
+"""One share of the pairs on its way through the gates, a search method, the refinement and the confirmation."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.iod import solutions
+from orekit_iod.iod.methods import search_pairs
+from orekit_iod.iod.refinement import Fits, confirmed, refine
+from orekit_iod.iod.search import Search
+from orekit_iod.kernels.measurement import TIME
+from orekit_iod.propagation.protocol import Propagator
+
+CORRELATED, REJECTED, UNCONFIRMED = "an orbit fits", "refined orbit fails the test", "orbit not confirmed"
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    solutions: pd.DataFrame
+    outcomes: pd.DataFrame  # a row for each pair, if they were listed
+    reasons: Counter[str]
+
+
+def all_pairs(count: int, size: int) -> list[range]:
+    """Ranges of the serial numbers of all pairs of `count` tracklets, which are too many to list."""
+    total = count * (count - 1) // 2
+    return [range(start, min(start + size, total)) for start in range(0, max(total, 1), size)]
+
+
+def _numbered_pairs(serials: range) -> Ints:
+    """The pairs in the order (0, 1), (0, 2), (1, 2), (0, 3) and so on."""
+    numbers = np.arange(serials.start, serials.stop)
+    later = ((1 + np.sqrt(1 + 8 * numbers)) // 2).astype(int)
+    return np.column_stack([numbers - later * (later - 1) // 2, later])
+
+
+def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints | range) -> Findings:
+    """Decide pairs (n, 2) of tracklet numbers, the earlier first, or a range from `all_pairs`."""
+    tracklets, prior = search.tracklets, search.prior
+    pairs = _numbered_pairs(task) if isinstance(task, range) else task
+    reasons = search.gates.reasons(pairs[:, 0], pairs[:, 1])
+    methods, propagations = np.full(len(pairs), method, dtype=object), np.zeros(len(pairs), dtype=int)
+    passed = np.flatnonzero(reasons == "")
+    owners: Ints = passed[:0]
+    seeds: Floats = np.empty((0, 8))
+    if len(passed):
+        candidates, methods[passed] = search_pairs(search, method, pairs[passed])
+        reasons[passed], propagations[passed] = candidates.reasons, candidates.propagations
+        owners, seeds = passed[candidates.pair], candidates.seeds
+
+    reasons[owners] = REJECTED
+    owners, fits = _survivors(search, owners, refine(tracklets, pairs[owners], seeds, prior, search.propagator.forces))
+    reasons[owners] = UNCONFIRMED
+    owners, fits = _survivors(search, owners, confirmed(tracklets, pairs[owners], fits, prior, confirm))
+    reasons[owners] = CORRELATED
+
+    names = tracklets.names[pairs]
+    second_starts = tracklets.normal.rows[tracklets.normal.starts[pairs[owners, 1]], TIME]
+    head = {
+        "first": names[owners, 0],
+        "second": names[owners, 1],
+        "rank": np.arange(len(owners)) - np.searchsorted(owners, owners) + 1,
+        "method": methods[owners],
+        "revolutions": solutions.revolutions(fits, second_starts),
+        "mahalanobis": np.sqrt(fits.chi2),
+        "p_value": fits.p_value,
+        "log_likelihood": solutions.log_likelihoods(fits, prior),
+        "poorly_determined": np.array(solutions.weaknesses(fits), dtype=object),
+        "solutions": np.bincount(owners, minlength=1)[owners],
+        "propagations": propagations[owners],
+    }
+    outcomes = {"earlier": names[:, 0], "later": names[:, 1], "reason": reasons, "method": methods}
+    return Findings(
+        pd.concat([pd.DataFrame(head), solutions.fits_table(fits)], axis=1),
+        pd.DataFrame(None if isinstance(task, range) else {**outcomes, "propagations": propagations}),
+        Counter(reasons),
+    )
+
+
+def _survivors(search: Search, owners: Ints, fits: Fits) -> tuple[Ints, Fits]:
+    """The accepted and distinct fits, by pair and best first."""
+    good = fits.accepted(search.false_rejection)
+    owners, fits = owners[good], fits[good]
+    kept = solutions.distinct(owners, fits, solutions.log_likelihoods(fits, search.prior))
+    return owners[kept], fits[kept]
