@@ -12,6 +12,9 @@ from orekit_iod.core.region import Region
 from orekit_iod.orekit.runtime import DATA_VARIABLE
 
 Workers = Annotated[int | None, Option(min=1, help="Number of cores to use. [default: all]")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler is here. [default: no cluster]")
+]
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,21 @@
-"""Running independent tasks on all cores, with progress."""
+"""Running independent tasks on all cores, or on a Dask cluster, with progress."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
+
+from orekit_iod.core.cluster import Cluster
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Progress = Callable[[str, int, int], None]
 """Called with the name of a stage, the tasks done, and the tasks in all."""
+Scheduler: TypeAlias = Any
+"""The address of a Dask scheduler, or a `distributed.Client`."""
 
 
 def core_count() -> int:
@@ -18,25 +24,39 @@ def core_count() -> int:
 
 @dataclass(frozen=True)
 class Pool:
-    """Where tasks run. Threads suffice, because the kernels and the JVM both release the interpreter's lock."""
+    """Where tasks run: on the workers of `scheduler`, or else on threads.
+
+    Threads suffice, because the kernels and the JVM both release the interpreter's lock. For a cluster, the function
+    is a module-level one or a `functools.partial` of one, whose arguments travel once to each worker.
+    """
 
     workers: int | None = None
     progress: Progress | None = None
+    scheduler: Scheduler | None = None
 
     def map(self, function: Callable[[Task], Outcome], tasks: Sequence[Task], stage: str = "") -> list[Outcome]:
         """`function` of each task, in order. A named `stage` reports its progress."""
         report = self.progress if self.progress and stage and tasks else lambda *_: None
         report(stage, 0, len(tasks))
-        workers = min(self.workers or core_count(), len(tasks))
-        threads = ThreadPoolExecutor(max(workers, 1))
+        run = self._on_threads if self.scheduler is None else self._cluster.map
         outcomes = []
-        try:
-            for outcome in (threads.map if workers > 1 else map)(function, tasks):
+        with closing(run(function, tasks)) as arriving:
+            for outcome in arriving:
                 outcomes.append(outcome)
                 report(stage, len(outcomes), len(tasks))
+        return outcomes
+
+    @cached_property
+    def _cluster(self) -> Cluster:
+        return Cluster(self.scheduler)
+
+    def _on_threads(self, function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Generator[Outcome, None, None]:
+        workers = min(self.workers or core_count(), len(tasks))
+        threads = ThreadPoolExecutor(max(workers, 1))
+        try:
+            yield from (threads.map if workers > 1 else map)(function, tasks)
         finally:
             threads.shutdown(cancel_futures=True)
-        return outcomes
 
 
 def slices(count: int, size: int) -> list[slice]:
