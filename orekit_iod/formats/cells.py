@@ -9,6 +9,8 @@ from orekit_iod.core.errors import InputError
 
 TEXT_COLUMNS = ("tracklet", "first", "second", "object", "station", "group", "label", "name", "reason", "flags", "file")
 COMMENT_MARKS = ("#", "//", "```")
+# From pandas 3.1 on, floats are read exactly without being asked.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _FORMULA = r"('*[=+\-@\t\r])"
 
 
@@ -50,9 +52,7 @@ def read_table(path: Path) -> pd.DataFrame:
         header = pd.read_csv(path, nrows=0).columns
         texts = [name for name in header if name in TEXT_COLUMNS]
         blanks = {name: [""] for name in header if name not in texts}
-        table = pd.read_csv(
-            path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=blanks, float_precision="round_trip"
-        )
+        table = pd.read_csv(path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=blanks, **_EXACT)
     except (OSError, ValueError) as error:
         raise InputError(
             f"this result table cannot be read ({str(error).strip()}).",

@@ -18,11 +18,12 @@ _RESTORE = "Restore the file, or run the command that wrote it again."
 
 @dataclass(frozen=True, eq=False)
 class SavedOrbits:
-    """Orbits by name, the forces they were fitted with, and their rows of the result table in the same order."""
+    """Orbits by name, the forces they were fitted with, their rows in the same order, and the file that held them."""
 
     orbits: dict[str, Orbit]
     forces: ForceModel
     table: pd.DataFrame
+    path: Path
 
 
 def read_orbits(folder: FilePath) -> SavedOrbits:
@@ -49,7 +50,7 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
         forces = ForceModel(**run.get("settings", {}).get("forces", {}))
     except (TypeError, AttributeError):
         raise InputError("settings.forces is not a force model.", _RESTORE, folder / RUN_FILE) from None
-    return SavedOrbits(orbits, forces, table.reset_index(drop=True))
+    return SavedOrbits(orbits, forces, table.reset_index(drop=True), folder / file)
 
 
 def _orbit(row: "pd.Series", path: Path, line: int) -> Orbit:

@@ -11,7 +11,6 @@ import pandas as pd
 from orekit_iod.core.angles import unit_vectors
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.constants import DAY, EARTH_RADIUS
-from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import OBSERVER_COLUMNS
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_date, parse_utc
@@ -22,6 +21,7 @@ from orekit_iod.formats.values import as_texts
 from orekit_iod.propagation import sky
 
 LOWEST_ELEVATION_DEG = -2.0
+_MARGIN_S = 2 * DAY  # what interpolating the sky needs on either side
 _LIKELY_SLIPS = "Check that angles are in degrees, times in UTC, and longitudes positive to the east."
 
 
@@ -86,16 +86,14 @@ def check_observers(points: pd.DataFrame, orbiting: bool, notes: Notes) -> pd.Da
 
 def drop_uncovered_dates(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """Leave out times that the ephemeris does not cover. It covers one span, so only its ends are sought."""
+    from orekit_iod.orekit.conversions import ephemeris_covers
+
     times = points["time_s"].to_numpy()
     steps = np.rint(times / sky.SPACING_S)
     distinct = np.unique(steps).astype(int).tolist()
 
     def covered(step: int) -> bool:
-        try:
-            sky.polynomials(step)
-        except InputError:
-            return False
-        return True
+        return all(ephemeris_covers(step * sky.SPACING_S + margin) for margin in (-_MARGIN_S, _MARGIN_S))
 
     if not distinct or not (covered(distinct[0]) and covered(distinct[-1])):
         recent = round(parse_utc("2020-01-01") / sky.SPACING_S)

@@ -14,6 +14,8 @@ from orekit_iod.core.time import TT_MINUS_TAI
 from orekit_iod.orekit.context import CONVENTIONS, GCRF, to_date
 
 # isort: split
+from org.orekit.bodies import CelestialBodyFactory
+from org.orekit.errors import OrekitException, OrekitIllegalStateException
 from org.orekit.frames import FramesFactory
 from org.orekit.time import AbsoluteDate, TimeScalesFactory
 
@@ -38,6 +40,15 @@ def to_terrestrial_time(scale: str, readings_s: Floats) -> Floats:
     if known.any():
         times[known] += TT_MINUS_TAI - _hourly(lambda date: clock.offsetFromTAI(date).toDouble(), readings_s[known])
     return times
+
+
+@cache
+def ephemeris_covers(time_s: float) -> bool:
+    try:
+        CelestialBodyFactory.getSun().getPosition(to_date(time_s), GCRF)
+    except (OrekitException, OrekitIllegalStateException):
+        return False
+    return True
 
 
 @cache
