@@ -50,3 +50,6 @@ class ForceModel:
     @property
     def is_two_body(self) -> bool:
         return self.degree < 2 and not (self.sun or self.moon or self.radiation_pressure or self.needs_orekit)
+
+
+PRESETS = {"default": ForceModel(), "precise": ForceModel.precise()}

@@ -1,0 +1,1 @@
+"""One object's observations to an orbit, its residuals and its predictions."""
