@@ -20,7 +20,7 @@ from orekit_iod.kernels.measurement import (
     sky_offsets,
     to_anchored,
 )
-from orekit_iod.kernels.vectors import MU, Array, cross, norm, put_state, take
+from orekit_iod.kernels.vectors import LOWEST_PERIGEE, MU, Array, cross, norm, put_state, take
 
 AMR = 6
 # Below the angles' residuals come three for leaving the region in a, e and i, and three for the priors on e and AMR.
@@ -75,7 +75,7 @@ def _residuals(dynamics: Dynamics, limits: Limits, problem: _Problem, x: Array, 
     a, momentum = (math.sqrt(MU) / x[2]) ** (2.0 / 3.0), cross(position, velocity)
     inclination = math.acos(momentum[2] / norm(momentum))
     out[-6] = _outside(a, limits.a_min, limits.a_max) / (_WALL_A * a)
-    out[-5] = _outside(math.sqrt(x[3] * x[3] + x[4] * x[4]), 0.0, limits.e_max) / _WALL_E
+    out[-5] = _outside(math.sqrt(x[3] * x[3] + x[4] * x[4]), 0.0, min(limits.e_max, 1.0 - LOWEST_PERIGEE / a)) / _WALL_E
     out[-4] = _outside(inclination, limits.i_min, limits.i_max) / _WALL_I
     out[-3], out[-2] = x[3] / limits.e_sigma, x[4] / limits.e_sigma
     out[-1] = (x[AMR] - limits.amr_mean) / limits.amr_sigma if limits.amr_sigma else 0.0

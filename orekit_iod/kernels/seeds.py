@@ -7,7 +7,7 @@ import numpy as np
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, mean_minus_true
 from orekit_iod.kernels.vectors import (
-    EARTH_RADIUS,
+    LOWEST_PERIGEE,
     MU,
     TURN,
     Array,
@@ -25,7 +25,7 @@ from orekit_iod.kernels.vectors import (
 
 # The columns of an attributable.
 EPOCH, STATION, STATION_VELOCITY, LINE, LINE_RATE = 0, 1, 4, 7, 10
-_RANGES, _RANGE_RATES, _GRID, _BINS = 128, 16, 12, 5
+_RANGES, _RANGE_RATES, _GRID, _BINS = 128, 16, 13, 5
 
 
 @inline
@@ -80,7 +80,7 @@ def _arrival(position: Vector, velocity: Vector, second: Array) -> tuple[float, 
     station, line = take(second, STATION), take(second, LINE)
     radius, cos, sin, distance = norm(position), 1.0, 0.0, 0.0
     for _ in range(4):
-        distance = range_to_sphere(station, line, max(radius, 1.05 * EARTH_RADIUS))
+        distance = range_to_sphere(station, line, max(radius, LOWEST_PERIGEE))
         there = plus(station, line, distance)
         cos, sin, _ = unit((dot(there, up), dot(there, ahead), 0.0))
         radius = p / (1.0 + e_cos * cos - e_sin * sin)
@@ -92,6 +92,20 @@ def _arrival(position: Vector, velocity: Vector, second: Array) -> tuple[float, 
     relative = plus(scaled(later, math.sqrt(MU / p)), take(second, STATION_VELOCITY), -1.0)
     miss = plus(plus(relative, line, -dot(relative, line)), take(second, LINE_RATE), -distance)
     return mean, norm(miss) / math.sqrt(MU / p)
+
+
+@inline
+def _reshape(
+    attributable: Array, velocity: Vector, a: float, e_cos: float, e_sin: float, e_max: float, out: Array
+) -> None:
+    """The state on the line of sight with this heading, size and shape, made rounder if it is too eccentric."""
+    shrink = min(min(e_max, 1.0 - 1.05 * LOWEST_PERIGEE / a) / math.sqrt(e_cos * e_cos + e_sin * e_sin), 1.0)
+    e_cos, e_sin = e_cos * shrink, e_sin * shrink
+    p, station, line = a * (1.0 - e_cos * e_cos - e_sin * e_sin), take(attributable, STATION), take(attributable, LINE)
+    position = plus(station, line, range_to_sphere(station, line, p / (1.0 + e_cos)))
+    up = unit(position)
+    ahead = unit(plus(velocity, up, -dot(velocity, up)))
+    put_state(out, position, scaled(plus(scaled(up, e_sin), ahead, 1.0 + e_cos), math.sqrt(MU / p)))
 
 
 @kernel
@@ -125,18 +139,16 @@ def pair_seeds(
                 allowed = min(max((mean + TURN * turns) / max(gap, 1.0), slowest), fastest)
                 late = abs(allowed * gap - mean - TURN * turns)
                 score = (
-                    (allowed / motion - 1.0) ** 2 * min(motion * gap, 1.0) ** 2 + rate_miss**2 + late**2 + 0.01 * e**2
+                    (allowed / motion - 1.0) ** 2 * min(motion * gap, 1.0) ** 2
+                    + rate_miss**2
+                    + late**2
+                    + 0.01 * e**2
+                    + max(e - e_max, 0.0) ** 2
                 )
                 slot = best[(turns - fewest) * _BINS + band]
                 if late < 0.3 and score < slot[2]:
                     slot[0], slot[1], slot[2], slot[3] = pair, turns, score, one[EPOCH]
-                    size = (motion / allowed) ** (2.0 / 3.0)
-                    reach = range_to_sphere(take(one, STATION), take(one, LINE), norm(position) * size)
-                    moved = plus(take(one, STATION), take(one, LINE), reach)
-                    level = plus(velocity, position, -dot(velocity, position) / dot(position, position))
-                    level = scaled(unit(plus(level, moved, -dot(level, moved) / dot(moved, moved))), norm(level))
-                    climb = dot(velocity, unit(position))
-                    put_state(slot[4:], moved, scaled(plus(level, unit(moved), climb), 1.0 / math.sqrt(size)))
+                    _reshape(one, velocity, (MU / allowed**2) ** (1.0 / 3.0), e_cos, e_sin, e_max, slot[4:])
         for slot in best:
             if slot[2] < math.inf:
                 for column in range(10):

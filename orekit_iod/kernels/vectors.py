@@ -12,6 +12,7 @@ Vector: TypeAlias = tuple[Any, Any, Any]
 
 MU = 3.986004415e14
 EARTH_RADIUS = 6378137.0
+LOWEST_PERIGEE = EARTH_RADIUS + 1e5
 LIGHT_SPEED = 299792458.0
 TURN = 2 * math.pi
 
