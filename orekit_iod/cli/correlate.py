@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from orekit_iod.cli.inputs import Inputs
-from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Workers
+from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
 
 
@@ -31,6 +31,7 @@ def correlate(
     ] = "rates",
     false_rejection: Annotated[float, Option(help="Share of true pairs that the final test may reject.")] = 1e-3,
     workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Find the pairs of tracklets that one orbit fits."""
     from orekit_iod.iod.correlation import correlate
@@ -50,6 +51,7 @@ def correlate(
             discriminator=discriminator,
             false_rejection=false_rejection,
             workers=workers,
+            scheduler=scheduler,
             progress=progress,
         )
     result.save(output.out, overwrite=output.overwrite)

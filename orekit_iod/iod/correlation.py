@@ -1,6 +1,7 @@
 """Deciding which pairs of tracklets show one object."""
 
 import logging
+import math
 from collections import Counter
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -13,10 +14,10 @@ import pandas as pd
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
-from orekit_iod.core.parallel import Pool, Progress, slices
+from orekit_iod.core.parallel import Pool, Progress, Scheduler, slices
 from orekit_iod.core.region import Region
 from orekit_iod.formats.pairs import read_pairs
-from orekit_iod.formats.results import write_results
+from orekit_iod.formats.results import Content, write_results
 from orekit_iod.iod.examination import CORRELATED, all_pairs, examine_pairs
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.methods import DISCRIMINATORS, METHODS, TWO_BODY_METHODS
@@ -58,8 +59,15 @@ class Correlation:
         return "\n".join(lines)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write `pairs.csv`, `solutions.csv`, `set_aside.csv` and `run.json`."""
-        files = {"pairs.csv": self.pairs, "solutions.csv": self.solutions, "set_aside.csv": self.set_aside}
+        """Write `pairs.csv`, `solutions.csv`, `set_aside.csv`, `report.html` and `run.json`."""
+        from orekit_iod.report.pairs import pairs_page
+
+        files: dict[str, Content] = {
+            "pairs.csv": self.pairs,
+            "solutions.csv": self.solutions,
+            "set_aside.csv": self.set_aside,
+        }
+        files["report.html"] = pairs_page(self.summary(), self.observations, self.pairs, self.set_aside, self.settings)
         record = {
             "settings": self.settings,
             "inputs": dict(self.observations.inputs),
@@ -80,6 +88,7 @@ def correlate(
     discriminator: str = "rates",
     false_rejection: float = FALSE_REJECTION,
     workers: int | None = None,
+    scheduler: Scheduler | None = None,
     progress: Progress | None = None,
 ) -> Correlation:
     """Test all pairs of tracklets, or those listed in `pairs`, for an orbit that fits both.
@@ -107,7 +116,7 @@ def correlate(
     confirm = make_propagator("numerical", forces) if propagator == "auto" else searcher
     search = Search(tracklets, gates, prior, searcher, discriminator, false_rejection)
 
-    pool, work = Pool(workers, progress), partial(examine_pairs, search, method, confirm)
+    pool, work = Pool(workers, progress, scheduler), partial(examine_pairs, search, method, confirm)
     quick, compiled = method in ("auto", "direct"), searcher.name == "compiled"
     if listed is None:
         size = 4096 if quick else 1024 if compiled else 1
@@ -122,6 +131,7 @@ def correlate(
     best = found[found["rank"] == 1].drop(columns="rank")
     reasons = sum((part.reasons for part in parts), Counter[str]())
     if listed is None:
+        reasons[SET_ASIDE] = math.comb(len(tracklets) + len(tracklets.set_aside), 2) - math.comb(len(tracklets), 2)
         table = best.sort_values("log_likelihood", ascending=False, kind="stable").assign(
             correlated=True, reason=CORRELATED
         )

@@ -1,0 +1,84 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from synthetic import SOLSTICE, observations, overhead, track
+
+from orekit_iod import correlate
+from orekit_iod.report.page import Table, render_page
+
+HOSTILE = ["<script>", "</script><script>document.title='run'</script>", '"><img src=x onerror="document.title=1">']
+QUIET = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+QUIET += " --disable-component-update --disable-sync"
+
+
+@pytest.fixture
+def in_browser(tmp_path):
+    """Opens a page, runs a function body in it as a user's clicks would, and returns what that returns."""
+    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if browser is None:
+        pytest.skip("no Chromium is installed")
+
+    def run(page, actions):
+        script = (
+            f"<script>onload = () => document.body.dataset.answer = JSON.stringify((() => {{{actions}}})())</script>"
+        )
+        (tmp_path / "page.html").write_text(page.replace("</body>", f"{script}</body>"), encoding="utf-8")
+        flags = QUIET.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        command = [
+            browser,
+            *flags,
+            f"--user-data-dir={tmp_path / 'profile'}",
+            "--dump-dom",
+            (tmp_path / "page.html").as_uri(),
+        ]
+        dom = subprocess.run(command, capture_output=True, check=True, timeout=180, encoding="utf-8").stdout
+        return json.loads(html.unescape(re.search(r'data-answer="([^"]*)"', dom)[1]))
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    orbit, folder = overhead(SOLSTICE), tmp_path_factory.mktemp("report")
+    tracks = [track(orbit, name, 4000 * k, points=1 if k == 2 else 7) for k, name in enumerate(HOSTILE)]
+    correlate(observations(*tracks)).save(folder)
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_report_refers_to_nothing_outside_itself(report):
+    assert set(re.findall(r'(?:src|href)="([^":]*)', report)) == {"data"}
+
+
+def test_names_stay_text_and_figures_load(report, in_browser):
+    seen = in_browser(
+        report,
+        """return {title: document.title, cells: [...document.querySelectorAll("td")].map(cell => cell.textContent),
+                   images: [...document.images].map(image => image.naturalWidth > 100)}""",
+    )
+    assert seen["title"].startswith("Tracklet correlation")
+    assert set(HOSTILE) <= set(seen["cells"])
+    assert seen["images"] == [True] * 4
+
+
+def test_a_table_of_5000_objects_sorts_and_filters_all_rows_but_draws_few(in_browser):
+    sizes = np.random.default_rng(0).uniform(9000, 46000, 5000)
+    rows = pd.DataFrame({"object": [f"O{k}x" for k in range(5000)], "a_km": np.where(sizes > 9100, sizes, np.nan)})
+    seen = in_browser(
+        render_page("Catalogue", "", {}, [Table("Objects", rows)], {}),
+        """const names = () => [...document.querySelectorAll("td:first-child")].map(cell => cell.textContent);
+           const sort = () => (document.querySelectorAll("th button")[1].click(), names());
+           const up = sort(), down = sort(), filter = document.querySelector("input");
+           filter.value = "o4321X";
+           filter.dispatchEvent(new Event("input"));
+           return {up, down, filtered: names()}""",
+    )
+    assert seen["up"] == rows.nsmallest(200, "a_km")["object"].tolist()
+    assert seen["down"] == rows.nlargest(200, "a_km")["object"].tolist()
+    assert seen["filtered"] == ["O4321x"]
