@@ -1,0 +1,172 @@
+"""Which tracklets lie where uncertain orbits say that they should."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.kernels.cholesky import factorise
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kepler import kepler
+from orekit_iod.kernels.measurement import sight_line
+from orekit_iod.kernels.pairing import (
+    ANGLE_SIGMA,
+    EAST,
+    EPOCH,
+    LINE,
+    LINE_RATE,
+    NORTH,
+    RATE_SIGMA,
+    STATION,
+    STATION_VELOCITY,
+)
+from orekit_iod.kernels.vectors import MU, Array, Vector, cross, dot, norm, plus, scaled, take, unit
+
+KEPT = 16  # matches for each orbit
+GAIN, CHI2, MISS = range(3)
+_EARTH_RATE = 7.292115e-5
+_MOST_CHI2 = 30.0
+_VAGUEST = 0.3  # a prediction that is less sure than this, in radians along the orbit, says nothing
+
+
+class Index(NamedTuple):
+    """Tracklets in bins of one station and a short time, each sorted by how far east of the meridian they look.
+
+    Bin k holds `tracklets[starts[k]:starts[k + 1]]`, all within `half_spans[k]` seconds of tracklet `pivots[k]`.
+    """
+
+    tracklets: Array
+    keys: Array
+    starts: Array
+    pivots: Array
+    half_spans: Array
+
+
+@inline
+def _seen(sighting: Array, position: Vector, velocity: Vector) -> tuple[Vector, Vector, float]:
+    """The direction, its rate and the range from a sighting's station."""
+    line = sight_line(take(sighting, STATION), position, velocity)
+    direction, relative = unit(line), plus(velocity, take(sighting, STATION_VELOCITY), -1.0)
+    return direction, scaled(plus(relative, direction, -dot(relative, direction)), 1.0 / norm(line)), norm(line)
+
+
+@helper
+def _offsets(sighting: Array, state: Array, duration: float, out: Array) -> bool:
+    """Computed minus observed angles and rates, of a state `duration` before the sighting; false if far off."""
+    position, velocity = kepler(take(state, 0), take(state, 3), duration)
+    direction, rate, _ = _seen(sighting, position, velocity)
+    east, north, rate = take(sighting, EAST), take(sighting, NORTH), plus(rate, take(sighting, LINE_RATE), -1.0)
+    out[0], out[1], out[2], out[3] = dot(direction, east), dot(direction, north), dot(rate, east), dot(rate, north)
+    return dot(direction, take(sighting, LINE)) > 0.5
+
+
+@helper
+def _likelihood(sighting: Array, offsets: Array, scale: float, blur: float, motion: float, work: Array) -> tuple:
+    """The χ² of `offsets[0]` and the log of its density. The other rows differ from it by `scale` sigmas each."""
+    for row in range(4):
+        for column in range(row + 1):
+            total = 0.0
+            for k in range(1, 8):
+                total += (offsets[k, row] - offsets[0, row]) * (offsets[k, column] - offsets[0, column])
+            work[row, column] = total / (scale * scale)
+        if row < 2:
+            work[row, row] += sighting[ANGLE_SIGMA] ** 2 + blur**2
+        else:
+            work[row, row] += sighting[RATE_SIGMA] ** 2 + (blur * motion) ** 2
+    factorise(work)
+    chi2, volume = 0.0, (2.0 * math.pi) ** 2
+    for row in range(4):
+        for k in range(row):
+            offsets[0, row] -= work[row, k] * offsets[0, k]
+        offsets[0, row] /= work[row, row]
+        chi2, volume = chi2 + offsets[0, row] ** 2, volume * work[row, row]
+    return chi2, -0.5 * chi2 - math.log(volume)
+
+
+@inline
+def _first_at_least(keys: Array, low: int, high: int, key: float) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
+    return low
+
+
+@inline
+def _contains(values: Array, value: int) -> bool:
+    found = False
+    for k in range(len(values)):
+        found |= values[k] == value
+    return found
+
+
+@inline
+def _vagueness(states: Array, scale: float) -> float:
+    """The standard deviation of a predicted state, as a share of its position and velocity."""
+    position, velocity, total = take(states[0], 0), take(states[0], 3), 0.0
+    for k in range(1, 8):
+        moved, sped = plus(take(states[k], 0), position, -1.0), plus(take(states[k], 3), velocity, -1.0)
+        total += dot(moved, moved) / dot(position, position) + dot(sped, sped) / dot(velocity, velocity)
+    return math.sqrt(total) / scale
+
+
+@kernel
+def match_batch(
+    sightings: Array, index: Index, clutter: Array, states: Array, scales: Array, bins: Array, members: Array
+) -> tuple[Array, Array]:
+    """The likeliest tracklets (n, KEPT) for n orbits, with -1 where there are fewer, and their figures (n, KEPT, 3).
+
+    `states` (n, 8, m, 6) are each orbit, and seven that differ from it by `scales` of a column of the root of its
+    covariance, at the pivots of the bins from `bins[:, 0]` up to `bins[:, 1]`. `clutter` is the log of the density
+    that a tracklet has to beat. An orbit's own `members` (n, k) are passed over.
+    """
+    found, figures = np.full((len(states), KEPT), -1), np.zeros((len(states), KEPT, 3))
+    offsets, work, here = np.empty((8, 4)), np.empty((4, 4)), np.empty((8, 6))
+    for n in range(len(states)):
+        for b in range(bins[n, 0], bins[n, 1]):
+            for k in range(48):
+                here[k // 6, k % 6] = states[n, k // 6, b - bins[n, 0], k % 6]
+            vague, pivot = _vagueness(here, scales[n]), sightings[index.pivots[b]]
+            if not vague < _VAGUEST:
+                continue
+            direction, rate, distance = _seen(pivot, take(here[0], 0), take(here[0], 3))
+            radius = norm(take(here[0], 0))
+            motion, lever, half = math.sqrt(MU / radius**3), radius / distance, index.half_spans[b]
+            # The prediction is linear, so what is of second order in its error counts as noise.
+            blur = 0.5 * vague * vague + 1e-6
+            width = 5.0 * lever * (vague + blur) + 1e-4 + 6.0 * pivot[ANGLE_SIGMA]
+            drift = norm(plus(rate, cross((0.0, 0.0, _EARTH_RATE), direction), -1.0))
+            reach = width + drift * half + 0.5 * lever * ((motion + _EARTH_RATE) * half) ** 2
+            key, stop = dot(direction, unit(take(pivot, STATION_VELOCITY))), index.starts[b + 1]
+            for place in range(_first_at_least(index.keys, index.starts[b], stop, key - reach), stop):
+                if index.keys[place] > key + reach:
+                    break
+                tracklet = index.tracklets[place]
+                sighting = sightings[tracklet]
+                duration = sighting[EPOCH] - pivot[EPOCH]
+                if clutter[tracklet] == math.inf or not _offsets(sighting, here[0], duration, offsets[0]):
+                    continue
+                miss, slip = math.hypot(offsets[0, 0], offsets[0, 1]), math.hypot(offsets[0, 2], offsets[0, 3])
+                if miss > width + 6.0 * sighting[ANGLE_SIGMA] or _contains(members[n], tracklet):
+                    continue
+                if slip > 2.0 * lever * width * motion + 6.0 * sighting[RATE_SIGMA]:
+                    continue
+                for k in range(1, 8):
+                    _offsets(sighting, here[k], duration, offsets[k])
+                chi2, density = _likelihood(sighting, offsets, scales[n], blur, motion, work)
+                if chi2 < _MOST_CHI2:
+                    _rank(found[n], figures[n], tracklet, density - clutter[tracklet], chi2, miss)
+    return found, figures
+
+
+@inline
+def _rank(found: Array, figures: Array, tracklet: int, gain: float, chi2: float, miss: float) -> None:
+    """Insert a match among the best so far, if it is likelier than clutter."""
+    place = KEPT
+    while place > 0 and gain > figures[place - 1, GAIN]:
+        place -= 1
+        if place + 1 < KEPT:
+            found[place + 1] = found[place]
+            for k in range(3):
+                figures[place + 1, k] = figures[place, k]
+    if place < KEPT:
+        found[place], figures[place, GAIN], figures[place, CHI2], figures[place, MISS] = tracklet, gain, chi2, miss

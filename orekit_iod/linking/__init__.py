@@ -1,0 +1,1 @@
+"""Many tracklets to objects."""

@@ -1,0 +1,132 @@
+"""Linking a survey in passes, from the tightest prior and the shortest gaps to the loosest and longest."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from orekit_iod.core.arrays import Flags, Ints
+from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.iod.refinement import Prior
+from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
+from orekit_iod.linking.ledger import Ledger
+from orekit_iod.linking.seeds import Seeds, find_seeds
+from orekit_iod.linking.survey import Group, Survey, Track, weigh
+
+
+class Pass(NamedTuple):
+    """The sigmas of the eccentricity's components and of the AMR (none for the weak prior), and the gaps in days."""
+
+    sigmas: tuple[float, float] | None
+    gaps_days: tuple[float, float]
+
+
+_KEPT, _DRIFTING, _LIGHT, _ANY = (0.0006, 0.05), (0.005, 0.1), (0.04, 3.0), None
+_MINUTES, _NIGHT, _NEXT_NIGHT, _LATER = (0.0, 0.015), (0.015, 0.6), (0.6, 1.6), (1.6, REACH_DAYS)
+PASSES = (
+    Pass(_KEPT, _NIGHT),
+    Pass(_DRIFTING, _NIGHT),
+    Pass(_KEPT, _NEXT_NIGHT),
+    Pass(_DRIFTING, _NEXT_NIGHT),
+    Pass(_LIGHT, _NIGHT),
+    Pass(_ANY, _NIGHT),
+    Pass(_KEPT, _LATER),
+    Pass(_DRIFTING, _LATER),
+    Pass(_LIGHT, _NEXT_NIGHT),
+    Pass(_ANY, _NEXT_NIGHT),
+    Pass(_ANY, _LATER),
+    Pass(_ANY, _MINUTES),
+)
+_FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
+_FARTHEST_DAYS = 60.0
+
+
+def in_chunks(pool: Pool, function: Callable[[Any], list[Any]], items: Sequence[Any] | Seeds, stage: str = "") -> list:
+    """The joined results of `function` on parts of `items`. The parts do not depend on the number of workers."""
+    size = min(max(len(items) // 4 + 1, 12), 64)
+    return [*chain.from_iterable(pool.map(function, [items[part] for part in slices(len(items), size)], stage))]
+
+
+class Linker:
+    """The state of the search. `fresh` marks the tracklets that may make seeds.
+
+    `hints` has, for each tracklet, the best group with it that was too small for an object.
+    """
+
+    def __init__(self, survey: Survey, least: int, fresh: Flags, pool: Pool) -> None:
+        self.survey, self.fresh, self.pool = survey, fresh, pool
+        self.ledger = Ledger(least, partial(in_chunks, pool, partial(weigh, survey)))
+        self.hints: dict[Group, Track] = {}
+
+    def adopt(self, known: Sequence[Track]) -> None:
+        """Start from the tracks of an earlier catalogue, and give them the first choice of the new tracklets."""
+        weighed = in_chunks(self.pool, partial(weigh, self.survey), known)
+        self.ledger.restore([track._replace(score=max(track.score, 1.0)) for track in weighed], [])
+        self._complete(set(), _FARTHEST_DAYS)
+
+    def run(self, search: Pass) -> None:
+        prior = self._prior(search)
+        if prior is None:
+            return
+        settled = set(self.ledger.standing)
+        reopen = search.sigmas in (_KEPT, _DRIFTING)
+        seeds = find_seeds(self.survey, prior, search.gaps_days, self._owners(reopen), self.pool)
+        tried: set[tuple[int, int]] = set()
+        # Most seeds of an object become needless once one has grown, so the waves start small.
+        days = 0.5
+        while len(seeds):
+            wave = _disjoint(seeds, self.survey.clock, days)
+            work = partial(grow_seeds, self.survey, prior, self._owners(True) == -2, self.ledger.least)
+            tracks: list[Track] = in_chunks(self.pool, work, seeds[wave])
+            self.ledger.offer(tracks)
+            for track in tracks:
+                settled.add(track.members)
+                if len(track.members) < self.ledger.least and track.score > -math.inf:
+                    self.hints.setdefault(track.members, track)
+            owners = self._owners(reopen)[seeds.pairs]
+            live = (owners.min(axis=1) >= -1) & ((owners[:, 0] != owners[:, 1]) | (owners[:, 0] == -1))
+            seeds, days = seeds[live & ~wave], 2 * days
+        self._complete(settled, REACH_DAYS)
+        self.hints = {group: track for group, track in self.hints.items() if self.ledger.owner.keys().isdisjoint(group)}
+
+    def _prior(self, search: Pass) -> Prior | None:
+        weak = self.survey.prior
+        if search.sigmas is None:
+            return weak
+        e_sigma, amr_sigma = search.sigmas
+        return replace(weak, e_sigma=e_sigma, amr_sigma_m2_kg=amr_sigma) if e_sigma < weak.region.e_max / 2 else None
+
+    def _complete(self, settled: set[Group], reach_days: float) -> None:
+        """Settle the conflicts, and extend the tracks that this leaves, apart from those that are `settled`."""
+        while True:
+            self.ledger.settle()
+            tracks = [track for group, track in sorted(self.ledger.standing.items()) if group not in settled]
+            if not tracks:
+                return
+            longer = in_chunks(self.pool, partial(extend, self.survey, self._owners(True) == -2, reach_days), tracks)
+            settled.update(track.members for track in (*tracks, *longer))
+            self.ledger.offer(longer)
+
+    def _owners(self, reopen: bool) -> Ints:
+        """The `owners` of `find_seeds`. With `reopen`, only firm tracks withhold their tracklets."""
+        owners = np.full(len(self.survey), -1)
+        firm = max(_FIRM, self.ledger.least) if reopen else 0
+        held = self.ledger.owner
+        owners[list(held)] = [group[0] if len(group) < firm else -2 for group in held.values()]
+        return np.where(self.fresh, owners, -2)
+
+
+def _disjoint(seeds: Seeds, clock: np.ndarray, days: float) -> Flags:
+    """The best seeds that share no tracklet, among those that start within `days` of the earliest."""
+    starts = clock[seeds.pairs[:, 0]]
+    chosen, used = np.zeros(len(seeds), dtype=bool), set[int]()
+    early = np.flatnonzero(starts <= starts.min() + days)
+    for place, pair in zip(early.tolist(), seeds.pairs[early].tolist(), strict=True):
+        if used.isdisjoint(pair):
+            chosen[place] = True
+            used.update(pair)
+    return chosen

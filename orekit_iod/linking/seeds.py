@@ -1,0 +1,131 @@
+"""Pairs of tracklets worth growing: found through an index on plane and phase, and ranked by likelihood."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from orekit_iod.core.angles import normalised
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.constants import EARTH_RADIUS, MU
+from orekit_iod.core.parallel import Pool
+from orekit_iod.iod.refinement import Prior
+from orekit_iod.kernels import pairing
+from orekit_iod.kernels.pairing import EPOCH, MOTION, RANGE, RATE_SIGMA, STATE, UNREST, Belief
+from orekit_iod.linking.survey import Survey
+
+PARTNERS = 3  # seeds kept for each tracklet, looking forwards, and as many looking back
+_SLAB_DAYS = 0.25
+_SLAB_TRACKLETS = 256
+_SIGMAS = 2.5  # for each tracklet of a pair
+_MOST_START_COST = 16.0
+_ECCENTRIC = 0.2  # above this sigma, a search starts from rising and falling orbits too
+
+
+@dataclass(frozen=True, eq=False)
+class Seeds:
+    """Pairs (n, 2) with the earlier tracklet first, their first orbits (n, 8), and their scores."""
+
+    pairs: Ints
+    orbits: Floats
+    scores: Floats
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, which: slice | Ints | Flags) -> "Seeds":
+        return Seeds(self.pairs[which], self.orbits[which], self.scores[which])
+
+    def best(self, ends: tuple[int, ...]) -> "Seeds":
+        """In order of score, those that are among the best few of the tracklet at any of the given ends."""
+        ranked = self[np.lexsort((*self.pairs.T, -self.scores))]
+        ranked = ranked[np.sort(np.unique(ranked.pairs, axis=0, return_index=True)[1])]
+        kept = np.zeros(len(ranked), dtype=bool)
+        for end in ends:
+            order = np.argsort(ranked.pairs[:, end], kind="stable")
+            tracklets = ranked.pairs[order, end]
+            kept[order] |= np.arange(len(order)) - np.searchsorted(tracklets, tracklets) < PARTNERS
+        return ranked[kept]
+
+
+def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, pool: Pool) -> Seeds:
+    """The likeliest pairs that lie `gaps_days` apart on the survey's clock.
+
+    `owners` is -2 for the tracklets to leave out, -1 for free ones, and otherwise a number that those of a track share.
+    """
+    usable = np.flatnonzero(owners >= -1)
+    clock = survey.clock[usable]
+    edges = np.flatnonzero(np.diff(np.floor(clock / _SLAB_DAYS), prepend=-1))
+    edges = np.union1d(edges, np.arange(0, len(usable), _SLAB_TRACKLETS))
+    tasks = []
+    for start, stop in zip(edges, np.append(edges, len(usable))[1:], strict=True):
+        low, high = np.searchsorted(clock, [clock[start] + gaps_days[0], clock[stop - 1] + gaps_days[1]], "right")
+        if low < high:
+            tasks.append((usable[start:stop], usable[low:high]))
+    parts = [_NONE, *pool.map(partial(_pair_up, survey, prior, gaps_days, owners), tasks)]
+    return Seeds(*map(np.concatenate, zip(*((p.pairs, p.orbits, p.scores) for p in parts), strict=True))).best((0, 1))
+
+
+_NONE = Seeds(np.empty((0, 2), int), np.empty((0, 8)), np.empty(0))
+
+
+def _pair_up(
+    survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, task: tuple[Ints, Ints]
+) -> Seeds:
+    a_min, a_max, e_max, _, _ = prior.region.bounds_si
+    belief = Belief(a_min, a_max, e_max, float(prior.e_sigma or e_max / 2), prior.amr_m2_kg + prior.amr_sigma_m2_kg)
+    climb = belief.e_sigma * math.sqrt(2 * MU / (a_min + a_max))
+    climbs = np.array([0.0, -climb, climb, -2 * climb, 2 * climb] if belief.e_sigma > _ECCENTRIC else [0.0])
+    tracklets = np.concatenate(task).repeat(len(climbs))
+    later = np.arange(len(tracklets)) >= len(task[0]) * len(climbs)
+    starts = pairing.likeliest_starts(survey.sightings[tracklets], np.resize(climbs, len(tracklets)), belief)
+    inside = starts[:, pairing.COST] < _MOST_START_COST
+    tracklets, starts, split = tracklets[inside], starts[inside], np.count_nonzero(inside & ~later)
+    if split in (0, len(starts)):
+        return _NONE
+    sightings = survey.sightings[tracklets]
+
+    first, second = _neighbours(*_features(sightings, starts, split, belief.e_sigma), split)
+    one, two = tracklets[first], tracklets[second]
+    gap = survey.clock[two] - survey.clock[one]
+    wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] < 0))
+    first, second = first[wanted], second[wanted]
+    scores, states = pairing.score_pairs(sightings, starts, first, second, belief)
+    good = np.isfinite(scores)
+    first, second = first[good], second[good]
+    orbits = np.column_stack([sightings[first, EPOCH], states[good], np.full(len(first), prior.amr_m2_kg)])
+    return Seeds(np.column_stack([tracklets[first], tracklets[second]]), orbits, scores[good]).best((0, 1))
+
+
+def _features(sightings: Floats, starts: Floats, split: int, e_sigma: float) -> tuple[Floats, Floats]:
+    """Each orbit's pole and its place at one common time, scaled by their typical errors; and its own error."""
+    position, velocity = starts[:, STATE : STATE + 3], starts[:, STATE + 3 :]
+    pole, up = normalised(np.cross(position, velocity)), normalised(position)
+    epochs = sightings[:, EPOCH]
+    turn = starts[:, MOTION] * ((epochs[:split].mean() + epochs[split:].mean()) / 2 - epochs)
+    place = up * np.cos(turn)[:, None] + np.cross(pole, up) * np.sin(turn)[:, None]
+    noise = sightings[:, RATE_SIGMA] * starts[:, RANGE] / np.linalg.norm(velocity, axis=1)
+    parallax = EARTH_RADIUS / starts[:, RANGE]
+    tilt = np.hypot(1.3 * noise, parallax * e_sigma) + 0.3 * starts[:, UNREST] * (1 + np.abs(turn))
+    phase = tilt + np.abs(turn) * (np.hypot(1.3 * noise, 2.3 * e_sigma) + 2 * starts[:, UNREST])
+    units = np.quantile(tilt, 0.9), np.quantile(phase, 0.9)
+    radii = _SIGMAS * np.hypot(tilt / units[0], phase / units[1])
+    return np.hstack([pole / units[0], place / units[1]]), radii
+
+
+def _neighbours(points: Floats, radii: Floats, split: int) -> tuple[Ints, Ints]:
+    """The pairs of a point before `split` and one after it that are nearer than the sum of their radii."""
+    halves = np.arange(split), np.arange(split, len(points))
+    found = []
+    for near, far in (halves, halves[::-1]):
+        lists = KDTree(points[far]).query_ball_point(points[near], 2 * radii[near], return_sorted=False)
+        asking, answer = near.repeat([*map(len, lists)]), far[np.fromiter(chain.from_iterable(lists), int)]
+        # The point with the larger radius finds the pair.
+        mine = radii[asking] >= radii[answer] if near is halves[0] else radii[asking] > radii[answer]
+        found.append(np.sort([asking[mine], answer[mine]], axis=0))
+    first, second = np.hstack(found)
+    close = np.linalg.norm(points[first] - points[second], axis=1) < radii[first] + radii[second]
+    return first[close], second[close]

@@ -1,0 +1,141 @@
+"""A survey's tracklets as the linker sees them, and the evidence for a group of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.constants import DAY, MU
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.iod.gates import attributable_rows
+from orekit_iod.iod.refinement import Fits, Prior, fit_orbits
+from orekit_iod.iod.solutions import log_likelihoods
+from orekit_iod.iod.tracklets import Points, Tracklets
+from orekit_iod.kernels.attribution import Index
+from orekit_iod.kernels.measurement import SHARE, WEIGHT
+from orekit_iod.kernels.pairing import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
+
+Group = tuple[int, ...]
+"""Tracklet numbers in ascending order, which is the order of time."""
+
+FALSE_REJECTION = 1e-5
+_BIN_S = 2400.0
+_LONGEST_PAUSE_DAYS = 30.0
+# Rough densities for the likelihood ratio: of unrelated tracklets, in angles and in rates over the mean motion; and
+# of objects, in direction and heading. Only their logarithms matter.
+_CLUTTER = 1e4
+_LOG_OBJECTS = 10.0
+
+
+class Track(NamedTuple):
+    """A group, its orbit (epoch, state, AMR), and the log of how much likelier it is as one object than as clutter."""
+
+    members: Group
+    orbit: Floats
+    score: float
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What every task of the linker needs. `prior` is the weak one, under which all tracks are compared.
+
+    `sightings` has the columns of `kernels.pairing`. `clock` counts days, but leaves out those without observations,
+    so that a cloudy week is no longer than a night.
+    """
+
+    points: Points
+    sightings: Floats
+    index: Index
+    clock: Floats
+    prior: Prior
+    forces: ForceModel
+
+    @classmethod
+    def build(cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float) -> "Survey":
+        """`shared` is a further error common to each tracklet, in units of the noise of one of its points."""
+        attributables = tracklets.attributables
+        angle = np.sqrt(attributables.covariance[:, 0, 0] + (shared * point_sigmas(tracklets)) ** 2)
+        rows = [attributable_rows(attributables), *sky_axes(attributables.direction), angle, attributables.rate_sigma]
+        sightings = np.column_stack(rows)
+        index = _index(sightings, tracklets.table["station"].factorize()[0])
+        pauses = np.diff(attributables.epoch_s, prepend=attributables.epoch_s[:1]) / DAY
+        skipped = np.where(pauses < _LONGEST_PAUSE_DAYS, np.maximum(np.ceil(pauses - 1.5), 0), 0)
+        clock = np.cumsum(pauses - skipped)
+        return cls(with_shared_error(tracklets, shared).normal, sightings, index, clock, prior, forces)
+
+    def __len__(self) -> int:
+        return len(self.sightings)
+
+    @property
+    def log_clutter(self) -> float:
+        """The log of the density of unrelated tracklets, per rad² and (rad/s)²."""
+        a_min, a_max, *_ = self.prior.region.bounds_si
+        return math.log(_CLUTTER * ((a_min + a_max) / 2) ** 3 / MU)
+
+    def fit(self, groups: Sequence[Group], seeds: Floats, prior: Prior, hopeless: float = math.inf) -> Fits:
+        return fit_orbits(self.points, groups, seeds, prior, self.forces, hopeless=hopeless)
+
+    def tracks(self, groups: Sequence[Group], fits: Fits, prior: Prior) -> list[Track]:
+        """The groups with their scores, which are minus infinity where the fit fails the acceptance test."""
+        scores = np.full(len(groups), -math.inf)
+        good = np.flatnonzero(fits.accepted(FALSE_REJECTION))
+        if len(good):
+            members = np.concatenate([groups[k] for k in good])
+            sigmas = self.sightings[members, ANGLE_SIGMA] * self.sightings[members, RATE_SIGMA]
+            # Each normal point beyond two adds 2 to χ² on average, whatever the orbit.
+            spare = self.points.starts[members + 1] - self.points.starts[members] - 2
+            worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas)
+            starts = np.cumsum([0, *(len(groups[k]) for k in good[:-1])])
+            scores[good] = log_likelihoods(fits[good], prior) + np.add.reduceat(worth, starts) + _LOG_OBJECTS
+        scores[np.isnan(scores)] = -math.inf
+        return [Track(*row) for row in zip(groups, fits.orbits, scores.tolist(), strict=True)]
+
+
+def weigh(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
+    """The tracks with their orbits fitted afresh, and their scores."""
+    groups = [track.members for track in tracks]
+    return survey.tracks(groups, survey.fit(groups, orbits_of(tracks), survey.prior), survey.prior)
+
+
+def orbits_of(tracks: Sequence[Track]) -> Floats:
+    return np.array([track.orbit for track in tracks]).reshape(-1, 8)
+
+
+def point_sigmas(tracklets: Tracklets) -> Floats:
+    """The typical noise of one point of each tracklet, in radians."""
+    raw = tracklets.raw
+    return np.sqrt(raw.counts / np.add.reduceat(raw.rows[:, WEIGHT] ** 2, raw.starts[:-1]))
+
+
+def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
+    """The tracklets with a further error common to each one's points, of `shared` times the noise of a point."""
+    variances = (shared * point_sigmas(tracklets)) ** 2
+
+    def widened(points: Points) -> Points:
+        rows = points.rows.copy()
+        information = np.add.reduceat(rows[:, WEIGHT] ** 2, points.starts[:-1])
+        left = 1 - np.add.reduceat(rows[:, SHARE], points.starts[:-1])
+        shrink = (1 - 1 / np.sqrt(left**-2 + variances * information)) / information
+        rows[:, SHARE] = shrink.repeat(points.counts) * rows[:, WEIGHT] ** 2
+        return Points(rows, points.starts)
+
+    return replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal)) if shared else tracklets
+
+
+def _index(sightings: Floats, stations: Ints) -> Index:
+    epochs = sightings[:, EPOCH]
+    cells = np.floor(epochs / _BIN_S).astype(int) * (stations.max() + 1) + stations
+    _, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
+    pivots = np.argsort(cell, kind="stable")[np.cumsum(counts) - (counts + 1) // 2]
+    east = normalised(sightings[:, STATION_VELOCITY : STATION_VELOCITY + 3])
+    keys = np.sum(sightings[:, LINE : LINE + 3] * east, axis=1)
+    order = np.lexsort((keys, pivots[cell]))
+    pivots, starts = np.unique(pivots[cell][order], return_index=True)
+    half_spans = np.maximum.reduceat(
+        np.abs(epochs[order] - epochs[pivots].repeat(np.diff([*starts, len(order)]))), starts
+    )
+    return Index(order, keys[order], np.append(starts, len(order)), pivots, half_spans)
