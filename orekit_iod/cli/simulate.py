@@ -68,7 +68,7 @@ class Schedule:
         from orekit_iod.studies.schedules import Revisits, Stripes
 
         low, high = self.stripe_dec_deg or (None, None)
-        fields = {
+        fields: dict[str, dict] = {
             "revisits": {"per_night": self.visits, "gap_h": self.gap_h},
             "stripes": {
                 "ra_deg": self.stripe_ra_deg,
@@ -77,7 +77,7 @@ class Schedule:
                 "width_deg": self.stripe_width_deg,
             },
         }
-        given: dict[str, dict] = {
+        given = {
             kind: {name: value for name, value in values.items() if value is not None}
             for kind, values in fields.items()
         }
@@ -123,6 +123,9 @@ def simulate(
     points: Annotated[str, Option(metavar="DIST", help="Points in a tracklet.")] = "5,6,7",
     tracklet_s: Annotated[str, Option(metavar="DIST", help="Length of a tracklet, in s.")] = "120..180",
     detection: Annotated[float, Option(help="Probability that a scheduled tracklet is recorded.")] = 1.0,
+    propagator: Annotated[
+        str, Option(metavar="NAME", help="Of the truth: numerical (Orekit), or compiled for very large surveys.")
+    ] = "numerical",
     precise: Annotated[bool, Option("--precise", help="Truth with a 70x70 field, planets and albedo too.")] = False,
     format: Annotated[str, Option(metavar="NAME", help="csv, tdm (KVN) or xml (TDM in XML).")] = "csv",
     seed: Annotated[int, Option(help="Seed of every random draw.")] = 0,
@@ -150,7 +153,8 @@ def simulate(
             tle_amr_m2_kg=objects.amr or simulation.INTACT_AMR,
             visibility=simulation.Visibility(**vars(limits)),
             noise=simulation.Noise(**vars(errors)),
-            forces=ForceModel.precise() if precise else simulation.TRUE_FORCES,
+            propagator=propagator,
+            forces=ForceModel.precise() if precise else None,
             seed=seed,
             workers=workers,
             progress=progress,

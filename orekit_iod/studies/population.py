@@ -12,8 +12,8 @@ from orekit_iod.studies.distributions import Distribution, require_within, sampl
 
 LOWEST_PERIGEE_M = EARTH_RADIUS + 200e3
 INTACT_AMR = "log:0.008..0.06"
-AMR_LIMITS = 0.0, 100.0
-_LIMITS = {"a_km": (6600.0, 200000.0), "e": (0.0, 0.95), "i_deg": (0.0, 179.0), "amr_m2_kg": AMR_LIMITS}
+
+LIMITS = {"a_km": (6600.0, 200000.0), "e": (0.0, 0.95), "i_deg": (0.0, 179.0), "amr_m2_kg": (0.0, 100.0)}
 KINDS = {
     "kept": ("42164..42168", "0.00005..0.0005", "0.01..0.15", INTACT_AMR),
     "drifting": ("41950..42600", "log:0.0003..0.01", "1..15", INTACT_AMR),
@@ -49,7 +49,7 @@ class Population:
         """A function that draws one orbit at an epoch."""
         samplers = [
             sampler(name, usual if getattr(self, name) is None else getattr(self, name), *limits)
-            for (name, limits), usual in zip(_LIMITS.items(), KINDS[self.kind], strict=True)
+            for (name, limits), usual in zip(LIMITS.items(), KINDS[self.kind], strict=True)
         ]
 
         def draw(epoch_s: float, random: np.random.Generator) -> Orbit:

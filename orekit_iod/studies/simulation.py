@@ -27,10 +27,11 @@ from orekit_iod.formats.results import Content, write_results
 from orekit_iod.formats.stations import Stations, read_stations, stations_csv
 from orekit_iod.formats.text import FilePath, read_text
 from orekit_iod.formats.tle import element_set_states, nearest_sets, parse_element_sets
-from orekit_iod.propagation import sky
+from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.studies.distributions import Distribution, require_within, sampler
 from orekit_iod.studies.noise import Noise
-from orekit_iod.studies.population import AMR_LIMITS, INTACT_AMR, Population
+from orekit_iod.studies.population import INTACT_AMR, LIMITS, Population
 from orekit_iod.studies.schedules import SLOT_S, Revisits, Stripes, roomy_slots
 from orekit_iod.studies.truth import TRUE_FORCES, View, Visibility, trajectory, two_body_states
 
@@ -89,10 +90,11 @@ class _Survey:
     first_s: float
     last_s: float
     nights: list[tuple[Station, View]]
+    glimpses: View
     schedule: Revisits | Stripes
     visibility: Visibility
     noise: Noise
-    forces: ForceModel
+    propagator: Propagator
     points: Callable[[np.random.Generator], float]
     tracklet_s: Callable[[np.random.Generator], float]
     detection: float
@@ -112,7 +114,8 @@ def simulate(
     tle_amr_m2_kg: Distribution = INTACT_AMR,
     visibility: Visibility | None = None,
     noise: Noise | None = None,
-    forces: ForceModel = TRUE_FORCES,
+    propagator: str = "numerical",
+    forces: ForceModel | None = None,
     seed: int = 0,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -121,13 +124,16 @@ def simulate(
 
     `objects` is a `Population`, a file of TLEs or OMMs, orbits by name, or a list of these. The survey starts at
     `start_utc`, or at the first station's noon if that is a date alone. A tracklet has `points` points over
-    `tracklet_s` seconds, and is recorded with the probability `detection`.
+    `tracklet_s` seconds, and is recorded with the probability `detection`. The `compiled` propagator is a quicker
+    truth for very large surveys, but no independent check of the solvers.
     """
     require_within("nights", nights, 1, 366)
     require_within("detection", detection, 0, 1)
     require_within("seed", seed, 0, 2**63)
+    require_choice("propagator", propagator, TRUE_FORCES)
+    forces = forces or TRUE_FORCES[propagator]
     shape = sampler("points", points, 1, 1000), sampler("tracklet_s", tracklet_s, 1, _MARGIN_S)
-    tle_amr = sampler("amr_m2_kg", tle_amr_m2_kg, *AMR_LIMITS)
+    tle_amr = sampler("amr_m2_kg", tle_amr_m2_kg, *LIMITS["amr_m2_kg"])
     schedule, visibility, noise = schedule or Revisits(), visibility or Visibility(), noise or Noise()
     sites = [noise.telescope(site) for site in read_stations(ZIMMERWALD if stations is None else stations).values()]
     if not sites:
@@ -142,7 +148,10 @@ def simulate(
         midnight = math.degrees(ra_dec(-sky.sun_positions([(first_s + last_s) / 2])[0])[0])
         schedule = replace(schedule, ra_deg=[round(midnight + side) % 360 for side in (-25, 25)])
     dark = _dark_slots(sites, first_s, nights, visibility)
-    survey = _Survey(first_s, last_s, dark, schedule, visibility, noise, forces, *shape, detection, seed)
+    truth = make_propagator(propagator, forces)
+    survey = _Survey(
+        first_s, last_s, dark, _glimpses(dark), schedule, visibility, noise, truth, *shape, detection, seed
+    )
     tasks = list(enumerate(makers.values()))
     outcomes = dict(
         zip(makers, Pool(workers, progress).map(partial(_observe, survey), tasks, "Observing"), strict=True)
@@ -158,6 +167,7 @@ def simulate(
         "tle_amr_m2_kg": tle_amr_m2_kg,
         "visibility": asdict(visibility),
         "noise": asdict(noise),
+        "propagator": propagator,
         "forces": asdict(forces),
         "seed": seed,
     }
@@ -204,14 +214,18 @@ def _dark_slots(
     return dark
 
 
+def _glimpses(nights: list[tuple[Station, View]]) -> View:
+    """Every half hour of darkness, at all stations."""
+    fields = zip(*(vars(view).values() for _, view in nights), strict=True)
+    return View(*(np.concatenate([values[::15] for values in field]) for field in fields))
+
+
 def _draw_visible(survey: _Survey, population: Population, random: np.random.Generator) -> Orbit:
     """Most of the geostationary ring never rises at a station, so such draws are made again."""
     draw = population.drawer()
-    glimpses = [View(*(values[::15] for values in vars(view).values())) for _, view in survey.nights]
-    coarse = View(*map(np.concatenate, zip(*(vars(view).values() for view in glimpses), strict=True)))
     for _ in range(100):
         orbit = draw(survey.first_s, random)
-        if survey.visibility.seen(coarse, two_body_states(orbit, coarse.times_s)).any():
+        if survey.visibility.seen(survey.glimpses, two_body_states(orbit, survey.glimpses.times_s)).any():
             break
     return orbit
 
@@ -222,7 +236,7 @@ def _observe(survey: _Survey, task: tuple[int, _Maker]) -> tuple[Orbit, pd.DataF
     # With a stream of its own for the errors, a change of noise leaves the objects and the times as they were.
     random, errors = np.random.default_rng([survey.seed, 1, index]).spawn(2)
     orbit = maker if isinstance(maker, Orbit) else _draw_visible(survey, maker, random)
-    states_at = trajectory(orbit, survey.first_s - _MARGIN_S, survey.last_s + _MARGIN_S, survey.forces)
+    states_at = trajectory(orbit, survey.first_s - _MARGIN_S, survey.last_s + _MARGIN_S, survey.propagator)
     if states_at is None:
         return None
     planned: dict[Station, list[Floats]] = {site: [] for site, _ in survey.nights}

@@ -13,23 +13,26 @@ from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, cartesian_states, keplerian_elements
 from orekit_iod.core.station import Station
-from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.propagation import sky
+from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.studies.distributions import require_within
 
-TRUE_FORCES = ForceModel(degree=20, solid_tides=True, relativity=True)
+TRUE_FORCES = {"numerical": ForceModel(degree=20, solid_tides=True, relativity=True), "compiled": ForceModel(degree=20)}
 _NODE_ANGLE = 0.1  # radians that the object turns between two nodes of its spline, at perigee
 _SUN_RADIUS = math.radians(0.272)  # as seen at perihelion
 
 
-def trajectory(orbit: Orbit, first_s: float, last_s: float, forces: ForceModel) -> Callable[[Floats], Floats] | None:
-    """States at any times within a span, from one run of Orekit's numerical propagator. None if the object falls."""
+def trajectory(
+    orbit: Orbit, first_s: float, last_s: float, propagator: Propagator
+) -> Callable[[Floats], Floats] | None:
+    """States at any times within a span, from one propagation. None if the object falls."""
     with np.errstate(invalid="ignore"):
         a, e = keplerian_elements(orbit.state_si)[:2].tolist()
     if not (a > 0 and a * (1 - e) > EARTH_RADIUS):
         return None
     fastest = math.sqrt(MU * (1 + e) / (a * (1 - e)) ** 3)
     nodes = np.linspace(first_s, last_s, max(8, math.ceil((last_s - first_s) * fastest / _NODE_ANGLE)))
-    states = make_propagator("numerical", forces).propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, nodes)[0]
+    states = propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, nodes)[0]
     if not np.linalg.norm(states[:, :3], axis=1).min() > EARTH_RADIUS:
         return None
     spline: Callable[[Floats], Floats] = make_interp_spline(nodes, states, k=7)

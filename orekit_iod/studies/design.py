@@ -1,0 +1,216 @@
+"""The study file: which pairs to simulate, and which solvers to try on them."""
+
+import itertools
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.region import PRESETS
+from orekit_iod.formats.text import FilePath, TextFile, quoted, read_text
+from orekit_iod.iod.methods import DISCRIMINATORS, METHODS
+from orekit_iod.propagation import PROPAGATORS
+from orekit_iod.studies.distributions import sampler
+from orekit_iod.studies.population import LIMITS
+from orekit_iod.studies.scenes import AXES, Scene
+
+DEFAULT_STUDY = Path(__file__).with_name("thesis.toml")
+MAX_TRIALS = 5_000_000
+_HEADER = re.compile(r"""\s*\[\s*experiment\s*\.\s*["']?([^\]"'\s]*)""")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """One way to call `correlate`. `amr` says whether it is told the true ratio."""
+
+    method: str
+    discriminator: str
+    propagator: str
+    amr: str
+    region: str
+    degree: int
+    false_rejection: float
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Every solver meets the same `pairs` true pairs and `decoys` false ones of every scene."""
+
+    name: str
+    settings: Mapping[str, Any]
+
+    @property
+    def scenes(self) -> list[Scene]:
+        common = {field.name: self.settings[field.name] for field in fields(Scene) if field.name not in AXES}
+        cells = itertools.product(*(self.settings[axis] for axis in AXES))
+        return [Scene(**common, **dict(zip(AXES, cell, strict=True))) for cell in cells]
+
+    @property
+    def solvers(self) -> list[Solver]:
+        given = self.settings
+        return [
+            Solver(method, discriminator, propagator, amr, given["region"], given["degree"], given["false_rejection"])
+            for amr in given["amr"]
+            for method in given["methods"]
+            for discriminator in given["discriminators"]
+            for propagator in given["propagators"]
+        ]
+
+
+@dataclass(frozen=True)
+class _Key:
+    default: Any
+    allowed: str
+    accepts: Callable[[Any], bool]
+
+
+def _is_number(value: Any, least: float, most: float) -> bool:
+    return type(value) in (int, float) and least <= value <= most
+
+
+def _is_distribution(value: Any, least: float, most: float) -> bool:
+    try:
+        return type(value) in (int, float, str) and bool(sampler("", value, least, most))
+    except InputError:
+        return False
+
+
+def _choice(default: Any, choices: Any) -> _Key:
+    return _Key(default, ", ".join(f'"{choice}"' for choice in choices), lambda value: value in list(choices))
+
+
+def _whole(default: int, least: int, most: int) -> _Key:
+    allowed = f"a whole number from {least} to {most}"
+    return _Key(default, allowed, lambda value: type(value) is int and least <= value <= most)
+
+
+def _number(default: float, least: float, most: float) -> _Key:
+    return _Key(default, f"a number from {least:g} to {most:g}", partial(_is_number, least=least, most=most))
+
+
+def _spread(default: Any, least: float, most: float) -> _Key:
+    allowed = f'a number from {least:g} to {most:g}, a range "LOW..HIGH" or "log:LOW..HIGH", or a mixture "A,B"'
+    return _Key(default, allowed, partial(_is_distribution, least=least, most=most))
+
+
+def _is_count(value: Any) -> bool:
+    return bool(re.fullmatch(r"\d+(, *\d+)*", str(value))) and _is_distribution(value, 0, 30)
+
+
+def _is_window(value: Any) -> bool:
+    ends = re.fullmatch(r"([\d.]+?)\.\.([\d.]+)", str(value))
+    return value == "any" or bool(ends and _is_distribution(value, 0, 180) and float(ends[1]) < float(ends[2]))
+
+
+KEYS = {
+    "methods": _choice(["lambert", "newton", "bisection-published", "bisection", "direct"], METHODS),
+    "discriminators": _choice(["rates"], DISCRIMINATORS),
+    "propagators": _choice(["compiled"], ("auto", *PROPAGATORS)),
+    "amr": _choice(["known"], ("known", "unknown")),
+    "amr_m2_kg": _spread(["0.01,0.1,1"], *LIMITS["amr_m2_kg"]),
+    "revolutions": _Key(["1,2,3"], 'a whole number from 0 to 30, or a mixture such as "1,2,3"', _is_count),
+    "e": _spread(["0..0.3"], *LIMITS["e"]),
+    "transfer_deg": _Key(["any"], '"any", or a range "LOW..HIGH" between 0 and 180', _is_window),
+    "tracklet_s": _spread(["120..180"], 1, 3600),
+    "points": _spread(["5,6,7"], 2, 1000),
+    "sigma_arcsec": _spread([1], 0.01, 3600),
+    "a_km": _spread(["41100..42900"], *LIMITS["a_km"]),
+    "i_deg": _spread(["0..10"], *LIMITS["i_deg"]),
+    "pairs": _whole(20, 1, 100_000),
+    "decoys": _whole(5, 0, 100_000),
+    "seed": _whole(0, 0, 2**32 - 1),
+    "same_field": _number(0.5, 0, 1),
+    "decoy_tilt_deg": _spread("log:0.3..3", 0.001, 90),
+    "year": _whole(2024, 1991, 2058),
+    "lat_deg": _number(46.8772, -90, 90),
+    "lon_deg": _number(7.4652, -180, 360),
+    "alt_m": _number(951.2, -500, 9000),
+    "region": _choice("thesis", PRESETS),
+    "degree": _whole(12, 0, 70),
+    "false_rejection": _number(1e-3, 1e-12, 0.5),
+}
+
+
+def read_design(
+    source: FilePath | Mapping[str, Any] | None, pairs: int | None = None
+) -> tuple[list[Experiment], dict[str, str]]:
+    """The experiments of a TOML file, or of a mapping like one, and the file's hash. `pairs` overrides the file."""
+    if isinstance(source, Mapping):
+        file, top = TextFile("", ""), dict(source)
+    else:
+        file = read_text(DEFAULT_STUDY if source is None else source)
+        top = _parse(file)
+    tables = top.pop("experiment", {"study": {}})
+    if not (isinstance(tables, Mapping) and tables and all(isinstance(table, Mapping) for table in tables.values())):
+        raise InputError('"experiment" must hold named tables.', "Start each with [experiment.NAME].", file.path)
+    common = {name: key.default for name, key in KEYS.items()} | _checked(top, file, "")
+    override = _checked({} if pairs is None else {"pairs": pairs}, TextFile("", ""), "")
+    experiments = []
+    for name, table in tables.items():
+        if not re.fullmatch("[a-z][a-z0-9_-]{0,39}", name):
+            remedy = "Use a small letter, then up to 39 small letters, digits, - and _: the name goes into file names."
+            raise InputError(f"{quoted(name)} cannot name an experiment.", remedy, file.path)
+        experiments.append(Experiment(name, common | _checked(table, file, name) | override))
+    if (trials := sum(_trials(experiment.settings) for experiment in experiments)) > MAX_TRIALS:
+        cause = f"this study has {trials:,} trials, over the limit of {MAX_TRIALS:,}."
+        raise InputError(cause, "Give fewer pairs or shorter lists, or split it.", file.path)
+    return experiments, {file.path: file.sha256} if file.path and source is not None else {}
+
+
+def _trials(settings: Mapping[str, Any]) -> int:
+    count: int = settings["pairs"] + settings["decoys"]
+    for value in settings.values():
+        count *= len(value) if isinstance(value, list) else 1
+    return count
+
+
+def _parse(file: TextFile) -> dict[str, Any]:
+    try:
+        return tomllib.loads(file.text)
+    except (ValueError, RecursionError) as error:
+        place = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
+        cause, line = (place[1], int(place[2])) if place else (str(error), None)
+        shown = f" in {quoted(file.text.split(chr(10))[line - 1].strip())}" if line else ""
+        remedy = 'Write one key a line, with text and ranges in straight quotes: e = ["0..0.1", "0.1..0.3"]'
+        raise InputError(f"this is not valid TOML ({cause}){shown}.", remedy, file.path, line) from None
+
+
+def _checked(table: Mapping[str, Any], file: TextFile, experiment: str) -> dict[str, Any]:
+    """The table's values, with a lone value put in a list where the key takes one."""
+    checked = {}
+    for name, given in table.items():
+        place = file.path, _line_of(file, experiment, name)
+        where = f" in [experiment.{experiment}]" if experiment else ""
+        if name not in KEYS:
+            guesses = get_close_matches(str(name).lower(), [*KEYS, "experiment"], 1)
+            hint = "".join(f' Did you mean "{guess}"?' for guess in guesses)
+            remedy = f"The keys are: {', '.join(KEYS)}; and tables [experiment.NAME]."
+            raise InputError(f"there is no key {quoted(name)}{where}.{hint}", remedy, *place)
+        key = KEYS[name]
+        many = isinstance(key.default, list)
+        values = list(given) if many and isinstance(given, list | tuple | range) else [given]
+        allowed = f"Allowed{', alone or in a list' * many}: {key.allowed}."
+        if not values:
+            raise InputError(f'"{name}"{where} is an empty list.', allowed, *place)
+        for index, value in enumerate(values):
+            if not key.accepts(value):
+                raise InputError(f'"{name}"{where} cannot be {quoted(value)}.', allowed, *place)
+            if value in values[:index] or str(value) in map(str, values[:index]):
+                raise InputError(f'"{name}"{where} lists {quoted(value)} twice.', "List each value once.", *place)
+        checked[name] = values if many else given
+    return checked
+
+
+def _line_of(file: TextFile, experiment: str, key: str) -> int | None:
+    section = ""
+    for number, line in enumerate(file.text.split("\n"), 1):
+        if header := _HEADER.match(line):
+            section = header[1]
+        elif section == experiment and re.match(rf"""\s*\[*["']?{re.escape(str(key))}["']?\s*[=.\]]""", line):
+            return number
+    return None

@@ -1,0 +1,190 @@
+"""Comparing solvers on simulated pairs, cell by cell (Mann 2025, chapter 5)."""
+
+import io
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from orekit_iod.core.constants import DAY
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.parallel import Pool, Progress, Scheduler, core_count, slices
+from orekit_iod.core.time import parse_utc
+from orekit_iod.formats.results import Content, write_results
+from orekit_iod.formats.text import FilePath
+from orekit_iod.propagation import sky
+from orekit_iod.studies import checkpoints, tables
+from orekit_iod.studies.design import Experiment, Solver, read_design
+from orekit_iod.studies.scenes import AXES, Sample, Scene, draw_sample
+from orekit_iod.studies.trials import run_trials
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
+_BATCH = 20  # pairs in one task
+_WAVE = 10  # tasks for each core between two checkpoints
+_STAGE = "Trying pairs"
+_MAX_PANELS = 32
+_Batch = tuple[Scene, range, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The outcome of `run_study`.
+
+    `trials` has a row for each pair and solver, and `cells` one for each cell and solver. `misses` counts the true
+    pairs that were lost, by the stage at which they failed. `settings` has every key of each experiment.
+    """
+
+    trials: pd.DataFrame
+    cells: pd.DataFrame
+    misses: pd.DataFrame
+    settings: Mapping[str, Mapping[str, Any]]
+    inputs: Mapping[str, str]
+
+    def summary(self) -> str:
+        return "\n\n".join(
+            f"{name}\n{tables.overall_table(trials).to_string(index=False)}"
+            for name, trials in self.trials.groupby("experiment", sort=False)
+        )
+
+    def markdown(self) -> str:
+        """For each experiment, the pairs found in each cell and the solvers' totals."""
+        return "\n".join(
+            f"## {name}\n\nPairs found:\n\n{tables.markdown_table(tables.found_table(trials))}\n\n"
+            f"Over all cells:\n\n{tables.markdown_table(tables.overall_table(trials))}\n"
+            for name, trials in self.trials.groupby("experiment", sort=False)
+        )
+
+    def figures(self) -> "dict[str, Figure]":
+        """For each experiment, the share found along each axis that varies, and errors, costs and misses."""
+        from orekit_iod.report import study as report
+
+        figures = {}
+        for name, trials in self.trials.groupby("experiment", sort=False):
+            trials, axes = tables.with_solver_names(trials, trials), tables.varying(trials, AXES)
+            cells = tables.summarise(trials, ["amr", *AXES, "solver"])
+            for axis in axes or ["revolutions"]:
+                panels = ["amr", *(other for other in axes if other != axis)]
+                if len(cells.drop_duplicates(panels)) <= _MAX_PANELS:
+                    figures[f"{name}.found_by_{axis}"] = report.found_figure(cells, axis, panels)
+            figures[f"{name}.solvers"] = report.solvers_figure(trials)
+        return figures
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the three tables as CSV, `tables.md`, and each figure as PDF and PNG."""
+        files: dict[str, Content] = {"trials.csv": self.trials, "cells.csv": self.cells, "misses.csv": self.misses}
+        files["tables.md"] = self.markdown()
+        for name, figure in self.figures().items():
+            for kind, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+                figure.savefig(buffer := io.BytesIO(), format=kind, dpi=200, metadata=metadata)
+                files[f"{name}.{kind}"] = buffer.getvalue()
+                figure.set_layout_engine("none")
+        totals = tables.summarise(self.trials, ["experiment", *tables.SOLVER_COLUMNS, "amr"])
+        kept = totals[["experiment", *tables.SOLVER_COLUMNS, "amr", "pairs", "found", "decoys", "decoys_accepted"]]
+        record = {"settings": self.settings, "inputs": self.inputs, "summary": {"solvers": kept.to_dict("records")}}
+        write_results(folder, "study", files, record, overwrite=overwrite)
+        checkpoints.clear(Path(folder))
+
+
+@dataclass(frozen=True)
+class _Task:
+    experiment: str
+    batch: _Batch
+    solver: Solver
+
+    @property
+    def key(self) -> str:
+        return checkpoints.task_key(self.batch, self.solver)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        values = {"experiment": self.experiment, **asdict(self.batch[0]), **asdict(self.solver)}
+        return {name: str(values[name]) for name in tables.CELL_COLUMNS}
+
+
+def run_study(
+    design: FilePath | Mapping[str, Any] | None = None,
+    *,
+    pairs: int | None = None,
+    only: Iterable[str] = (),
+    resume_in: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: Scheduler | None = None,
+    progress: Progress | None = None,
+) -> Study:
+    """Run the experiments of a TOML file, or of a mapping with the same keys; by default those of the thesis.
+
+    `pairs` overrides the number of true pairs a cell, and `only` names the experiments to run. Finished work is kept
+    in the folder `resume_in`, and taken from there if it is asked for again; saving the study there removes it.
+    """
+    experiments, inputs = read_design(design, pairs)
+    names = [experiment.name for experiment in experiments]
+    chosen = [require_choice("experiment", name, names) for name in ([only] if isinstance(only, str) else only)]
+    experiments = [experiment for experiment in experiments if experiment.name in (chosen or names)]
+    for year in {experiment.settings["year"] for experiment in experiments}:
+        sky.check_coverage(start := parse_utc(f"{year}-01-01"), start + 365 * DAY)
+    tasks = [task for experiment in experiments for task in _tasks(experiment)]
+    done = _run(tasks, None if resume_in is None else Path(resume_in), Pool(workers, scheduler=scheduler), progress)
+
+    parts = [done[task.key].assign(**task.labels) for task in tasks if len(done[task.key])]
+    unseen = dict.fromkeys((task.experiment, task.batch[0]) for task in tasks if not len(done[task.key]))
+    for name, scene in unseen:
+        cell = ", ".join(f"{axis} = {getattr(scene, axis)}" for axis in AXES)
+        log.warning(f'in experiment "{name}", pairs with {cell} are hardly ever visible, and are left out.')
+    if not parts:
+        raise InputError("no pair of this study can be seen.", "Change revolutions, transfer_deg or the station.")
+    trials = pd.concat(parts, ignore_index=True)
+    trials = trials[[*tables.CELL_COLUMNS, *trials.columns.drop(tables.CELL_COLUMNS)]]
+    settings = {experiment.name: experiment.settings for experiment in experiments}
+    return Study(trials, tables.summarise(trials, tables.CELL_COLUMNS), tables.count_misses(trials), settings, inputs)
+
+
+def _tasks(experiment: Experiment) -> list[_Task]:
+    pairs, decoys = experiment.settings["pairs"], experiment.settings["decoys"]
+    return [
+        _Task(
+            experiment.name, (scene, range(part.start, part.stop), min(pairs, part.stop), min(decoys, part.stop)), one
+        )
+        for scene in experiment.scenes
+        for part in slices(max(pairs, decoys), _BATCH)
+        for one in experiment.solvers
+    ]
+
+
+def _draw(batch: _Batch) -> Sample | None:
+    return draw_sample(*batch)
+
+
+def _run(tasks: list[_Task], folder: Path | None, pool: Pool, progress: Progress | None) -> dict[str, pd.DataFrame]:
+    """The trials of each task by its key. Tasks go in waves, and each wave is stored when it ends."""
+    done = checkpoints.load(folder) if folder else {}
+    distinct = {task.key: task for task in tasks}
+    waiting = [task for key, task in distinct.items() if key not in done]
+    if finished := len(distinct) - len(waiting):
+        log.info(f"Resuming: {finished:,} of {len(distinct):,} tasks are done.")
+
+    def report(stage: str, count: int, _: int) -> None:
+        if progress:
+            progress(stage, finished + count, len(distinct))
+
+    pool = replace(pool, progress=report)
+    samples: dict[_Batch, Sample | None] = {}
+    for part in slices(len(waiting), _WAVE * (pool.workers or (32 if pool.scheduler else core_count()))):
+        wave = waiting[part]
+        report(_STAGE, 0, 0)
+        samples = {task.batch: samples[task.batch] for task in wave if task.batch in samples}
+        missing = list(dict.fromkeys(task.batch for task in wave if task.batch not in samples))
+        samples.update(zip(missing, pool.map(_draw, missing), strict=True))
+        work = {task.key: (sample, task.solver) for task in wave if (sample := samples[task.batch])}
+        outcomes = {task.key: pd.DataFrame() for task in wave}
+        outcomes.update(zip(work, pool.map(run_trials, list(work.values()), _STAGE), strict=True))
+        if folder:
+            checkpoints.store(folder, outcomes)
+        done |= outcomes
+        finished += len(wave)
+    return done

@@ -1,0 +1,95 @@
+"""From the trials of a study to its tables."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.studies.scenes import AXES
+
+SOLVER_COLUMNS = ["method", "discriminator", "propagator"]
+CELL_COLUMNS = ["experiment", *AXES, *SOLVER_COLUMNS, "amr"]
+
+
+def wilson_interval(successes: ArrayLike, count: ArrayLike) -> tuple[Floats, Floats]:
+    """Wilson's 95 % score interval of a binomial share."""
+    k, n, z = np.asarray(successes, dtype=float), np.asarray(count, dtype=float), ndtri(0.975)
+    middle, half = (k + z**2 / 2) / (n + z**2), z * np.sqrt(k * (n - k) / n + z**2 / 4) / (n + z**2)
+    return np.where(k > 0, middle - half, 0.0), np.where(k < n, middle + half, 1.0)
+
+
+def summarise(trials: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """A row for each group of trials. Errors are over the pairs found; costs are means over all pairs of a kind."""
+    true, false = (trials[trials["same_object"] == same].groupby(list(keys), sort=False) for same in (True, False))
+    table = true.agg(pairs=("accepted", "size"), found=("accepted", "sum"))
+    table["found_share"] = table["found"] / table["pairs"]
+    table["found_low"], table["found_high"] = wilson_interval(table["found"], table["pairs"])
+    table["consistent"] = true["consistent"].sum()
+    table["decoys"] = false.size().reindex(table.index, fill_value=0)
+    table["decoys_accepted"] = false["accepted"].sum().reindex(table.index, fill_value=0)
+    table["position_error_km_median"] = true["position_error_km"].median()
+    table["position_error_km_p90"] = true["position_error_km"].quantile(0.9)
+    table["velocity_error_m_s_median"] = true["velocity_error_m_s"].median()
+    for cost in ("propagations", "cpu_ms"):
+        table[cost], table[f"decoy_{cost}"] = true[cost].mean(), false[cost].mean().reindex(table.index)
+    return table.reset_index()
+
+
+def count_misses(trials: pd.DataFrame) -> pd.DataFrame:
+    """For each cell and solver, how many true pairs were lost at each stage."""
+    missed = trials[trials["same_object"] & ~trials["accepted"]]
+    return missed.groupby([*CELL_COLUMNS, "reason"], sort=False).size().rename("missed").reset_index()
+
+
+def varying(table: pd.DataFrame, columns: Iterable[str]) -> list[str]:
+    return [name for name in columns if table[name].nunique() > 1]
+
+
+def with_solver_names(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
+    """Add a column `solver`: the method, and whatever else differs among the solvers of `like`."""
+    names = table["method"]
+    for column in varying(like, SOLVER_COLUMNS[1:]):
+        names = names + ", " + table[column]
+    return table.assign(solver=names)
+
+
+def markdown_table(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy(object).tolist()]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def found_table(trials: pd.DataFrame) -> pd.DataFrame:
+    """One experiment's pairs found, with a row for each cell and a column for each solver."""
+    rows = varying(trials, ["amr", *AXES]) or ["amr"]
+    cells = summarise(with_solver_names(trials, trials), [*rows, "solver"])
+    wide = cells[[*rows, "pairs"]].drop_duplicates(rows).sort_values(rows[0], kind="stable", key=_order_of_appearance)
+    for solver, own in cells.groupby("solver", sort=False):
+        wide = wide.merge(own[[*rows, "found"]].rename(columns={"found": solver}), on=rows)
+    return wide
+
+
+def overall_table(trials: pd.DataFrame) -> pd.DataFrame:
+    """One experiment's solvers, each over all the cells, as text."""
+    totals = summarise(with_solver_names(trials, trials), ["solver", "amr"])
+    rows = [
+        {
+            "solver": row.solver,
+            "AMR": row.amr,
+            "found": f"{row.found}/{row.pairs}",
+            "95 % interval": f"{row.found_low:.2f} to {row.found_high:.2f}",
+            "consistent": row.consistent,
+            "decoys accepted": f"{row.decoys_accepted}/{row.decoys}",
+            "median error, km": f"{row.position_error_km_median:.1f}" if row.found else "",
+            "propagations": f"{row.propagations:.0f}",
+            "CPU, ms": f"{row.cpu_ms:.0f}",
+        }
+        for row in totals.itertuples()
+    ]
+    return pd.DataFrame(rows)
+
+
+def _order_of_appearance(column: "pd.Series") -> "pd.Series":
+    return pd.Series(pd.factorize(column)[0], column.index)

@@ -1,0 +1,78 @@
+"""Trying one solver on simulated pairs, and judging its answers by the truth."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import STATE_COLUMNS
+from orekit_iod.core.time import parse_utc
+from orekit_iod.iod.correlation import Correlation, correlate
+from orekit_iod.studies.design import Solver
+from orekit_iod.studies.scenes import Sample
+from orekit_iod.studies.truth import two_body_states
+
+CONSISTENT_SIGMAS = 4.0
+_warm: set[Solver] = set()
+
+
+def run_trials(task: tuple[Sample, Solver]) -> pd.DataFrame:
+    """The sample's table of pairs with the outcome of each."""
+    sample, solver = task
+    if solver not in _warm:  # compiling, and loading Java's classes, must not count as the method's time
+        _correlate(sample, sample.pairs[:1], solver)
+        _warm.add(solver)
+    parts = []
+    for _, pairs in sample.pairs.groupby(["same_object", "true_amr_m2_kg"] if solver.amr == "known" else "same_object"):
+        start = time.thread_time()
+        result = _correlate(sample, pairs, solver)
+        cpu_ms = 1e3 * (time.thread_time() - start) / len(pairs)
+        parts.append(pairs.assign(**_judge(sample, pairs, result), cpu_ms=cpu_ms))
+    return pd.concat(parts).sort_index().drop(columns=["first", "second"])
+
+
+def _correlate(sample: Sample, pairs: pd.DataFrame, solver: Solver) -> Correlation:
+    table = sample.observations.table
+    used = table[table["tracklet"].isin([*pairs["first"], *pairs["second"]])]
+    return correlate(
+        replace(sample.observations, table=used),
+        pairs[["first", "second"]],
+        method=solver.method,
+        propagator=solver.propagator,
+        region=solver.region,
+        amr_m2_kg=float(pairs["true_amr_m2_kg"].iloc[0]) if solver.amr == "known" else None,
+        forces=ForceModel(degree=solver.degree),
+        discriminator=solver.discriminator,
+        false_rejection=solver.false_rejection,
+        workers=1,
+    )
+
+
+def _judge(sample: Sample, pairs: pd.DataFrame, result: Correlation) -> dict[str, np.ndarray]:
+    """The errors are those of the best orbit. A pair is `consistent` if any of its orbits is as good as it claims."""
+    errors, consistent = np.full((len(pairs), 3), np.nan), np.zeros(len(pairs), dtype=bool)
+    solutions = result.solutions
+    states, sigmas = solutions[STATE_COLUMNS].to_numpy(float), solutions["position_sigma_km"].to_numpy(float)
+    for row, (number, first, same) in enumerate(zip(pairs["pair"], pairs["first"], pairs["same_object"], strict=True)):
+        if same and len(own := np.flatnonzero(solutions["first"] == first)):
+            truth, best = sample.orbits[number], solutions.iloc[own[0]]
+            epochs = np.array([parse_utc(text) for text in solutions["epoch_utc"].iloc[own]])
+            # Over half a tracklet, Kepler's laws are right to metres, or a few hundred for an hour at 30 m²/kg.
+            misses = states[own] - two_body_states(truth, epochs) / 1e3
+            distances = np.linalg.norm(misses[:, :3], axis=1)
+            errors[row] = distances[0], 1e3 * np.linalg.norm(misses[0, 3:]), best["amr_m2_kg"] - truth.amr_m2_kg
+            consistent[row] = (distances <= CONSISTENT_SIGMAS * sigmas[own]).any()
+    return {
+        "accepted": result.pairs["correlated"].to_numpy(bool),
+        "reason": result.pairs["reason"].to_numpy(),
+        "consistent": consistent,
+        "position_error_km": errors[:, 0],
+        "position_sigma_km": result.pairs["position_sigma_km"].to_numpy(float),
+        "velocity_error_m_s": errors[:, 1],
+        "amr_error_m2_kg": errors[:, 2],
+        "fitted_a_km": result.pairs["a_km"].to_numpy(float),
+        "fitted_e": result.pairs["e"].to_numpy(float),
+        "propagations": result.pairs["propagations"].to_numpy(int),
+    }
