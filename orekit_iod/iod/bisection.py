@@ -15,12 +15,12 @@ from orekit_iod.iod.obviod.brackets import Brackets, Function, bisect, range_rat
 from orekit_iod.iod.obviod.guesses import axis_bounds, best_of_each, first_guesses
 from orekit_iod.iod.obviod.shots import NO_BRACKET, THRESHOLD, Shooting
 from orekit_iod.iod.search import Candidates, Search
-from orekit_iod.kernels.shooting import ARRIVAL
 
 _TOLERANCE_M_S = 0.25  # of a bracket; its chord then gives the root to about a millimetre a second
 _NEAR_M_S = np.array([-30.0, -3.0, 0.0, 3.0, 30.0])  # more nodes about the root that is being followed
 _HOPELESS = (3000.0, 500.0, 200.0, 100.0, 100.0, 100.0, 100.0, 100.0)  # the loss after each round
 _RANGE_STEP_M = 1e5
+_ROOM = 0.06  # beyond the bounds on the semimajor axis, so that a step along a curved valley keeps its bracket
 
 
 def search_bisection(search: Search, pairs: Ints) -> Candidates:
@@ -57,7 +57,7 @@ def followed_loss(shooting: Shooting, which: Ints, ranges: Floats, last_rate: Fl
         return best_of_each(brackets.owner, np.abs(brackets.crossing - last_rate[brackets.owner]))
 
     legs = shooting[which]
-    bounds = range_rate_bounds(legs.first, ranges[:, 0], *axis_bounds(legs, ranges[:, 0]))
+    bounds = range_rate_bounds(legs.first, ranges[:, 0], *axis_bounds(legs, ranges[:, 0], _ROOM))
     roots = _root(shooting.range_miss(shooting.aimed, which, ranges), bounds, nearest, last_rate[:, None] + _NEAR_M_S)
     return shooting.trials(shooting.aimed, which, ranges[:, 0], roots)
 
@@ -76,8 +76,7 @@ def _starts(pairs: Shooting, boxes: Floats) -> tuple[Shooting, Trials]:
     leg, column = np.nonzero(np.isfinite(ranges))
     ranges, range_rates = ranges[leg, column], range_rates[leg, column]
     middle = best_of_each(leg, np.abs(range_rates - (np.bincount(leg, range_rates) / np.bincount(leg))[leg]))
-    departures = counts.unaimed(leg[middle], ranges[middle], range_rates[middle])[:, :ARRIVAL]
-    counts.measure(leg[middle], departures, counts.legs.amr.copy())
+    counts.measure(counts.aimed, leg[middle], ranges[middle], range_rates[middle])
     guesses = counts.trials(counts.aimed, leg, ranges, range_rates)
     chosen = best_of_each(2 * leg + (range_rates > 0), guesses.loss)
     return counts[leg[chosen]], guesses[chosen]
@@ -87,7 +86,7 @@ def _remeasure(shooting: Shooting, which: Ints, best: Trials) -> None:
     """Measure the perturbations along the best orbit of these legs at the AMR that it suggests, and judge it anew."""
     first_range, range_rate, amr = best.ranges[which, 0], best.range_rate[which], best.seeds[which, 7]
     shooting.legs.amr[which] = amr
-    shooting.measure(which, shooting.aimed(which, first_range, range_rate)[:, :ARRIVAL], amr)
+    shooting.measure(shooting.aimed, which, first_range, range_rate)
     best[which] = shooting.trials(shooting.aimed, which, first_range, range_rate)
 
 
@@ -105,7 +104,7 @@ def search_published(search: Search, pairs: Ints) -> Candidates:
         which = usable[(roots[usable] > serial) & (best.loss[usable] >= THRESHOLD)]
         loss = partial(_serial_loss, shooting, serial)
         start = loss(which, guess[which], np.zeros(len(which)))
-        shooting.measure(which, start.seeds[:, 1:7], shooting.legs.amr[which])
+        shooting.measure(shooting.unaimed, which, guess[which, 0], start.range_rate)
         found = minimise(
             loss, which, shooting.trials(shooting.propagated, which, guess[which, 0], start.range_rate, prior=False)
         )

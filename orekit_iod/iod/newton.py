@@ -24,7 +24,7 @@ def search_newton(search: Search, pairs: Ints) -> Candidates:
     sound = np.flatnonzero(np.hypot(e_cos, e_sin) < search.prior.region.e_max + 0.1)
     transfers, minima, every = transfers[sound], minima[sound], np.arange(len(sound))
     shooting, two_body = transfers.shooting, transfers.shooting[every]
-    shooting.measure(every, minima.seeds[:, 1:7], shooting.legs.amr.copy())
+    shooting.measure(shooting.unaimed, every, minima.ranges[:, 0], minima.range_rate)
     loss = partial(_loss, transfers, two_body)
     found = minimise(loss, every, loss(every, minima.ranges, minima.range_rate))
     candidates = shooting.candidates(found, DIVERGED)

@@ -36,14 +36,17 @@ DEPARTURE, ARRIVAL, LEAD, SHOT_COLUMNS = 0, 6, 12, 13
 
 
 class Legs(NamedTuple):
-    """n ways from a first attributable to a second. Over the leg the elements change by `drift + amr·push`."""
+    """n ways from a first attributable to a second.
+
+    Over a leg the perturbations change the elements by `changes` (n, 2, 3, 6): a part without radiation pressure and
+    a part for each m²/kg, both linear in the first range and range rate (a constant and two slopes).
+    """
 
     first: Array
     second: Array
     sweep: Array  # the angle travelled, to within half a turn: this holds the revolution count
     amr: Array
-    drift: Array
-    push: Array
+    changes: Array
 
 
 @inline
@@ -84,15 +87,19 @@ def _state(elements: Elements) -> tuple[Vector, Vector]:
 
 
 @inline
-def _advanced(start: Elements, gap: float, drift: Array, push: Array, amr: float) -> Elements:
-    return (
-        start[0] + drift[0] + amr * push[0],
-        start[1] + drift[1] + amr * push[1],
-        start[2] + drift[2] + amr * push[2],
-        start[3] + drift[3] + amr * push[3],
-        start[4] + drift[4] + amr * push[4],
-        start[5] + drift[5] + amr * push[5] + start[0] * gap,
-    )
+def _fill_drift(changes: Array, amr: float, distance: float, range_rate: float, drift: Array) -> None:
+    for k in range(6):
+        drift[k] = 0.0
+        for part in range(2):
+            change = changes[part, 0, k] + distance * changes[part, 1, k] + range_rate * changes[part, 2, k]
+            drift[k] += change * (amr if part else 1.0)
+
+
+@inline
+def _advanced(start: Elements, gap: float, drift: Array) -> Elements:
+    motion, ex, ey, hx, hy, longitude = start
+    longitude += motion * gap
+    return motion + drift[0], ex + drift[1], ey + drift[2], hx + drift[3], hy + drift[4], longitude + drift[5]
 
 
 @inline
@@ -113,7 +120,7 @@ def shoot(legs: Legs, which: Array, ranges: Array, range_rates: Array, aimed: bo
     An `aimed` shot has its speed across the line of sight trimmed until it arrives abreast of the second one. Near a
     fifth of a revolution that speed has no effect on the arrival, so over short legs the trim is held back.
     """
-    shots = np.full((len(which), SHOT_COLUMNS), np.nan)
+    shots, drift = np.full((len(which), SHOT_COLUMNS), np.nan), np.empty(6)
     for m in range(len(which)):
         n, distance = which[m], ranges[m]
         first, second = legs.first[n], legs.second[n]
@@ -122,11 +129,12 @@ def shoot(legs: Legs, which: Array, ranges: Array, range_rates: Array, aimed: bo
         across = plus(measured, line, -dot(measured, line))
         position = plus(take(first, STATION), plus(line, measured, 1.0 / LIGHT_SPEED), distance)
         stiffness = max(2.0 - 0.4 * legs.sweep[n], 0.0)
+        _fill_drift(legs.changes[n], legs.amr[n], distance, range_rates[m], drift)
         trim = step = last = 0.0
         for attempt in range(16):
             velocity = plus(measured, across, trim)
             start, longitude = _elements(position, velocity)
-            end = _advanced(start, gap, legs.drift[n], legs.push[n], legs.amr[n])
+            end = _advanced(start, gap, drift)
             there, arriving = _state(end)
             lead = _lead(end, norm(there), second, longitude + legs.sweep[n])
             error = lead - stiffness * trim
@@ -173,12 +181,12 @@ def _sighting(end: Array, position: Vector, velocity: Vector) -> tuple[float, fl
 
 
 @kernel
-def linearise(legs: Legs, which: Array, shots: Array) -> tuple[Array, Array]:
+def linearise(legs: Legs, which: Array, ranges: Array, range_rates: Array, shots: Array) -> tuple[Array, Array]:
     """Each shot's computed minus observed attributables (m, 2, 4), and the partials (m, 4, 5) of the second.
 
     The partials are by the first attributable and the area-to-mass ratio, at a fixed range and range rate.
     """
-    misses, partials = np.empty((len(which), 2, 4)), np.empty((len(which), 4, 5))
+    misses, partials, drift = np.empty((len(which), 2, 4)), np.empty((len(which), 4, 5)), np.empty(6)
     for m in range(len(which)):
         n = which[m]
         first, second = legs.first[n], legs.second[n]
@@ -187,15 +195,14 @@ def linearise(legs: Legs, which: Array, shots: Array) -> tuple[Array, Array]:
         after = _sighting(second, take(shots[m], ARRIVAL), take(shots[m], ARRIVAL + 3))
         for k in range(4):
             misses[m, 0, k], misses[m, 1, k] = before[k], after[k]
-        distance = norm(plus(position, take(first, STATION), -1.0))
         for column in range(-1, 5):
             step = 1e-7 if column < 2 else 1e-11 if column < 4 else 1e-3
-            nudge = scaled(take(first, NORTH if column % 2 else EAST), distance * step)
+            nudge = scaled(take(first, NORTH if column % 2 else EAST), ranges[m] * step)
             start, _ = _elements(
                 plus(position, nudge, 1.0 * (0 <= column < 2)), plus(velocity, nudge, 1.0 * (2 <= column < 4))
             )
-            amr = legs.amr[n] + step * (column == 4)
-            there, arriving = _state(_advanced(start, second[EPOCH] - first[EPOCH], legs.drift[n], legs.push[n], amr))
+            _fill_drift(legs.changes[n], legs.amr[n] + step * (column == 4), ranges[m], range_rates[m], drift)
+            there, arriving = _state(_advanced(start, second[EPOCH] - first[EPOCH], drift))
             seen = _sighting(second, there, arriving)
             if column < 0:
                 after = seen

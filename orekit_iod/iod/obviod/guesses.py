@@ -15,11 +15,11 @@ _RANGE_RATES, _AXES = 16, 7
 _WORST_LEAD = 0.4  # radians of mean anomaly: more than perturbations and noise explain
 
 
-def axis_bounds(shooting: Shooting, range_m: Floats) -> tuple[Floats, Floats]:
-    """The region's bounds on the semimajor axis for each leg, widened for the noise of the first angular rate."""
+def axis_bounds(shooting: Shooting, range_m: Floats, room: float = 0.01) -> tuple[Floats, Floats]:
+    """The region's bounds on the semimajor axis for each leg, widened by the share `room` and for the rate's noise."""
     a_min, a_max, e_max, _, _ = shooting.search.prior.region.bounds_si
     fastest = math.sqrt(MU / a_min * (1 + e_max) / (1 - e_max))
-    slack = 0.01 * MU / a_max + 2 * fastest * 5 * shooting.first.rate_sigma * range_m
+    slack = room * MU / a_max + 2 * fastest * 5 * shooting.first.rate_sigma * range_m
     return MU / (MU / a_min + slack), MU / np.maximum(MU / a_max - slack, 0.5 * MU / a_max)
 
 

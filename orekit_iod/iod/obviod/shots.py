@@ -21,7 +21,8 @@ Shot = Callable[[Ints, Floats, Floats], Floats]
 
 THRESHOLD = 50.0  # of the squared Mahalanobis distance: generous, since the shared acceptance test has the last word
 NO_BRACKET, OVER_THRESHOLD = "no bracket holds a root", "loss over threshold"
-_NEIGHBOURS = np.array([[0.0, 0.0], [100.0, 0.0], [0.0, 0.02]])  # of a shot, in range and range rate
+# Steps in range and range rate: for the gradient of the loss, and for that of the perturbations.
+_NUDGES, _MEASURED = np.array([100.0, 0.02]), np.array([5e4, 20.0])
 _WALL_E = 0.01
 
 
@@ -52,7 +53,7 @@ class Shooting:
         rows = (np.hstack([attributable_rows(ends), *sky_axes(ends.direction)]) for ends in (first, second))
         count = len(pairs)
         amr = np.full(count, float(search.prior.amr_m2_kg))
-        legs = Legs(next(rows), next(rows), angle % (2 * np.pi), amr, np.zeros((count, 6)), np.zeros((count, 6)))
+        legs = Legs(next(rows), next(rows), angle % (2 * np.pi), amr, np.zeros((count, 2, 3, 6)))
         return cls(search, np.arange(count), first, second, legs, np.zeros(count, dtype=int))
 
     def __len__(self) -> int:
@@ -92,24 +93,29 @@ class Shooting:
 
         return miss
 
-    def measure(self, which: Ints, departures: Floats, amr_m2_kg: Floats) -> None:
-        """Have the propagator show how the forces change the elements over these legs, and what the AMR adds."""
-        departures, gaps = np.ascontiguousarray(departures), self.gap_s[which]
-        changes = element_changes(departures, self._propagate(which, departures, amr_m2_kg), gaps)
+    def measure(self, shot: Shot, which: Ints, range_m: Floats, range_rate: Floats) -> None:
+        """Have the propagator show how the perturbations change the elements, along these shots and two near each."""
+        legs, count = np.tile(which, 3), len(which)
+        departures = shot(legs, *_with_neighbours(range_m, range_rate, _MEASURED))[:, :ARRIVAL].copy()
+        amr, gaps = self.legs.amr[legs], self.gap_s[legs]
+        total = element_changes(departures, self._propagate(legs, departures, amr), gaps)
+        sunlit = np.zeros_like(total)
         if self.search.prior.amr_sigma_m2_kg and self.search.propagator.forces.radiation_pressure:
-            lighter = element_changes(departures, self._propagate(which, departures, amr_m2_kg + 1), gaps)
-            self.legs.push[which] = lighter - changes
-        self.legs.amr[which], self.legs.drift[which] = amr_m2_kg, changes - amr_m2_kg[:, None] * self.legs.push[which]
+            sunlit = element_changes(departures, self._propagate(legs, departures, amr + 1), gaps) - total
+        changes = np.stack([total - amr[:, None] * sunlit, sunlit]).reshape(2, 3, count, 6).transpose(2, 0, 1, 3)
+        changes[:, :, 1:] = np.nan_to_num(changes[:, :, 1:] - changes[:, :, :1]) / _MEASURED[:, None]
+        changes[:, :, 0] -= np.einsum("mpsk,sm->mpk", changes[:, :, 1:], np.stack([range_m, range_rate]))
+        self.legs.changes[which] = changes
 
     def trials(self, shot: Shot, which: Ints, range_m: Floats, range_rate: Floats, *, prior: bool = True) -> Trials:
         """The loss of shots as a function of their two ranges, with its derivatives from two neighbouring shots."""
-        legs, starts = np.tile(which, 3), (np.column_stack([range_m, range_rate]) + _NEIGHBOURS[:, None]).reshape(-1, 2)
-        shots = shot(legs, starts[:, 0], starts[:, 1])
-        residuals, amr = self._residuals(legs, shots, shot == self.aimed)
+        legs, starts = np.tile(which, 3), _with_neighbours(range_m, range_rate, _NUDGES)
+        shots = shot(legs, *starts)
+        residuals, amr = self._residuals(legs, *linearise(self.legs, legs, *starts, shots), shot == self.aimed)
         if prior:
             residuals = np.hstack([residuals, shape_residuals(shots[:, :ARRIVAL], self.search.prior)])
         count = len(which)
-        ranges = np.column_stack([starts[:, 0], self.second_range(legs, shots)]).reshape(3, count, 2)
+        ranges = np.column_stack([starts[0], self.second_range(legs, shots)]).reshape(3, count, 2)
         seeds = np.column_stack([self.first.epoch_s[which], shots[:count, :ARRIVAL], amr[:count]])
         return Trials.from_residuals(ranges, residuals.reshape(3, count, residuals.shape[1]), range_rate, seeds)
 
@@ -128,14 +134,13 @@ class Shooting:
         np.add.at(self.propagations, self.pair[legs], 1)
         return arrivals
 
-    def _residuals(self, which: Ints, shots: Floats, aimed: bool) -> tuple[Floats, Floats]:
+    def _residuals(self, which: Ints, misses: Floats, partials: Floats, aimed: bool) -> tuple[Floats, Floats]:
         """The whitened residuals of the discriminator (Mann 2025, eq. 3.2), and the AMR that they suggest.
 
         The first attributable's covariance and the AMR's prior are carried to the second epoch. So is an aimed shot's
         trim of the first rate, as the error along the track that the observed rate would have left.
         """
         prior = self.search.prior
-        misses, partials = linearise(self.legs, which, shots)
         offsets = np.column_stack([misses[:, 0], self.legs.amr[which] - prior.amr_m2_kg])
         rows = self._discriminator(aimed)[which]
         miss = rows @ (misses[:, 1, :, None] - partials @ offsets[..., None])
@@ -186,3 +191,8 @@ def shape_residuals(states: Floats, prior: Prior) -> Floats:
 
 def _contiguous(which: Ints, range_m: Floats, range_rate: Floats) -> tuple[Ints, Floats, Floats]:
     return np.ascontiguousarray(which, np.int64), np.ascontiguousarray(range_m), np.ascontiguousarray(range_rate)
+
+
+def _with_neighbours(range_m: Floats, range_rate: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """The ranges and range rates, then the same with a step in range, and with a step in range rate."""
+    return np.add.outer([0, steps[0], 0], range_m).ravel(), np.add.outer([0, 0, steps[1]], range_rate).ravel()
