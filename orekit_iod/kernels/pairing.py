@@ -26,7 +26,6 @@ from orekit_iod.kernels.vectors import (
     range_to_sphere,
     scaled,
     take,
-    unit,
 )
 
 # The columns of a sighting: an attributable, two axes across its line of sight, and its errors on either axis.

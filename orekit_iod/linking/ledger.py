@@ -1,4 +1,4 @@
-"""Which of the competing tracks stand: each tracklet in at most one, and the total evidence as great as can be found."""
+"""Which of the competing tracks stand: each tracklet in at most one, with the greatest total evidence."""
 
 from collections.abc import Callable, Iterable, Sequence
 

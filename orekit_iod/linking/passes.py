@@ -75,7 +75,6 @@ class Linker:
         settled = set(self.ledger.standing)
         reopen = search.sigmas in (_KEPT, _DRIFTING)
         seeds = find_seeds(self.survey, prior, search.gaps_days, self._owners(reopen), self.pool)
-        tried: set[tuple[int, int]] = set()
         # Most seeds of an object become needless once one has grown, so the waves start small.
         days = 0.5
         while len(seeds):

@@ -43,8 +43,7 @@ class Track(NamedTuple):
 class Survey:
     """What every task of the linker needs. `prior` is the weak one, under which all tracks are compared.
 
-    `sightings` has the columns of `kernels.pairing`. `clock` counts days, but leaves out those without observations,
-    so that a cloudy week is no longer than a night.
+    `sightings` has the columns of `kernels.pairing`. `clock` is the `observing_clock`.
     """
 
     points: Points
@@ -62,9 +61,7 @@ class Survey:
         rows = [attributable_rows(attributables), *sky_axes(attributables.direction), angle, attributables.rate_sigma]
         sightings = np.column_stack(rows)
         index = _index(sightings, tracklets.table["station"].factorize()[0])
-        pauses = np.diff(attributables.epoch_s, prepend=attributables.epoch_s[:1]) / DAY
-        skipped = np.where(pauses < _LONGEST_PAUSE_DAYS, np.maximum(np.ceil(pauses - 1.5), 0), 0)
-        clock = np.cumsum(pauses - skipped)
+        clock = observing_clock(attributables.epoch_s)
         return cls(with_shared_error(tracklets, shared).normal, sightings, index, clock, prior, forces)
 
     def __len__(self) -> int:
@@ -105,6 +102,12 @@ def orbits_of(tracks: Sequence[Track]) -> Floats:
     return np.array([track.orbit for track in tracks]).reshape(-1, 8)
 
 
+def observing_clock(epochs_s: Floats) -> Floats:
+    """Days since the first of ascending epochs, less the days without any, so that a cloudy week is like one day."""
+    pauses = np.diff(epochs_s, prepend=epochs_s[:1]) / DAY
+    return np.cumsum(pauses - np.where(pauses < _LONGEST_PAUSE_DAYS, np.maximum(np.ceil(pauses - 1.5), 0), 0))
+
+
 def point_sigmas(tracklets: Tracklets) -> Floats:
     """The typical noise of one point of each tracklet, in radians."""
     raw = tracklets.raw
@@ -128,7 +131,7 @@ def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
 
 def _index(sightings: Floats, stations: Ints) -> Index:
     epochs = sightings[:, EPOCH]
-    cells = np.floor(epochs / _BIN_S).astype(int) * (stations.max() + 1) + stations
+    cells = np.floor(epochs / _BIN_S).astype(int) * (stations.max(initial=0) + 1) + stations
     _, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
     pivots = np.argsort(cell, kind="stable")[np.cumsum(counts) - (counts + 1) // 2]
     east = normalised(sightings[:, STATION_VELOCITY : STATION_VELOCITY + 3])

@@ -1,0 +1,66 @@
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from orekit_iod.cli.inputs import Inputs
+from orekit_iod.cli.options import Bounds, Forces, OrekitData, Scheduler, Workers
+from orekit_iod.cli.terminal import progress_bars, say
+from orekit_iod.core.errors import InputError
+
+
+def catalog(
+    inputs: Inputs,
+    bounds: Bounds,
+    forces: Forces,
+    data: OrekitData,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Folder for the results. [default: that of --update]")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace earlier results in that folder.")] = False,
+    update: Annotated[
+        Path | None, Option(metavar="DIR", help="Add to this catalogue, whose stations and settings carry over.")
+    ] = None,
+    tle: Annotated[Path | None, Option(metavar="FILE", help="Name the objects from these TLEs or OMMs.")] = None,
+    min_tracklets: Annotated[
+        int | None, Option(min=2, help="Fewest tracklets that make an object. [default: 4]")
+    ] = None,
+    propagator: Annotated[
+        str | None, Option(metavar="NAME", help="compiled, or auto: compiled, confirmed by numerical. [default: auto]")
+    ] = None,
+    restart: Annotated[bool, Option("--restart", help="Discard an unfinished run instead of resuming it.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Link all the tracklets of a survey into objects, with orbits."""
+    from orekit_iod.formats.results import check_writable, read_results
+    from orekit_iod.linking.cataloguing import catalog
+
+    if (folder := out or update) is None:
+        raise InputError("the catalogue needs a folder.", "Give --out a new one, or --update an earlier one.")
+    if update:
+        read_results(update)
+        inputs = replace(inputs, stations=inputs.stations or update / "stations.csv")
+    else:
+        check_writable(folder, overwrite=overwrite)
+    # Options left at their defaults give way to the settings of the catalogue that is updated.
+    region, model = None if bounds == Bounds() else bounds.model(), None if forces == Forces() else forces.model()
+    observations = inputs.read()
+    with progress_bars() as progress:
+        result = catalog(
+            observations,
+            update=update,
+            tle=tle,
+            min_tracklets=min_tracklets,
+            region=region,
+            forces=model,
+            propagator=propagator,
+            out=folder,
+            overwrite=overwrite,
+            restart=restart,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    say(f"{result.summary()}\nResults are in {folder}")

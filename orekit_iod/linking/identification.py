@@ -1,0 +1,145 @@
+"""Naming objects from a public catalogue, by comparing whole orbits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.constants import DAY, EARTH_RATE, MU
+from orekit_iod.core.elements import ElementSet
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit, keplerian_elements
+from orekit_iod.formats.tle import element_set_states, nearest_sets
+from orekit_iod.propagation.compiled import CompiledPropagator
+
+NAMED, AMBIGUOUS, NEW = "named", "ambiguous", "new"
+COLUMNS = ["match", "norad", "name", "designator", "match_probability", "tle_distance_km", "candidates"]
+_CERTAIN = 0.9
+
+# Orbits are compared in the log of the mean motion, the mean longitude, eccentricity (2), tilt (2) and the AMR.
+# A set's errors are these at its epoch, grow by these a day, and in each group of elements may be several times more.
+_AT_EPOCH = np.array([2e-5, 2e-4, 5e-5, 5e-5, 1e-4, 1e-4, 0.1])
+_DAILY = np.array([1e-6, 1e-4, 5e-6, 5e-6, 2.5e-5, 2.5e-5, 0.0])
+_WIDER = {1: 0.75, 4: 0.2, 16: 0.05}
+_CASES = list(
+    product({1: 0.7, 4: 0.2, 16: 0.07, 64: 0.03}.items(), _WIDER.items(), _WIDER.items(), [(1, 0.99), (100, 0.01)])
+)
+_FACTORS = np.array([np.repeat([factor for factor, _ in case], [2, 2, 2, 1]) for case in _CASES])
+_LOG_SHARES = np.log([math.prod(share for _, share in case) for case in _CASES])
+# Objects in no catalogue: their number and spread among the station-kept satellites, and their density elsewhere.
+_RING = np.array([math.log(EARTH_RATE), 0, 0, 0, 0, 0, 0.03])
+_RING_COUNT, _RING_SIGMAS = 30.0, np.array([1e-4, 2.5, 4e-4, 4e-4, 2e-3, 2e-3, 0.1])
+_LOG_ELSEWHERE = math.log(1e6)
+
+
+class _Match(NamedTuple):
+    item: ElementSet
+    weight: float  # the odds against a new object, and later the probability
+    distance_m: float
+
+    @property
+    def label(self) -> str:
+        return self.item.norad if self.item.number else self.item.name
+
+
+def identify(
+    orbits: Mapping[str, Orbit], follows: Mapping[str, str], sets: Sequence[ElementSet], forces: ForceModel
+) -> pd.DataFrame:
+    """`COLUMNS` for each orbit. No set names two objects, but the arcs that `follows` joins count as one object."""
+    arcs = list(orbits.values())
+    times = np.round([orbit.epoch_s / (DAY / 2) for orbit in arcs]) * (DAY / 2)
+    objects = [_first_arc(name, follows) for name in orbits]
+    best: dict[tuple[str, str], _Match] = {}
+    for time_s in np.unique(times):
+        here = np.flatnonzero(times == time_s)
+        for row, match in _compare([arcs[number] for number in here], sets, time_s, forces):
+            key = objects[here[row]], match.label
+            best[key] = max(best.get(key, match), match, key=lambda match: match.weight)
+    owners, targets = (pd.factorize(np.array([key[side] for key in best], dtype=object))[0] for side in (0, 1))
+    chances = _marginals(owners, targets, np.array([match.weight for match in best.values()]))
+    choices: dict[str, list[_Match]] = {name: [] for name in objects}
+    for ((name, _), match), chance in zip(best.items(), chances, strict=True):
+        choices[name].append(match._replace(weight=chance))
+    return pd.DataFrame([_verdict(choices[name]) for name in objects], columns=COLUMNS)
+
+
+def _first_arc(name: str, follows: Mapping[str, str]) -> str:
+    return _first_arc(follows[name], follows) if follows.get(name) else name
+
+
+def _verdict(choices: list[_Match]) -> tuple[str, str, str, str, float, float, str]:
+    if 1 - sum(choice.weight for choice in choices) >= _CERTAIN:
+        return NEW, "", "", "", math.nan, math.nan, ""
+    choices = sorted(choices, key=lambda choice: -choice.weight)
+    item, chance, distance_m = choices[0]
+    figures = round(chance, 3), round(distance_m / 1e3, 1)
+    if chance >= _CERTAIN:
+        return NAMED, item.norad if item.number else "", item.name, item.designator, *figures, ""
+    listed = (f"{choice.label} ({choice.weight:.2f})" for choice in choices if choice.weight > 0.01)
+    return AMBIGUOUS, "", "", "", *figures, "; ".join(listed)
+
+
+def _compare(
+    orbits: Sequence[Orbit], sets: Sequence[ElementSet], time_s: float, forces: ForceModel
+) -> list[tuple[int, _Match]]:
+    """The sets that the orbits may belong to, each with its orbit's place in the list."""
+    ratios = np.array([orbit.amr_m2_kg for orbit in orbits])
+    starts = [orbit.epoch_s for orbit in orbits], [orbit.state_si for orbit in orbits]
+    states, partials = (part[:, 0] for part in CompiledPropagator(forces).partials(*starts, ratios, [time_s]))
+    steps = np.repeat([10.0, 1e-3], 3)
+    ours = _elements(states, ratios)
+    slopes = _wrapped(_elements(states[:, None] + np.diag(steps), ratios[:, None]) - ours[:, None]).mT / steps
+    mapping = slopes @ partials
+    mapping[:, 6, 6] = 1
+    covariances = mapping @ np.array([orbit.covariance_si for orbit in orbits]) @ mapping.mT
+
+    low, high = np.exp([np.nanmin(ours[:, 0]) - 0.2, np.nanmax(ours[:, 0]) + 0.2]) * DAY / math.tau
+    sets = nearest_sets((item for item in sets if low < item.mean_motion_rev_day < high), time_s)
+    catalogued = element_set_states(sets, [time_s])[:, 0]
+    theirs = _elements(catalogued, np.array(0.03))
+    sigmas = _AT_EPOCH + _DAILY * np.abs([(time_s - item.epoch_s) / DAY for item in sets]).reshape(-1, 1)
+    widest = 4 * _FACTORS.max(axis=0) * sigmas
+    found = []
+    for row, (elements, covariance) in enumerate(zip(ours, covariances, strict=True)):
+        gaps = _wrapped(theirs - elements)
+        near = np.flatnonzero((np.abs(gaps) < widest + 5 * np.sqrt(np.diag(covariance))).all(axis=1))
+        densities = logsumexp(
+            _LOG_SHARES + _log_density(gaps[near, None], covariance, sigmas[near, None] * _FACTORS), 1
+        )
+        in_ring = _log_density((elements - _RING) * [1, 0, 1, 1, 1, 1, 1], covariance, _RING_SIGMAS)
+        odds = np.exp(densities - np.logaddexp(math.log(_RING_COUNT) + in_ring, _LOG_ELSEWHERE))
+        distances = np.linalg.norm(catalogued[near, :3] - states[row, :3], axis=1)
+        found += [(row, _Match(sets[k], o, d)) for k, o, d in zip(near, odds, distances, strict=True) if o > 1e-3]
+    return found
+
+
+def _elements(states: Floats, amr: Floats) -> Floats:
+    a, e, i, node, perigee, mean = np.moveaxis(keplerian_elements(states), -1, 0)
+    tilt, apse = 2 * np.sin(i / 2), node + perigee
+    shape = e * np.cos(apse), e * np.sin(apse), tilt * np.cos(node), tilt * np.sin(node)
+    return np.stack(np.broadcast_arrays(np.log(MU / a**3) / 2, apse + mean, *shape, amr), axis=-1)
+
+
+def _wrapped(gaps: Floats) -> Floats:
+    return gaps - math.tau * np.rint(gaps / math.tau) * [0, 1, 0, 0, 0, 0, 0]
+
+
+def _log_density(gaps: Floats, covariance: Floats, sigmas: Floats) -> Floats:
+    """Of a Gaussian whose covariance is the orbit's, plus independent errors `sigmas` (..., 7)."""
+    root = np.linalg.cholesky(covariance / sigmas[..., None] / sigmas[..., None, :] + np.eye(7))
+    chi2 = np.sum(np.linalg.solve(root, (gaps / sigmas)[..., None]) ** 2, axis=(-1, -2))
+    return -chi2 / 2 - np.log(math.sqrt(math.tau) * sigmas * np.einsum("...ii->...i", root)).sum(axis=-1)
+
+
+def _marginals(owners: Ints, targets: Ints, odds: Floats) -> Floats:
+    """The probability of each match, given that no owner or target has two, by belief propagation."""
+    support = np.ones(len(odds))
+    for _ in range(200):
+        claims = odds / (1 + np.maximum(np.bincount(owners, odds * support)[owners] - odds * support, 0))
+        support = 1 / (1 + np.maximum(np.bincount(targets, claims)[targets] - claims, 0))
+    return odds * support / (1 + np.bincount(owners, odds * support)[owners])

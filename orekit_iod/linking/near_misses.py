@@ -1,0 +1,64 @@
+"""Tracklets that an object would explain if it had manoeuvred."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.parallel import Pool
+from orekit_iod.kernels.attribution import GAIN, MISS
+from orekit_iod.linking.growth import REACH_DAYS, match
+from orekit_iod.linking.passes import in_chunks
+from orekit_iod.linking.survey import Group, Survey
+
+# An impulse of about 1 m/s, which keeps a geostationary satellite for a week, at a time that is not known.
+_MANOEUVRE = np.diag([1e4] * 3 + [1.0] * 3 + [0.0]) ** 2
+_LEAST_GAIN = 2.0
+_LIKELY_GAIN = 6.0
+
+
+class NearMiss(NamedTuple):
+    gain: float
+    miss_rad: float
+    tracklet: int
+    track: int
+
+
+class Manoeuvres(NamedTuple):
+    """By track number: which track each new arc `follows`, and those `suspected` from unlinked tracklets alone."""
+
+    follows: dict[int, int]
+    suspected: set[int]
+    nearest: dict[int, NearMiss]  # by unlinked tracklet
+
+
+def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Orbit], pool: Pool) -> Manoeuvres:
+    """Look near each orbit for unlinked tracklets, and for the start of a track that begins after this one ends."""
+    clutter = np.full(len(survey), survey.log_clutter)
+    clutter[[k for group in groups for k in group[2:]]] = np.inf
+    starters = {k: number for number, group in enumerate(groups) for k in group[:2]}
+    found = in_chunks(pool, partial(_near_misses, survey, clutter), list(enumerate(zip(groups, orbits, strict=True))))
+    result = Manoeuvres({}, set(), {})
+    for near in sorted(found, reverse=True):
+        later, last = starters.get(near.tracklet), groups[near.track][-1]
+        if later is None:
+            best = result.nearest.setdefault(near.tracklet, near)
+            if best is near and near.tracklet > last and near.gain > _LIKELY_GAIN:
+                result.suspected.add(near.track)
+        elif groups[later][0] > last and near.gain > _LIKELY_GAIN and near.track not in result.follows.values():
+            result.follows.setdefault(later, near.track)
+    return result
+
+
+def _near_misses(survey: Survey, clutter: Floats, tracks: Sequence[tuple[int, tuple[Group, Orbit]]]) -> list[NearMiss]:
+    groups, orbits = zip(*(track for _, track in tracks), strict=True)
+    rows = np.array([[orbit.epoch_s, *orbit.state_si, orbit.amr_m2_kg] for orbit in orbits])
+    covariances = np.array([orbit.covariance_si for orbit in orbits]) + _MANOEUVRE
+    found, figures = match(survey, clutter, groups, rows, covariances, REACH_DAYS)
+    return [
+        NearMiss(figures[n, k, GAIN], figures[n, k, MISS], int(found[n, k]), tracks[n][0])
+        for n, k in np.argwhere(figures[..., GAIN] > _LEAST_GAIN)
+    ]

@@ -1,0 +1,121 @@
+"""The stages of a run, each saved as it ends: the passes of the linker, and the final fits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from orekit_iod.core.arrays import Flags
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.iod.refinement import FALSE_REJECTION, Fits, Prior, fit_orbits, refine
+from orekit_iod.iod.tracklets import Tracklets
+from orekit_iod.linking.checkpoint import Arrays, Checkpoints
+from orekit_iod.linking.passes import PASSES, Linker
+from orekit_iod.linking.survey import Survey, Track, orbits_of, with_shared_error
+from orekit_iod.propagation.protocol import Propagator
+
+# Errors common to a tracklet, beyond what its station states, in units of the noise of one point.
+_TOLERATED = 0.7
+_LEVELS = (0.2, 0.3, 0.45, 0.65, 0.9, 1.25, 1.75, 2.5, 3.5, 5.0)
+_SAMPLE = 96
+
+
+def link(
+    tracklets: Tracklets,
+    known: Sequence[Track],
+    fresh: Flags,
+    least: int,
+    prior: Prior,
+    forces: ForceModel,
+    shared: float,
+    pool: Pool,
+    checkpoints: Checkpoints,
+) -> tuple[Linker, float]:
+    """The linker after its last pass, and the shared error that its tracks show. `shared` is a first guess of it.
+
+    Real telescopes are worse than they say, so the passes tolerate a shared error. If the tracks show more than that,
+    the passes run again with a wider tolerance.
+    """
+    saved = checkpoints.load("linking")
+    tolerated = float(saved["tolerated"]) if saved else max(_TOLERATED, shared)
+    while True:
+        linker = Linker(Survey.build(tracklets, prior, forces, tolerated), least, fresh, pool)
+        if saved:
+            linker.ledger.restore(_unpack(saved, "standing"), _unpack(saved, "reserve"))
+            linker.hints = {track.members: track for track in _unpack(saved, "hints")}
+        else:
+            linker.adopt(known)
+        for number in range(int(saved["passes"]) if saved else 0, len(PASSES)):
+            if pool.progress:
+                pool.progress("Linking", number, len(PASSES))
+            linker.run(PASSES[number])
+            state = {"standing": linker.ledger.standing, "reserve": linker.ledger.reserve, "hints": linker.hints}
+            arrays = {key: array for name, tracks in state.items() for key, array in _pack(name, [*tracks.values()])}
+            checkpoints.save("linking", arrays | {"passes": number + 1, "tolerated": tolerated})
+        if pool.progress:
+            pool.progress("Linking", len(PASSES), len(PASSES))
+        known, saved = [track for _, track in sorted(linker.ledger.standing.items())], None
+        shared = shared_error(tracklets, known, prior, forces)
+        if shared <= tolerated:
+            return linker, shared
+        tolerated = 1.4 * shared
+
+
+def shared_error(tracklets: Tracklets, tracks: Sequence[Track], prior: Prior, forces: ForceModel) -> float:
+    """The least error common to each tracklet with which the tracks fit as well as chance would have them."""
+    sample = tracks[:: len(tracks) // _SAMPLE + 1]
+    groups = [track.members for track in sample]
+    for shared in (0.0, *_LEVELS):
+        fits = fit_orbits(with_shared_error(tracklets, shared).normal, groups, orbits_of(sample), prior, forces)
+        # P-values should be uniform. The stated noise stands unless their mean is three standard errors too low.
+        if not sample or fits.p_value.mean() > 0.5 - (0.03 if shared else 3 / np.sqrt(12 * len(sample))):
+            break
+    return shared
+
+
+def final_fits(
+    tracklets: Tracklets,
+    tracks: Sequence[Track],
+    prior: Prior,
+    confirm: Propagator,
+    pool: Pool,
+    checkpoints: Checkpoints,
+) -> Fits:
+    """The fit of each track on its raw angles, at its last tracklet. One that fits poorly gets a wider covariance."""
+    work = partial(_refine, tracklets, prior, confirm)
+    parts = [work([])]
+    for block in slices(len(tracks), max(128, len(tracks) // 16)):
+        if pool.progress:
+            pool.progress("Confirming orbits", block.start, len(tracks))
+        some, name = tracks[block], f"orbits-{block.start}"
+        if saved := checkpoints.load(name):
+            fits = Fits(**saved)
+        else:
+            fits = Fits.concatenate(pool.map(work, [some[part] for part in slices(len(some), 4)]))
+            checkpoints.save(name, vars(fits))
+        parts.append(fits)
+    if pool.progress and tracks:
+        pool.progress("Confirming orbits", len(tracks), len(tracks))
+    fits = Fits.concatenate(parts)
+    poor = ~fits.accepted(FALSE_REJECTION) & np.isfinite(fits.chi2)
+    widening = np.where(poor, fits.chi2 / np.maximum(fits.freedom, 1), 1)
+    return replace(fits, covariances=fits.covariances * widening[:, None, None])
+
+
+def _refine(tracklets: Tracklets, prior: Prior, confirm: Propagator, tracks: Sequence[Track]) -> Fits:
+    groups = [[track.members[-1], *track.members[:-1]] for track in tracks]
+    return refine(tracklets, groups, orbits_of(tracks), prior, confirm.forces, confirm)
+
+
+def _pack(name: str, tracks: Sequence[Track]) -> list[tuple[str, np.ndarray]]:
+    members = np.array([k for track in tracks for k in track.members], dtype=int)
+    rows = np.column_stack([orbits_of(tracks), np.reshape([(t.score, len(t.members)) for t in tracks], (-1, 2))])
+    return [(name, rows), (f"{name}_members", members)]
+
+
+def _unpack(saved: Arrays, name: str) -> list[Track]:
+    rows = saved[name]
+    groups = np.split(saved[f"{name}_members"], np.cumsum(rows[:, 9].astype(int)))[:-1]
+    return [Track(tuple(group.tolist()), row[:8], float(row[8])) for group, row in zip(groups, rows, strict=True)]
