@@ -1,0 +1,116 @@
+"""The sky's level and noise, bad pixels, and the width of the point-spread function."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.errors import InputError
+
+_CELL_PX = 64
+_CLIP, _CLIPPED_SIGMA = 3.0, 0.985  # clipping again and again at 3 sigma leaves this much of a Gaussian's sigma
+_HOT = 5.0
+
+
+def exposed(pixels: Floats) -> Flags:
+    """Pixels that hold a measurement: not NaN, and not in a patch of one value, such as padding or saturation."""
+    flat = np.zeros(pixels.shape, bool)
+    flat[1:, 1:] = (pixels[1:, 1:] == pixels[:-1, 1:]) & (pixels[1:, 1:] == pixels[1:, :-1])
+    if flat.any():
+        flat = ndimage.maximum_filter(ndimage.minimum_filter(flat, 5), 7)
+    return np.isfinite(pixels) & ~flat
+
+
+def whiten(pixels: Floats, usable: Flags) -> Floats:
+    """The pixels above the local background in units of the local noise, both from the clipped usable pixels."""
+    counts = [max(round(side / _CELL_PX), 1) for side in pixels.shape]
+    sides = [side // count for side, count in zip(pixels.shape, counts, strict=True)]
+
+    def cells(image: np.ndarray) -> np.ndarray:
+        blocks = image[: counts[0] * sides[0], : counts[1] * sides[1]].reshape(counts[0], sides[0], counts[1], sides[1])
+        return blocks.swapaxes(1, 2).reshape(*counts, -1)
+
+    def spread(mesh: Floats) -> Floats:
+        rows, columns = map(_interpolation, pixels.shape, counts, sides)
+        return rows @ mesh.astype(np.float32) @ columns.T
+
+    good, residuals = cells(usable), np.where(usable, pixels, np.float32(0))
+    # The second pass sees no gradient within a cell, which the first takes for noise.
+    for _ in range(2):
+        level, noise, known = _clipped(cells(residuals), good)
+        if not known.any():
+            raise InputError("the frame is blank, or has no noise to measure.", "Give the calibrated exposure itself.")
+        nearest = tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))
+        level, noise = level[nearest], noise[nearest]
+        error = noise / math.sqrt(good.shape[-1])
+        residuals = residuals - spread(_smoothed(level, 4 * error))
+    return residuals / np.maximum(spread(_smoothed(noise, 4 * error)), np.float32(noise.min() / 2))
+
+
+def _clipped(values: Floats, good: Flags) -> tuple[Floats, Floats, Flags]:
+    """The mean and sigma of each cell, and whether it has the pixels for them."""
+    sample = np.sort(np.where(good[..., ::7], values[..., ::7], np.inf), axis=-1)
+    ranks = (good[..., ::7].sum(axis=-1, keepdims=True) * np.array([0.1, 0.5, 0.9])).astype(int)
+    low, level, high = np.moveaxis(np.nan_to_num(np.take_along_axis(sample, ranks, -1), posinf=0), -1, 0)
+    noise = (high - low) / 2.56
+    for _ in range(2):
+        offsets = values - level[..., None]
+        kept = good & (np.abs(offsets) <= _CLIP * noise[..., None])
+        offsets *= kept
+        count = np.maximum(kept.sum(axis=-1), 1).astype(np.float32)
+        shift = offsets.sum(axis=-1) / count
+        variance = np.einsum("...i,...i", offsets, offsets) / count - shift**2
+        level, noise = level + shift, np.sqrt(np.maximum(variance, 0)) / _CLIPPED_SIGMA
+    return level, noise, (count > values.shape[-1] / 5) & (noise > 0)
+
+
+def _smoothed(mesh: Floats, tolerance: Floats) -> Floats:
+    """The median of each cell's neighbours, so that a faint streak does not lift its own background."""
+    median = ndimage.median_filter(np.pad(mesh, 1, mode="reflect", reflect_type="odd"), 3)[1:-1, 1:-1]
+    return np.where(np.abs(mesh - median) > tolerance, mesh, median)
+
+
+def _interpolation(size: int, count: int, side: int) -> Floats:
+    """The matrix that interpolates linearly between the middles of cells, and on to the edges."""
+    if count == 1:
+        return np.ones((size, 1), np.float32)
+    at = (np.arange(size) + 0.5) / side - 0.5
+    below = np.clip(np.floor(at).astype(int), 0, count - 2)
+    matrix = np.zeros((size, count), np.float32)
+    matrix[np.arange(size), below], matrix[np.arange(size), below + 1] = 1 - (at - below), at - below
+    return matrix
+
+
+def bad_pixels(residuals: Floats, usable: Flags, sigma_px: float) -> Flags:
+    """Dead pixels, and hot ones and cosmic rays: those that are sharper than the optics allow."""
+    bad = usable & (residuals < -_HOT)
+    y, x = np.nonzero(usable & (residuals > _HOT))
+    padded = np.pad(np.where(usable, residuals, np.inf), 1, mode="reflect")
+    beside = np.minimum(padded[y + 1, x] + padded[y + 1, x + 2], padded[y, x + 1] + padded[y + 2, x + 1]) / 2
+    bad[y, x] = beside < 0.35 * math.exp(-0.5 / sigma_px**2) * residuals[y, x]
+    return bad
+
+
+def peaks(snr: Floats, least: float) -> Ints:
+    """The (x, y) of the local maxima above `least`, the highest first."""
+    y, x = np.nonzero(snr > least)
+    for dy, dx in np.ndindex(3, 3):
+        top = snr[y, x] >= snr[np.clip(y + dy - 1, 0, snr.shape[0] - 1), np.clip(x + dx - 1, 0, snr.shape[1] - 1)]
+        y, x = y[top], x[top]
+    return np.column_stack([x, y])[np.argsort(-snr[y, x], kind="stable")]
+
+
+def measured_sigma(signal: Floats, blur_px: float) -> float | None:
+    """The sigma of the point-spread function, from the bright sources of an image that was blurred by `blur_px`.
+
+    The logarithm of a Gaussian has the curvature -1/sigma². Its steepest direction serves for trails as for points.
+    """
+    x, y = peaks(signal[1:-1, 1:-1], 15.0)[:500].T + 1
+    if len(x) < 3:
+        return None
+    patch = np.array([[np.log(np.maximum(signal[y + dy, x + dx], 1e-3)) for dx in (-1, 0, 1)] for dy in (-1, 0, 1)])
+    xx, yy = patch[1, 0] + patch[1, 2] - 2 * patch[1, 1], patch[0, 1] + patch[2, 1] - 2 * patch[1, 1]
+    xy = (patch[0, 0] + patch[2, 2] - patch[0, 2] - patch[2, 0]) / 4
+    steepest = float(np.median(np.hypot((xx - yy) / 2, xy) - (xx + yy) / 2))
+    return math.sqrt(min(max(1 / max(steepest, 1e-3) - blur_px**2, 0.25), 144.0))

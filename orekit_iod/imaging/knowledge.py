@@ -1,0 +1,78 @@
+"""Picking the prior and the station out of what the user gave."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.region import Region
+from orekit_iod.core.station import Station
+from orekit_iod.formats.orbits import read_orbits
+from orekit_iod.formats.screening import find_station, unknown_station
+from orekit_iod.formats.text import FilePath, quoted
+from orekit_iod.imaging.priors import AdmissiblePrior, GaussianPrior, OrbitPrior
+from orekit_iod.iod.refinement import Prior
+from orekit_iod.iod.tracklets import prepare_tracklets
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """A prior, the name and object label that it goes by, and its tracklet if it comes from one."""
+
+    prior: OrbitPrior
+    name: str
+    label: str = ""
+    tracklet: Observations | None = None
+    forces: ForceModel | None = None  # those that a saved orbit was fitted with
+
+
+def choose_prior(
+    given: Observations | Orbit | FilePath, name: str | None, region: Region | None, amr_m2_kg: float | None
+) -> Knowledge:
+    if isinstance(given, Orbit):
+        return Knowledge(GaussianPrior(given, region), name or "object", name or "")
+    if isinstance(given, str | PathLike):
+        if Path(given).is_file():
+            raise InputError("this is no result folder.", "Read observations with read_observations first.", given)
+        saved = read_orbits(given)
+        name = _one_of(list(saved.orbits), name, "orbit")
+        return Knowledge(GaussianPrior(saved.orbits[name], region), name, name, forces=saved.forces)
+    name = _one_of(list(given.table["tracklet"].unique()), name, "tracklet")
+    tracklet = replace(given, table=given.table[given.table["tracklet"] == name].reset_index(drop=True))
+    prepared = prepare_tracklets(tracklet)
+    if not len(prepared):
+        raise InputError(f"tracklet {quoted(name)} cannot be the prior: {prepared.set_aside['reason'].iat[0]}")
+    amr = Prior.for_amr(Region(), amr_m2_kg).amr_m2_kg
+    label = str(prepared.table["object"].iat[0])
+    return Knowledge(AdmissiblePrior(prepared.attributables[0], region, amr), name, label, tracklet)
+
+
+def _one_of(names: Sequence[str], name: str | None, kind: str) -> str:
+    if not names:
+        raise InputError(f"the prior holds no {kind}.", "Give --prior observations, or a result folder with an orbit.")
+    if name in names or (name is None and len(names) == 1):
+        return name or names[0]
+    cause = f"holds {len(names):,} {kind}s" if name is None else f"has no {kind} {quoted(name)}"
+    listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+    raise InputError(f"the prior {cause}.", f"Give --name one of: {listed}")
+
+
+def choose_station(station: Station | str, known: Mapping[str, Station]) -> Station:
+    if isinstance(station, Station):
+        if known.get(station.name, station) != station:
+            raise InputError(f"the prior has another station called {quoted(station.name)}.", "Rename one of them.")
+        return station
+    if (name := find_station(station, known)) is None:
+        raise InputError(unknown_station(station, known)[0], "Give --station a name that is in --stations.")
+    return known[name]
+
+
+def check_range(what: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not (np.isfinite(value) and low <= value <= high):
+        raise InputError(f"{what} is {value:g}.", f"Give a value from {low:g} to {high:g}.")

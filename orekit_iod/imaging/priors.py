@@ -1,0 +1,104 @@
+"""What is known of an object, as a map from standard normal numbers to orbits (Murphy 2015, eqs. 8 and 11)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.attributable import Attributable
+from orekit_iod.core.constants import EARTH_RADIUS, MU
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.region import Region
+
+LOWEST_PERIGEE_M = EARTH_RADIUS + 100e3
+_RANGES_M = np.geomspace(1e5, 4e8, 2000)
+_FASTEST_M_S = 11700.0  # the speed of escape, and the station's own
+
+
+@dataclass(frozen=True, eq=False)
+class AdmissiblePrior:
+    """One tracklet's admissible region, uniform in range and range rate, and widened by the tracklet's noise."""
+
+    attributable: Attributable
+    region: Region | None
+    amr_m2_kg: float
+    dimensions = 6
+
+    @property
+    def epoch_s(self) -> float:
+        return float(self.attributable.epoch_s)
+
+    def orbits(self, normals: Floats) -> Floats:
+        """States and area-to-mass ratios (n, 7). The first two numbers give range and range rate, the rest noise."""
+        seen = self.attributable
+        noise = normals[:, 2:] @ np.linalg.cholesky(seen.covariance).T
+        axes = np.array(sky_axes(seen.direction))
+        direction, rate = normalised(seen.direction + noise[:, :2] @ axes), seen.rate + noise[:, 2:] @ axes
+        rate -= direction * np.sum(rate * direction, axis=1, keepdims=True)
+        noisy = Attributable(seen.epoch_s, direction, rate, seen.observer_si, seen.covariance)
+        shares = ndtr(normals[:, :2])
+        ranges = _RANGES_M[0] + shares[:, 0] * (self._farthest_m - _RANGES_M[0])
+        states = noisy.states(ranges, (2 * shares[:, 1] - 1) * _FASTEST_M_S)
+        return np.column_stack([states, np.full(len(states), self.amr_m2_kg)])
+
+    @cached_property
+    def _farthest_m(self) -> float:
+        """The range beyond which the motion across the sky alone is an escape (eq. 43)."""
+        seen = self.attributable
+        states = seen.states(_RANGES_M, -seen.observer_si[3:] @ seen.direction)
+        slowest = np.maximum(np.linalg.norm(states[:, 3:], axis=1) - 4 * seen.rate_sigma * _RANGES_M, 0)
+        bound = slowest**2 < 2 * MU / np.linalg.norm(states[:, :3], axis=1)
+        return 1.01 * float(_RANGES_M[bound].max(initial=_RANGES_M[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPrior:
+    """A catalogue orbit with its covariance."""
+
+    orbit: Orbit
+    region: Region | None
+    dimensions = 7
+
+    @property
+    def epoch_s(self) -> float:
+        return self.orbit.epoch_s
+
+    @cached_property
+    def root(self) -> Floats:
+        """A square root of the covariance, which is singular where the area-to-mass ratio was fixed."""
+        covariance = self.orbit.covariance_si
+        if covariance is None or not np.isfinite(covariance).all() or (np.diag(covariance) < 0).any():
+            raise InputError("the prior orbit has no covariance.", "Use one from correlate, catalog or fit.")
+        sigmas = np.sqrt(np.diag(covariance))
+        scale = np.where(sigmas > 0, sigmas, 1.0)
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        return sigmas[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+    def orbits(self, normals: Floats) -> Floats:
+        return np.append(self.orbit.state_si, self.orbit.amr_m2_kg) + normals @ self.root.T
+
+
+OrbitPrior = AdmissiblePrior | GaussianPrior
+
+
+def shape_of(orbits: Floats) -> tuple[Floats, Floats, Floats]:
+    """The inverse semimajor axis, the eccentricity and the inclination of any conic."""
+    position, velocity = orbits[:, :3], orbits[:, 3:6]
+    inverse_a = 2 / np.linalg.norm(position, axis=1) - np.sum(velocity**2, axis=1) / MU
+    momentum = np.cross(position, velocity)
+    e = np.sqrt(np.maximum(1 - np.sum(momentum**2, axis=1) / MU * inverse_a, 0))
+    return inverse_a, e, np.arctan2(np.hypot(momentum[:, 0], momentum[:, 1]), momentum[:, 2])
+
+
+def violation(orbits: Floats, region: Region | None) -> Floats:
+    """How far orbits are from being bound, clear of the atmosphere and in the region. Not positive if they are."""
+    inverse_a, e, i = shape_of(orbits)
+    faults = [e - 1, e - 1 + LOWEST_PERIGEE_M * inverse_a]
+    if region:
+        a_min, a_max, e_max, i_min, i_max = region.bounds_si
+        faults += [a_min * inverse_a - 1, 1 - a_max * inverse_a, e - e_max, i_min - i, i - i_max]
+    return np.max(faults, axis=0)

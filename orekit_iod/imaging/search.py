@@ -1,0 +1,157 @@
+"""The localised search of a frame, and the decision (Murphy 2015, eqs. 22 to 30)."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.imaging import background
+from orekit_iod.imaging.bank import Bank
+from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, pixels_of
+from orekit_iod.imaging.stars import light_of, mask_stars
+from orekit_iod.imaging.streak import Streak, Strip, fisher_p_value, fit_streak, is_even
+from orekit_iod.imaging.view import MIDDLE
+
+log = logging.getLogger(__name__)
+TESTS = ("snr", "fisher")
+USUAL_FWHM_PX = 2.5
+_MOST_CANDIDATES = 20
+_CORE_SIGMA = 0.9546  # of a unit Gaussian cut off at 2.5
+_DISAGREEMENT = 18.4  # χ² of two numbers, once in 10,000
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A peak above the threshold. `fault` says why it is not the object, and is empty if it is a detection."""
+
+    template: int
+    snr: float
+    p_value: float
+    fisher_p_value: float
+    streak: Streak
+    fault: str
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    candidates: list[Candidate]
+    snr_map: Floats  # the best of the templates at each pixel; NaN where none was tried
+    trials: int
+    threshold: float
+    noise: float
+
+
+def prepare_field(pixels: Floats, fwhm_px: float | None, stated_fwhm_px: float | None) -> Field:
+    """Take off the background and mask bad pixels. With no `fwhm_px` it is measured, or else taken as stated."""
+    usable = background.exposed(pixels)
+    residuals = background.whiten(pixels, usable)
+    sigma = (fwhm_px or stated_fwhm_px or USUAL_FWHM_PX) / FWHM_PER_SIGMA
+    field = Field.of(residuals, usable & ~background.bad_pixels(residuals, usable, sigma), sigma)
+    if fwhm_px or not (measured := background.measured_sigma(field.signal, sigma)):
+        return field
+    return Field.of(residuals, usable & ~background.bad_pixels(residuals, usable, measured), measured)
+
+
+def without_stars(field: Field, star_path: Floats, bank: Bank) -> Field:
+    """The field with its stars masked, and their light out of the background."""
+    clean = mask_stars(field, star_path, bank.paths)
+    if 0.5 < clean.usable.mean() < field.usable.mean() - 0.003:
+        return Field.of(background.whiten(clean.residuals, clean.usable), clean.usable, clean.sigma_px)
+    return clean
+
+
+def search(field: Field, bank: Bank, false_alarm: float, test: str = "snr") -> Outcome:
+    """Slide each template over its area, then judge the highest peak, mask it, and go on to the next.
+
+    The threshold shares `false_alarm` among all positions of all templates. Neighbouring trials are alike, so the
+    true rate is lower.
+    """
+    shape = field.usable.shape
+    templates = [Template.of(path, field.sigma_px) for path in bank.paths]
+    areas = [bank.spans(index, shape) for index in range(len(bank))]
+    trials = sum(int(np.sum(spans[:, 2] - spans[:, 1])) for spans in areas)
+    each = -math.expm1(math.log1p(-false_alarm) / max(trials, 1))
+    threshold, snr_map = float(-ndtri(each)), np.full(shape, np.nan, np.float32)
+    if not trials:
+        return Outcome([], snr_map, 0, threshold, 1.0)
+    noise = _excess_noise(field, templates[0])
+    heights, places = scan(field, templates, areas, snr_map)
+    candidates: list[Candidate] = []
+    while (snr := float(heights.max()) / noise) >= threshold:
+        if len(candidates) == _MOST_CANDIDATES:
+            log.warning("Only the %d highest peaks were examined. Narrow the prior.", _MOST_CANDIDATES)
+            break
+        best = int(np.argmax(heights))
+        path = bank.paths[best] + places[best]
+        strip, streak = Strip(field, path), fit_streak(field, path, noise)
+        fisher = fisher_p_value(strip, noise)
+        fault = _fault(strip, streak, bank, best, fisher <= (each if test == "fisher" else false_alarm))
+        p_value = -math.expm1(trials * math.log1p(-ndtr(-snr)))
+        candidates.append(Candidate(best, snr, p_value, fisher, streak, fault))
+        field = field.without(_light(field, streak.path))
+        if field.snr_at(templates[best], places[best]) >= threshold * noise:  # the fit has left this peak behind
+            field = field.without(_light(field, path))
+        noise = _excess_noise(field, templates[0])
+        again = np.flatnonzero(heights >= threshold * noise)
+        heights[again], places[again] = scan(field, [templates[k] for k in again], [areas[k] for k in again])
+    return Outcome(candidates, snr_map / noise, trials, threshold, noise)
+
+
+def scan(
+    field: Field, templates: list[Template], areas: list[Ints], snr_map: Floats | None = None
+) -> tuple[Floats, Ints]:
+    """The highest SNR of each template in its area, and where that is. `snr_map` is raised to what was seen."""
+    heights, places = np.zeros(len(templates)), np.zeros((len(templates), 2), np.int64)
+    for index, (template, spans) in enumerate(zip(templates, areas, strict=True)):
+        if len(spans):
+            snr, stops = field.snr(template, spans), np.cumsum(spans[:, 2] - spans[:, 1])
+            top = int(np.argmax(snr))
+            row = np.searchsorted(stops, top, side="right")
+            heights[index], places[index] = snr[top], (spans[row, 2] - stops[row] + top, spans[row, 0])
+            if snr_map is not None:
+                x, y = pixels_of(spans).T
+                snr_map[y, x] = np.fmax(snr_map[y, x], snr)
+    return heights, places
+
+
+def _light(field: Field, path: Floats) -> np.ndarray:
+    """The pixels that a streak lights, piece by piece if it is bent."""
+    if math.dist(path[MIDDLE], (path[0] + path[-1]) / 2) < 0.5 * field.sigma_px:
+        path = path[[0, -1]]
+    pieces = zip((path[1:] + path[:-1]) / 2, np.diff(path, axis=0), strict=True)
+    return np.logical_or.reduce([light_of(field, centre[None], vector) for centre, vector in pieces])
+
+
+def _excess_noise(field: Field, template: Template) -> float:
+    """By how much a template's output scatters more than in white noise, from faint stars or correlated pixels."""
+    height, width = field.usable.shape
+    rows = np.arange(0, height, max(height // 256, 1))
+    snr = field.snr(template, np.column_stack([rows, np.zeros_like(rows), np.full_like(rows, width)]))
+    squares, factor = snr[snr != 0] ** 2, 1.0
+    for _ in range(8):
+        core = squares[squares < (2.5 * factor) ** 2]
+        factor = max(math.sqrt(core.sum() / max(len(core), 1)) / _CORE_SIGMA, 1.0)
+    return factor
+
+
+def _fault(strip: Strip, streak: Streak, bank: Bank, index: int, passes_fisher: bool) -> str:
+    """Why a peak is not the object: what was measured must agree with the template that found it (after eq. 30)."""
+    if not is_even(strip):
+        return "its light lies in one part of the template"
+    if not passes_fisher:
+        return "it fails Fisher's test"
+    expected = bank.paths[index, -1] - bank.paths[index, 0]
+    slack = (bank.tolerance_px**2 / 4 + strip.sigma**2 / 4) * np.eye(2) + 0.01**2 * np.outer(expected, expected)
+    if _chi2(streak.vector - expected, streak.vector_covariance + slack) > _DISAGREEMENT:
+        return "its length or direction is not the template's"
+    room = 2 * (bank.spreads[index] + _DISAGREEMENT * streak.centre_covariance)
+    if _chi2(streak.path[MIDDLE] - bank.centres[index], room) > 1:
+        return "it lies outside the template's area"
+    return ""
+
+
+def _chi2(offset: Floats, covariance: Floats) -> float:
+    return float(offset @ np.linalg.solve(covariance, offset))

@@ -1,0 +1,154 @@
+"""Measuring a streak that a template has found: its two ends, their errors, and the paper's Fisher test."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import chdtrc, log_ndtr, ndtr
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, length_of
+from orekit_iod.imaging.view import MIDDLE, NODES
+
+_SHORT_FWHMS = 3  # the ends of a shorter streak blur into each other
+
+
+@dataclass(frozen=True, eq=False)
+class Streak:
+    """A fitted streak. `covariance` (4, 4) is of the x and y of its start, and then of its end, in pixels."""
+
+    path: Floats
+    covariance: Floats
+    snr: float
+    peak_snr: float  # of its brightest pixel
+
+    @property
+    def vector(self) -> Floats:
+        return self.path[-1] - self.path[0]
+
+    @property
+    def vector_covariance(self) -> Floats:
+        difference = np.kron([-1, 1], np.eye(2))
+        return difference @ self.covariance @ difference.T
+
+    @property
+    def centre_covariance(self) -> Floats:
+        mean = np.kron([0.5, 0.5], np.eye(2))
+        return mean @ self.covariance @ mean.T
+
+
+class Strip:
+    """The usable pixels about a path, in coordinates along its chord and across, with its bend taken out.
+
+    A streak in it is four numbers: along and across at the start, and the same at the end.
+    """
+
+    def __init__(self, field: Field, path: Floats, beyond_px: float = 0.0) -> None:
+        self.sigma, self.length, self.origin = field.sigma_px, length_of(path), (path[0] + path[-1]) / 2
+        angle = math.atan2(*(path[-1] - path[0])[::-1])
+        self.axes = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+        self.bend = path - self.origin - np.outer(NODES, path[-1] - path[0])
+        sag, width = float(self.bend[MIDDLE] @ self.axes[1]), 6 * self.sigma
+        self.reach = self.length / 2 + beyond_px + width
+        box = np.abs(self.axes).T @ [self.reach, width + abs(sag)]
+        corners = np.clip([self.origin - box, self.origin + box + 1], 0, field.usable.shape[::-1]).astype(int)
+        window = tuple(slice(*limits) for limits in corners.T[::-1])
+        y, x = np.ogrid[window]
+        along, across = ((x - self.origin[0]) * axis[0] + (y - self.origin[1]) * axis[1] for axis in self.axes)
+        across = across - sag * np.maximum(1 - (2 * along / max(self.length, 1.0)) ** 2, -1)
+        inside = field.usable[window] & (np.abs(along) <= self.reach) & (np.abs(across) <= width)
+        self.along, self.across, self.values = along[inside], across[inside], field.residuals[window][inside]
+        self.ends = np.array([-self.length / 2, 0, self.length / 2, 0])
+
+    def image(self, ends: Floats) -> Floats:
+        """The light of a streak on the pixels, peaking near 1."""
+        (x, y), (dx, dy) = (ends[:2] + ends[2:]) / 2, ends[2:] - ends[:2]
+        angle, half = math.atan2(dy, dx), max(math.hypot(dx, dy) / 2 / self.sigma, 1e-3)
+        cos, sin = math.cos(angle) / self.sigma, math.sin(angle) / self.sigma
+        along, across = (
+            (self.along - x) * cos + (self.across - y) * sin,
+            (self.across - y) * cos - (self.along - x) * sin,
+        )
+        return np.exp(-0.5 * across**2) * (ndtr(along + half) - ndtr(along - half)) / (2 * ndtr(half) - 1)
+
+    def path(self, ends: Floats) -> Floats:
+        start, end = self.origin + ends.reshape(2, 2) @ self.axes
+        return (start + end) / 2 + np.outer(NODES, end - start) + self.bend
+
+
+def fisher_p_value(strip: Strip, noise: float) -> float:
+    """Fisher's combination (Murphy 2015, eqs. 27 and 29) of the n bright pixels of a template: χ², 2n degrees."""
+    values = strip.values[strip.image(strip.ends) > 0.3]
+    return float(chdtrc(2 * len(values), -2 * log_ndtr(-values / noise).sum())) if len(values) else 1.0
+
+
+def is_even(strip: Strip) -> bool:
+    """Whether the light runs all along a template. That of a star or of a streak across it lies in one third."""
+    if strip.length < _SHORT_FWHMS * FWHM_PER_SIGMA * strip.sigma:
+        return True
+    order = np.argsort(strip.along)
+    image = strip.image(strip.ends)[order]
+    weights, light = np.cumsum(image**2), np.cumsum(image * strip.values[order])
+    ninths = np.interp(np.linspace(0, weights[-1], 10), weights, light)
+    return bool((ninths[3:] - ninths[:-3]).max() < 0.75 * light[-1])
+
+
+def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
+    """The streak that best fits the pixels near a template's `path`, free in place, direction and length.
+
+    `noise` is the factor by which the filter's output scatters more than white noise would make it.
+    """
+    expected = length_of(path)
+    long = expected > _SHORT_FWHMS * FWHM_PER_SIGMA * field.sigma_px
+    scatter = np.zeros((2, 2))
+    for _ in range(4 if long else 0):
+        strip = Strip(field, path)
+        strip = Strip(field, strip.path(_polish(strip, noise, hold_ends=True)[0]), expected)
+        (start, end), scatter = _scan_ends(strip, expected, noise)
+        path = strip.path(np.array([start, 0, end, 0]))
+        if abs(start + strip.length / 2) + abs(end - strip.length / 2) < 2 * field.sigma_px:
+            break
+    strip = Strip(field, path)
+    # The likelihood of a faint end is ragged: its mean and spread say more than the nearest peak and its curvature.
+    ragged = np.sqrt(np.diag(scatter)) > 0.7 * field.sigma_px
+    ends, covariance = _polish(strip, noise, hold_ends=bool(ragged.all()))
+    ends[::2] = np.where(ragged, strip.ends[::2], ends[::2])
+    covariance[::2, ::2] += scatter
+    image = strip.image(ends)
+    energy = max(float(image @ image), 1e-9)
+    amplitude, turn = float(image @ strip.values) / energy, np.kron(np.eye(2), strip.axes)
+    return Streak(strip.path(ends), turn.T @ covariance @ turn, amplitude * math.sqrt(energy) / noise, amplitude)
+
+
+def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Floats]:
+    """Least squares for the ends, and their covariance. A weak pull keeps what the pixels leave open where it is."""
+    slack = np.array([0.1 if hold_ends else 1.5, 1.5] * 2) * strip.sigma
+
+    def misfit(shift: Floats) -> Floats:
+        image = strip.image(strip.ends + shift)
+        amplitude = max(image @ strip.values, 0) / max(image @ image, 1e-9)
+        return np.concatenate([(strip.values - amplitude * image) / noise, shift / slack])
+
+    fit = least_squares(misfit, np.zeros(4), x_scale=slack, max_nfev=15, xtol=1e-3, ftol=1e-6)
+    lit = np.append(strip.image(strip.ends + fit.x) > 0.1, [False] * 4)
+    excess = max(float(np.sum(fit.fun[lit] ** 2)) / max(lit.sum(), 1), 1.0)
+    pull = np.diag(slack**-2.0)
+    return strip.ends + fit.x, np.linalg.inv((fit.jac.T @ fit.jac - pull) / excess + pull)
+
+
+def _scan_ends(strip: Strip, expected_px: float, noise: float) -> tuple[Floats, Floats]:
+    """The posterior mean and covariance of the two ends along a strip, from every pair of places."""
+    edges = np.linspace(-strip.reach, strip.reach, min(int(3 * strip.reach / strip.sigma), 900))
+    profile = np.exp(-0.5 * (strip.across / strip.sigma) ** 2)
+    light, weight = (
+        np.append(0, np.cumsum(np.histogram(strip.along, edges, weights=values)[0]))
+        for values in (profile * strip.values / noise, profile**2)
+    )
+    start, end = np.triu_indices(len(edges), 1)
+    log = 0.5 * np.maximum(light[end] - light[start], 0) ** 2 / np.maximum(weight[end] - weight[start], 1.0)
+    # Heavy tails: the template's length places an end that is hidden, and yields to one that is seen.
+    log -= 2 * np.log1p(((edges[end] - edges[start]) / expected_px - 1) ** 2 / 0.2**2)
+    chance = np.exp(np.maximum(log - log.max(), -60))
+    pairs = np.array([edges[start], edges[end]])
+    return pairs @ chance / chance.sum(), np.cov(pairs, aweights=chance, ddof=0)

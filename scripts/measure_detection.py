@@ -1,0 +1,150 @@
+"""Measure the figures of docs/detect.md. Times are CPU times.
+
+python scripts/measure_detection.py rates|thresholds|speed|real [--draws N] [--frame streak.fits]
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.constants import MU
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.station import Station
+from orekit_iod.formats.fits import read_frame
+from orekit_iod.imaging.bank import balls, build_bank, default_threshold
+from orekit_iod.imaging.detection import detect
+from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, whole_frame
+from orekit_iod.imaging.knowledge import choose_prior
+from orekit_iod.imaging.particles import Cloud, Sampler
+from orekit_iod.imaging.search import prepare_field, scan
+from orekit_iod.imaging.simulation import Handoff, observe, plant_streak, simulate_handoff
+from orekit_iod.imaging.view import View
+from orekit_iod.propagation import make_propagator
+
+SIGMA_PX, MARGIN_PX = 2.5 / FWHM_PER_SIGMA, 2.6
+GEO_M = 42164e3
+
+
+def rates(draws: int) -> None:
+    """Each draw has its own tracklet noise, particles and pixel noise."""
+    errors, snrs, times, inside, alarms = [], [], [], 0, 0
+    for seed in range(draws):
+        case = simulate_handoff(seed=seed)
+        start = time.process_time()
+        result = detect(case.frame, case.tracklet, case.station, seed=seed)
+        times.append(time.process_time() - start)
+        if len(result.detections) == 1:
+            row = result.detections.iloc[0]
+            miss = np.hypot(row["x_px"] - 511.5, row["y_px"] - 511.5)
+            if miss < 15:
+                errors.append((miss * 35.25, row["sigma_along_arcsec"]))
+                snrs.append(row["snr"])
+                inside += bool(result.region and result.region.a_min_km < 12658 < result.region.a_max_km)
+        empty = simulate_handoff(peak_snr=0, seed=draws + seed)
+        alarms += len(detect(empty.frame, empty.tracklet, empty.station, seed=seed).detections) > 0
+    error, stated = np.sqrt(np.mean(np.square(errors), axis=0))
+    print(f"detected {len(snrs)} of {draws}, mean SNR {np.mean(snrs):.2f}; alarms in {alarms} of {draws} empty frames")
+    print(f'position error {error:.0f}" RMS, stated {stated:.0f}"; true semimajor axis in the region {inside} times')
+    print(f"a frame takes {np.median(times):.2f} s (median), {max(times[1:], default=times[0]):.2f} s at most")
+
+
+def _cloud(case: Handoff, seed: int = 0) -> tuple[Sampler, Cloud]:
+    prior = choose_prior(case.tracklet, None, None, None).prior
+    sampler = Sampler(prior, View.of(case.frame, case.station), make_propagator(), np.random.default_rng(seed))
+    return sampler, sampler.draw(5000)
+
+
+def thresholds(draws: int) -> None:
+    """The bank's best output for noiseless streaks of fresh orbits of the prior, over that of an exact template."""
+    case = simulate_handoff()
+    sampler, cloud = _cloud(case)
+    view, blank = sampler.view, replace(case.frame, pixels=np.zeros_like(case.frame.pixels))
+    others = _cloud(case, 1)[1].seen
+    whole = others.orbits[((others.paths > 10) & (others.paths < 1014)).all(axis=(1, 2))]
+    chosen = whole[np.random.default_rng(2).choice(len(whole), draws)]
+    orbits = [case.orbit, *(Orbit(sampler.prior.epoch_s, orbit[:6], orbit[6]) for orbit in chosen)]
+    images = (plant_streak(blank, orbit, case.station, peak_counts=1, fwhm_px=2.5).pixels for orbit in orbits)
+    fields = [Field.of(image, np.ones(image.shape, bool), SIGMA_PX) for image in images]
+    exact = np.array([np.linalg.norm(field.residuals) for field in fields])
+    arcs, default = view.arcs(sampler.moved(cloud.whole, view.times_s)), default_threshold(view, SIGMA_PX)
+    print(f"exact gain {exact[0]:.1f}; {len(list(balls(arcs, 10.0, 0.1)))} balls of 0.1 rad·s in the whole prior")
+    print("metric | rad·s | templates | gain | share of exact: paper's orbit | mean | worst | bank and scan, s")
+    shapes = [("shape", value) for value in (0.1, 0.01, 0.003, default, 0.0003)]
+    for metric, threshold in [("published", 0.1), ("published", 0.03), ("published", 0.01), *shapes]:
+        start = time.process_time()
+        bank = build_bank(cloud.seen.paths, view, threshold, MARGIN_PX, metric)
+        templates = [Template.of(path, SIGMA_PX) for path in bank.paths]
+        areas = [bank.spans(index, blank.pixels.shape) for index in range(len(bank))]
+        gain = scan(fields[0], templates, areas)[0].max()
+        spent = time.process_time() - start
+        kept = np.array([scan(field, templates, areas)[0].max() for field in fields]) / exact
+        shares = " | ".join(f"{100 * share:.0f} %" for share in (kept[0], kept[1:].mean(), kept.min()))
+        print(f"{metric} | {threshold:.2g} | {len(bank)} | {gain:.1f} | {shares} | {spent:.2f}")
+
+
+def speed() -> None:
+    case = simulate_handoff()
+    sampler, cloud = _cloud(case)
+    field, shape = prepare_field(case.frame.pixels, 2.5, None), case.frame.pixels.shape
+    bank = build_bank(cloud.seen.paths, sampler.view, default_threshold(sampler.view, SIGMA_PX), MARGIN_PX)
+    templates = [Template.of(path, SIGMA_PX) for path in bank.paths]
+    local = [bank.spans(index, shape) for index in range(len(bank))]
+    for name, areas in (("warm-up", local), ("localised", local), ("whole frame", [whole_frame(shape)] * len(bank))):
+        start = time.process_time()
+        best = scan(field, templates, areas)[0].max()
+        print(f"{name}: {time.process_time() - start:.3f} s, best SNR {best:.2f}")
+
+
+def orbit_through(view: View, xy: Floats, heading: float) -> Orbit:
+    """The circular geosynchronous orbit that is at a pixel at mid-exposure, heading so many radians north of east."""
+    line, site = view.directions(xy), view.observer_m[2]
+    position = site + line * (np.sqrt((site @ line) ** 2 + GEO_M**2 - site @ site) - site @ line)
+    east, north = sky_axes(normalised(position))
+    velocity = np.sqrt(MU / GEO_M) * (np.cos(heading) * east + np.sin(heading) * north)
+    return Orbit(view.middle_s, np.append(position, velocity), 0.02)
+
+
+def real(path: Path, draws: int) -> None:
+    """Streaks of half the pixel noise at random places in the frame, each known by a tracklet of 30 to 120 min ago."""
+    frame, station = read_frame(path), Station("SAAO", -32.3806, 20.8111, 1800.0)
+    view, random = View.of(frame, station), np.random.default_rng(0)
+    noise = float(np.median(np.abs(np.diff(frame.pixels)))) / 0.6745 / np.sqrt(2)
+    found = alarms = 0
+    for seed in range(draws):
+        xy = random.uniform(0.2, 0.8, 2) * view.size
+        orbit = orbit_through(view, xy, random.uniform(-1.2, 1.2))
+        tracklet = observe(orbit, station, view.middle_s - random.uniform(1800, 7200) + 20.0 * np.arange(6), seed)
+        empty = detect(frame, tracklet, station).detections
+        rows = detect(
+            plant_streak(frame, orbit, station, peak_counts=noise / 2, fwhm_px=4), tracklet, station
+        ).detections
+        hit = len(rows) == 1 and np.hypot(*(rows[["x_px", "y_px"]].iloc[0] - xy)) < 40
+        found, alarms = found + hit, alarms + (len(empty) > 0)
+        if len(empty) or not hit:
+            print(f"draw {seed} at {xy.round()}: {len(rows)} detections, and {len(empty)} with nothing planted")
+    print(f"pixel noise {noise:.1f}; found {found} of {draws}; alarms in {alarms} of {draws} with nothing planted")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["rates", "thresholds", "speed", "real"])
+    parser.add_argument("--draws", type=int, help="default: 200 for rates, otherwise 40")
+    parser.add_argument("--frame", type=Path, default=Path("streak.fits"), help="the real frame")
+    given = parser.parse_args()
+    if given.what == "rates":
+        rates(given.draws or 200)
+    elif given.what == "thresholds":
+        thresholds(given.draws or 40)
+    elif given.what == "speed":
+        speed()
+    else:
+        real(given.frame, given.draws or 40)
+
+
+if __name__ == "__main__":
+    main()
