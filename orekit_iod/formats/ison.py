@@ -42,4 +42,5 @@ def read_ison(file: TextFile, notes: Notes) -> pd.DataFrame:
             station, label, block = words[1], "" if words[2] == _UNIDENTIFIED else words[2], number
         else:
             station = ""
+    notes.warn_of_code_page(file, (name for point in points for name in (point.station, point.object)))
     return point_table(file.path, points)

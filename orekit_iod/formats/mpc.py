@@ -26,11 +26,12 @@ def read_mpc(file: TextFile, notes: Notes) -> pd.DataFrame:
     points = []
     code = ""
     for number, line in file.lines():
+        line = plain(line)
         if _HEADER.match(line) and not SIGNATURE.match(line):
             code = line[4:].strip() if line.startswith("COD") else code
             continue
         try:
-            points.append(_point(plain(line).ljust(80), number, code))
+            points.append(_point(line.ljust(80), number, code))
         except InputError as error:
             notes.leave_out(error.cause, error.remedy, file.path, number)
     return point_table(file.path, points)

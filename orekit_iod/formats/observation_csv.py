@@ -1,6 +1,7 @@
 """Observations in a table."""
 
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -35,8 +36,10 @@ LAYOUT = Layout(
         ),
         "date": Column("date dateobs obsdate utcdate", _SCALES),
         "unix": Column("unix unixtime timeunix posixtime", {"s": 1.0}, numeric=True),
-        "ra": Column("ra rightascension alpha α raj2000 ra2000", ANGLE_UNITS | _HOURS, numeric=True),
-        "dec": Column("dec declination decl de delta δ decj2000 dej2000 dec2000", ANGLE_UNITS, numeric=True),
+        "ra": Column("ra rightascension alpha α raj2000 ra2000", ANGLE_UNITS | _HOURS, numeric=True, angle=True),
+        "dec": Column(
+            "dec declination decl de delta δ decj2000 dej2000 dec2000", ANGLE_UNITS, numeric=True, angle=True
+        ),
         "az": Column("az azimuth azi", ANGLE_UNITS, numeric=True),
         "el": Column("el elevation elev alt altitude", ANGLE_UNITS, numeric=True),
         "station": Column(
@@ -63,6 +66,8 @@ _SAME_AS_OURS = {
         "Use TDM for other axes.",
     ),
 }
+_CLOCK = re.compile(r"\d\d?:|[\d.,]+$")
+_OTHER_AXES = re.compile(r"(TOD|MOD|TEME|JNOW|FK4|B1950|ITRF|CIRS|APPARENT)\b", re.IGNORECASE)
 _CORRECTIONS = {"clock", "aberration", "applied"}
 
 
@@ -128,8 +133,8 @@ def _check_declarations(sheet: Sheet) -> None:
     """Refuse a column which says that times or axes are not what they would be taken for."""
     for key, (accepted, remedy) in _SAME_AS_OURS.items():
         for text in pd.unique(sheet.cells[key]) if key in sheet.cells else ():
-            frame_number = key == "axes" and sheet.headings[key].text.lower() == "frame" and not text.isalpha()
-            if text and text.upper() not in accepted and not frame_number:
+            an_image = sheet.headings[key].text.lower() == "frame" and not _OTHER_AXES.match(text)
+            if text and text.upper() not in accepted and not an_image:
                 row = int(np.argmax(sheet.cells[key] == text))
                 raise sheet.error(row, f"{sheet.describe(key, row)}, but a table is read as UTC and J2000.", remedy)
 
@@ -149,9 +154,13 @@ def _times(sheet: Sheet, key: str, date_order: str | None, notes: Notes) -> Floa
     if key == "unix":
         return unix_times(sheet.numbers(key))
     texts = sheet.cells[key]
-    if key == "time" and "date" in sheet.cells:
+    counts_days = bool(re.search("jd|julian", sheet.headings[key].text, re.IGNORECASE))
+    if key == "time" and "date" in sheet.cells and not counts_days:
         pairs = zip(sheet.cells["date"], texts, strict=True)
-        texts = sheet.cells[key] = as_texts([f"{day} {time}" if ":" in time[:3] else time for day, time in pairs])
+        texts = sheet.cells[key] = as_texts([f"{day} {time}" if _CLOCK.match(time) else time for day, time in pairs])
+    if not counts_days and len(texts) and re.fullmatch(r"[34]\d{4}[.,]\d*", texts[0]):
+        cause = f"{sheet.describe(key, 0)}, which looks like a spreadsheet's count of days."
+        raise sheet.error(0, cause, "Save times like 2025-09-12T21:30:00.000, or name the column mjd if it is one.")
     try:
         times, step_s = parse_times(texts, scale=str(sheet.headings[key].unit or "UTC"), date_order=date_order)
     except AmbiguousDateError as error:

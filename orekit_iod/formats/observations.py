@@ -143,6 +143,8 @@ def _screen(
             raise error_at(points, row, *screening.unknown_station(points["station"].iat[row], {}))
         nameless = (points["station"] == "").to_numpy() & ~screening.in_orbit(points)
         points = notes.reject(points, nameless, lambda _: "this names no station.", "Add it, or give --assume-station.")
+        if (points["frame"] == "ITRF").any():
+            points = screening.drop_uncovered_dates(points, notes)
         return conventions.to_gcrf(points, {})
     points = conventions.correct_clocks(screening.match_stations(points, sites, kind, notes), sites)
     points = conventions.to_gcrf(screening.drop_uncovered_dates(points, notes), sites)

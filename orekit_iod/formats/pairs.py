@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats.points import Notes, located
+from orekit_iod.formats.points import Notes
 from orekit_iod.formats.sheet import Column, Layout, read_sheet
 from orekit_iod.formats.text import FilePath, quoted, read_text
 
@@ -27,12 +27,11 @@ def read_pairs(
     A pair that is repeated, in either order, or that names one tracklet twice is left out with a warning.
     """
     notes = Notes()
-    sheet = read_sheet(source if isinstance(source, pd.DataFrame) else read_text(source, encoding), LAYOUT, notes)
+    sheet = read_sheet(
+        source if isinstance(source, pd.DataFrame) else read_text(source, encoding), LAYOUT, notes, strict=True
+    )
     for key in LAYOUT.columns:
         sheet.require(key, key)
-    for fault in notes.faults:
-        if "comment" not in fault[0]:
-            raise located(*fault)
     if not len(sheet.lines):
         raise InputError("this list holds no pairs.", LAYOUT.advice, sheet.path)
     names = np.stack([sheet.names("first"), sheet.names("second")], axis=1)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from orekit_iod.core.arrays import Flags
 from orekit_iod.core.errors import InputError, place
+from orekit_iod.formats.text import TextFile, quoted
 
 log = logging.getLogger(__name__)
 LOGGED_NOTES = 20
@@ -78,6 +79,14 @@ class Notes:
 
     def warn(self, text: str, path: str = "", line: int = 0) -> None:
         self.warnings.append(place(path, int(line)) + text)
+
+    def warn_of_code_page(self, file: TextFile, texts: Iterable[str]) -> None:
+        """A guessed code page matters only where it touches the `texts` that are used."""
+        if file.guessed and (odd := next((text for text in texts if not text.isascii()), None)):
+            text = (
+                f"this file is not Unicode. As Windows-1252 it holds {quoted(odd)}; if that is wrong, give --encoding."
+            )
+            self.warn(text, file.path)
 
     def reject(self, points: pd.DataFrame, bad: Flags, cause: Callable[[int], str], remedy: str) -> pd.DataFrame:
         """`points` without the `bad` rows, each of which gets a note. `cause` is given the row's position."""

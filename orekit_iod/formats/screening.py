@@ -1,6 +1,5 @@
 """Checks that need more than one line: stations, dates, the horizon, units and duplicates."""
 
-import unicodedata
 from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,7 +16,7 @@ from orekit_iod.core.time import format_date, parse_utc
 from orekit_iod.formats.conventions import batches
 from orekit_iod.formats.points import Notes, error_at
 from orekit_iod.formats.text import quoted
-from orekit_iod.formats.values import as_texts
+from orekit_iod.formats.values import as_texts, plain
 from orekit_iod.propagation import sky
 
 LOWEST_ELEVATION_DEG = -2.0
@@ -33,8 +32,8 @@ def find_station(name: str, stations: Mapping[str, Station]) -> str | None:
     """The list's own spelling of a name, which may differ in letter case alone."""
     if name in stations:
         return name
-    folded = unicodedata.normalize("NFKC", name).casefold()
-    alike = [known for known in stations if unicodedata.normalize("NFKC", known).casefold() == folded]
+    folded = plain(name).casefold()
+    alike = [known for known in stations if plain(known).casefold() == folded]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -145,7 +144,9 @@ def drop_below_horizon(points: pd.DataFrame, stations: Mapping[str, Station], no
 
 def _elevations(points: pd.DataFrame, station: Station, ra_scale: float = 1.0, dec_scale: float = 1.0) -> Floats:
     directions = unit_vectors(*np.radians(points[["ra_deg", "dec_deg"]].to_numpy() * [ra_scale, dec_scale]).T)
-    zenith = sky.itrf_to_gcrf(points["time_s"].to_numpy()) @ station.itrf_axes[2]
+    # The nearest minute is good to 0.13°, and a busy night has far fewer minutes than points.
+    minutes, which = np.unique(np.rint(points["time_s"].to_numpy() / 60), return_inverse=True)
+    zenith = (sky.itrf_to_gcrf(minutes * 60) @ station.itrf_axes[2])[which]
     return np.degrees(np.arcsin(np.sum(directions * zenith, axis=-1).clip(-1, 1)))
 
 

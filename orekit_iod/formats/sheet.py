@@ -3,9 +3,8 @@
 import csv
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,13 @@ import pandas as pd
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError
 from orekit_iod.formats.cells import COMMENT_MARKS, unguard
+from orekit_iod.formats.grid import COMMENTED, Grid
 from orekit_iod.formats.points import Notes, located
-from orekit_iod.formats.text import TextFile, quoted
+from orekit_iod.formats.text import TextFile, normalised, quoted
 from orekit_iod.formats.values import Texts, as_texts, parse_numbers, plain
 
 HEADER_WITHIN_LINES = 500
+_ANGLE_PARTS = ("m", "min", "minutes", "arcmin", "sign", "dir", "ref", "hemisphere")
 _IDLE_WORDS = {"j2000", "2000", "icrs", "icrf", "gcrf", "wgs84", "geodetic", "in", "of"}
 
 
@@ -29,6 +30,7 @@ class Column:
     names: str
     units: Mapping[str, str | float] = field(default_factory=dict)
     numeric: bool = False
+    angle: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class Sheet:
     def names(self, key: str) -> Texts:
         """A column of names, empty if there is none. Names in a file lose the apostrophe that guarded them."""
         texts = self.cells.get(key, np.full(len(self.lines), "", dtype=object))
-        return unguard(pd.Series(texts, dtype=object)).to_numpy(object) if self.path else texts
+        guarded = self.path and "'" in "".join(texts.tolist())
+        return unguard(pd.Series(texts, dtype=object)).to_numpy(object) if guarded else texts
 
     def numbers(self, key: str) -> Floats:
         """A column in our unit, NaN where a cell is empty or not a number."""
@@ -93,32 +96,29 @@ class Sheet:
         return f"{quoted(self.headings[key].text)} is {quoted(cell) if cell else 'empty'}"
 
 
-def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes) -> Sheet:
-    """The table in a file or DataFrame. Rows that do not fit the header are left out, with notes."""
+def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *, strict: bool = False) -> Sheet:
+    """The table in a file or DataFrame. A row that does not fit the header gets a note or, if `strict`, is an error."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, layout)
     header_line, separator, header = _find_header(source, layout)
     units = _units_row(source, header_line, separator, layout)
     headings = _headings(header, units, layout, source.path, header_line)
     _warn_of_misspellings(header, headings, layout, notes, source.path, header_line)
-    rows = _rows(source, header_line + bool(units), separator, header, headings, layout, notes)
+    positions = [heading.position for heading in headings.values()]
+    least = max((heading.position + 1 for key, heading in headings.items() if layout.columns[key].numeric), default=0)
     chunks: dict[str, list[Texts]] = {key: [as_texts([])] for key in headings}
     lines: list[Ints] = [np.empty(0, int)]
-    while chunk := list(islice(rows, 500)):  # short-lived rows spare the garbage collector
-        lines.append(np.array([line for line, _ in chunk]))
-        for key, heading in headings.items():
-            texts = [cells[heading.position].strip() for _, cells in chunk]
-            if not layout.columns[key].numeric:
-                shared: dict[str, str] = {}
-                texts = list(map(shared.setdefault, texts, texts))
+    for numbers, columns in Grid(source, separator, header, positions, least, notes).blocks(header_line + bool(units)):
+        lines.append(numbers)
+        for key, texts in zip(headings, columns, strict=True):
+            if not layout.columns[key].numeric:  # one string for each name, not for each row
+                texts = list(map(dict[str, str]().setdefault, texts, texts))
             chunks[key].append(as_texts(texts))
+    if strict and (fault := next((fault for fault in notes.faults if fault[0] != COMMENTED), None)):
+        raise located(*fault)
     cells = {key: np.concatenate(parts) for key, parts in chunks.items()}
     sheet = Sheet(source.path, layout, header, header_line, headings, cells, np.concatenate(lines))
-    if source.guessed and (odd := next((t for texts in cells.values() for t in texts if not t.isascii()), None)):
-        text = (
-            f"this file is not Unicode. Read as Windows-1252 it holds {quoted(odd)}; if that is wrong, give --encoding."
-        )
-        notes.warn(text, source.path)
+    notes.warn_of_code_page(source, (text for texts in cells.values() for text in texts))
     return sheet
 
 
@@ -144,7 +144,7 @@ def _find_header(source: TextFile, layout: Layout) -> tuple[int, str, list[str]]
                 continue
             for separator in (separator for separator in separators if separator in line):
                 cells = _split(re.sub(r"^\s*(#+|//) *", "", line), separator)
-                count = len({spellings[word][0] for word in map(_squeezed, cells) if word in spellings})
+                count = len({spellings[word][0] for word in map(_squeezed, cells[:200]) if word in spellings})
                 if count > most:
                     best, most = (number, separator, cells), count
         if best:
@@ -176,12 +176,21 @@ def _headings(header: list[str], units: list[str], layout: Layout, path: str, li
             if _squeezed(headings[key].text) == word:
                 raise InputError(f"there are two columns {quoted(header[position])}.", "Remove one.", path, line)
             continue
+        if layout.columns[key].angle and (part := _part_of(key, header, layout)):
+            cause = f"the angle in {quoted(header[position])} seems to go on in the column {quoted(part)}."
+            raise InputError(cause, "Give each angle, with its sign, in one cell, such as -07:15:30.2", path, line)
         stated = layout.columns[key].units.get(units[position]) if position < len(units) else None
         if unit and stated and unit != stated:
             cause = f"the unit under {quoted(header[position])} contradicts that name."
             raise InputError(cause, "Correct one of them.", path, line + 1)
         headings[key] = Heading(position, header[position], unit or stated)
     return headings
+
+
+def _part_of(key: str, header: list[str], layout: Layout) -> str | None:
+    """A heading for the minutes or the sign of an angle, such as `ra_min` or `lon_dir`."""
+    parts = {name + part for name in layout.columns[key].names.split() for part in _ANGLE_PARTS}
+    return next((text for text in header if _squeezed(text) in parts), None)
 
 
 def _warn_of_misspellings(
@@ -195,63 +204,6 @@ def _warn_of_misspellings(
             notes.warn(f"the column {quoted(text)} is not used. {layout.advice}", path, line)
 
 
-def _rows(
-    source: TextFile,
-    skip: int,
-    separator: str,
-    header: list[str],
-    headings: dict[str, Heading],
-    layout: Layout,
-    notes: Notes,
-) -> Iterator[tuple[int, list[str]]]:
-    """The data rows and their lines, each with a cell under every heading."""
-    width = max(position for position, text in enumerate(header, 1) if text)
-    least = max((heading.position + 1 for key, heading in headings.items() if layout.columns[key].numeric), default=0)
-    titles = set(header) - {""}
-    reader = csv.reader(_lines(source, skip, separator, width, notes), delimiter=separator, skipinitialspace=True)
-    end = skip
-    try:
-        for cells in reader:
-            line, end = end + 1, skip + reader.line_num
-            if end > line or (cells and cells[-1].endswith("\n")):
-                used = [cells[heading.position] for heading in headings.values() if heading.position < len(cells)]
-                if any("\n" in cell for cell in used) or any(cell.count(separator) >= width - 1 > 0 for cell in cells):
-                    raise csv.Error
-            if not cells or (not cells[0].strip() and not "".join(cells).strip()):
-                continue
-            if cells[0] in titles and {cell.strip() for cell in cells} >= titles:
-                if [cell.strip() for cell in cells[:width]] != header[:width]:
-                    raise InputError("the columns change order here.", "Split the file here.", source.path, line)
-                continue
-            if len(cells) != width:
-                if len(cells) < least or "".join(cells[width:]).strip():
-                    cause = f"this row has {len(cells)} cells where the header has {width}."
-                    remedy = "Give one cell for each column, and put quotes round any that holds the separator."
-                    notes.leave_out(cause, remedy, source.path, line)
-                    continue
-                cells += [""] * (width - len(cells))
-            yield line, cells
-    except csv.Error:
-        cause = "a quotation mark is not closed, or a cell runs over several lines."
-        raise InputError(cause, "Close or remove the mark.", source.path, _open_quote(source, end)) from None
-
-
-def _open_quote(source: TextFile, end: int) -> int:
-    odd = (number for number, line in enumerate(islice(source.each_line(), end + 1), 1) if line.count('"') % 2)
-    return next(odd, end)
-
-
-def _lines(source: TextFile, skip: int, separator: str, width: int, notes: Notes) -> Iterator[str]:
-    """The lines below the header, with comments blanked so that the count of lines holds."""
-    for number, line in enumerate(islice(source.each_line(), skip, None), skip + 1):
-        if line.lstrip().startswith(COMMENT_MARKS):
-            if separator != " " and line.count(separator) == width - 1 and sum(map(str.isdigit, line)) > 3:
-                remedy = "If it is data, put quotes round its first cell."
-                notes.leave_out("this row is a comment.", remedy, source.path, number)
-            line = ""
-        yield (line.replace("\t", " ").strip() if separator == " " else line) + "\n"
-
-
 def _from_frame(frame: pd.DataFrame, layout: Layout) -> Sheet:
     header = [str(name) for name in frame.columns]
     headings = _headings(header, [], layout, "", 0)
@@ -259,8 +211,12 @@ def _from_frame(frame: pd.DataFrame, layout: Layout) -> Sheet:
     for key, heading in headings.items():
         column = frame.iloc[:, heading.position]
         pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
-        texts = ["" if missing else " ".join(str(value).strip().split("\n")) for value, missing in pairs]
+        texts = ["" if missing else _cell(value) for value, missing in pairs]
         # One empty cell makes pandas hold a column of whole numbers as floats.
         whole = pd.api.types.is_float_dtype(column) and not layout.columns[key].numeric
         cells[key] = as_texts([text.removesuffix(".0") for text in texts] if whole else texts)
     return Sheet("", layout, header, 0, headings, cells, np.arange(1, len(frame) + 1))
+
+
+def _cell(value: object) -> str:
+    return normalised(str(value).strip().replace("\n", " ").replace("\r", " "))

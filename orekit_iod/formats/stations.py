@@ -27,11 +27,12 @@ LAYOUT = Layout(
             "station stationid stationcode site siteid sitecode code obscode sensor sensorid stn id "
             "stationname sitename name observatory telescope"
         ),
-        "lat_deg": Column("lat latitude", ANGLE_UNITS | {"degn": "deg", "n": "deg"}, numeric=True),
+        "lat_deg": Column("lat latitude", ANGLE_UNITS | {"degn": "deg", "n": "deg"}, numeric=True, angle=True),
         "lon_deg": Column(
             "lon longitude long lng eastlongitude elon",
             _EAST | dict.fromkeys(["dege", "degeast", "east", "e"], "deg"),
             numeric=True,
+            angle=True,
         ),
         "alt_m": Column("alt altitude height elevation elev h", _LENGTHS, numeric=True),
         "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True),
@@ -95,12 +96,9 @@ def _site_rows(file: TextFile) -> _Rows:
 
 def _table_rows(source: TextFile | pd.DataFrame) -> _Rows:
     notes = Notes()
-    sheet = read_sheet(source, LAYOUT, notes)
+    sheet = read_sheet(source, LAYOUT, notes, strict=True)
     for key, name in _REQUIRED.items():
         sheet.require(key, name)
-    for fault in notes.faults:
-        if "comment" not in fault[0]:
-            raise located(*fault)
     notes.publish()
     columns: dict[str, Any] = {}
     for key, texts in sheet.cells.items():

@@ -66,6 +66,7 @@ def read_tdm(file: TextFile, notes: Notes, is_station: Callable[[str], bool]) ->
             points += _points(segment, times, is_station, file.path, notes)
         except InputError as error:
             notes.leave_out(error.cause, error.remedy, file.path, segment.line)
+    notes.warn_of_code_page(file, (name for point in points for name in (point.station, point.object, point.tracklet)))
     return point_table(file.path, points)
 
 

@@ -5,13 +5,14 @@ import gzip
 import hashlib
 import io
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from orekit_iod.core.errors import InputError
 
@@ -34,7 +35,10 @@ _BINARY = {
     b"BZh91AY": "a bzip2 archive",
     b"\xfd7zXZ": "an xz archive",
 }
+# With its five gaps filled, so that different names never come out alike.
+_WINDOWS_1252 = {code: ord(bytes([code]).decode("cp1252", "ignore") or chr(code)) for code in range(256)}
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}?encoding\s*=\s*[\"']([\w.-]{1,40})")
+_NOT_ASCII = re.compile(r"[\x00-\x7f]?[^\x00-\x7f]{1,200}")
 _AS_TEXT = "Save it as plain text or CSV; only gzip is unpacked."
 
 
@@ -84,11 +88,16 @@ def read_text(path: FilePath, encoding: str | None = None) -> TextFile:
     text, guessed = _decode(data, encoding, name)
     del data
     # Joining files leaves byte-order marks in the middle; DOS programs end a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = normalised(text.replace("\ufeff", "").rstrip("\x1a"))
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     _check(text, name)
     return TextFile(name, text, digest, guessed)
+
+
+def normalised(text: str, form: Literal["NFC", "NFKC"] = "NFC") -> str:
+    """Unicode's normal form, taken in short pieces because its cost grows as the square of a run of accents."""
+    return text if text.isascii() else _NOT_ASCII.sub(lambda run: unicodedata.normalize(form, run[0]), text)
 
 
 def quoted(value: object) -> str:
@@ -121,9 +130,9 @@ def _decode(data: bytes, encoding: str | None, name: str) -> tuple[str, bool]:
             declared = _DECLARED.match(data)
             marked = encoding or (declared[1].decode() if declared else None)
     if not marked:
-        return data.decode("cp1252", "replace"), True
+        return codecs.charmap_decode(data, "strict", _WINDOWS_1252)[0], True
     try:
-        return data.decode(marked), False
+        return data.decode(marked).encode().decode(), False  # some codecs let lone surrogates through
     except LookupError:
         raise InputError(f"there is no encoding {quoted(marked)}.", "Give one such as cp1251.", name) from None
     except ValueError:

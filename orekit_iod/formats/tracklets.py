@@ -18,7 +18,8 @@ _COMPACT = str.maketrans("", "", "-:")
 def assemble_tracklets(points: pd.DataFrame, gap_s: float, notes: Notes) -> pd.DataFrame:
     """The points with all tracklets named, in order of their start, whatever the order of the rows was."""
     points = _cut_at_gaps(_separate_namesakes(points, notes), gap_s)
-    codes, _ = pd.factorize(points["tracklet"], sort=True)
+    codes, names = pd.factorize(points["tracklet"])
+    codes = np.argsort(sorted(range(len(names)), key=names.tolist().__getitem__))[codes]
     times = points["time_s"].to_numpy()
     starts = points["time_s"].groupby(codes).transform("min").to_numpy()
     order = np.lexsort([points["ra_deg"], times, codes, starts])

@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
@@ -11,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.parallel import slices
+from orekit_iod.formats.text import normalised
 
 Texts: TypeAlias = NDArray[np.object_]
 _MARKS = str.maketrans({"−": "-", "–": "-", "′": "'", "’": "'", "″": '"', "”": '"', "º": "°", "˚": "°"})
@@ -29,7 +30,7 @@ def as_texts(values: Sequence[Any]) -> Texts:
 
 def plain(text: str) -> str:
     """Typographic signs, full-width digits and special spaces as their ASCII equals."""
-    return text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_MARKS))
+    return text if text.isascii() else normalised(text.translate(_MARKS), "NFKC")
 
 
 def parse_number(text: str, decimal_mark: str | None = None) -> float:
@@ -43,20 +44,25 @@ def parse_number(text: str, decimal_mark: str | None = None) -> float:
 
 
 def parse_numbers(texts: Texts, decimal_mark: str | None = None) -> Floats:
-    if decimal_mark != "," and "_" not in "".join(texts):
-        with suppress(ValueError):
-            values = texts.astype(float)
-            return np.where(np.isfinite(values), values, np.nan)
-    return np.array([parse_number(text, decimal_mark) for text in texts], dtype=float)
+    """`parse_number` of each text. It goes by blocks, so that an odd cell slows only its neighbours."""
+    values = np.empty(len(texts))
+    for part in slices(len(texts), 2000):
+        joined = "\n".join(texts[part].tolist())
+        if "_" not in joined and not (decimal_mark and ".,".replace(decimal_mark, "") in joined):
+            with suppress(ValueError):
+                values[part] = list(map(float, joined.replace(",", ".").split("\n")))
+                continue
+        values[part] = [parse_number(text, decimal_mark) if text else math.nan for text in texts[part]]
+    return np.where(np.isfinite(values), values, np.nan)
 
 
-def parse_angles(texts: Texts, hemispheres: str = "") -> tuple[Floats, Texts]:
+def parse_angles(texts: Texts, hemispheres: str = "") -> tuple[Floats, NDArray[np.str_]]:
     """Decimal or sexagesimal values, and the mark of each: "h", "d", ":" if sexagesimal without a unit, or "".
 
     `hemispheres` are the letters that stand for plus and minus, such as "NS".
     """
     values = parse_numbers(texts)
-    marks = np.full(len(texts), "", dtype=object)
+    marks = np.full(len(texts), "", dtype="U1")
     for row in np.flatnonzero(np.isnan(values)):
         values[row], marks[row] = _parse_angle(texts[row], hemispheres)
     return values, marks

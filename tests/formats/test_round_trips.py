@@ -1,6 +1,8 @@
 """What we write, we read back; and so does Orekit."""
 
 from datetime import datetime
+from functools import partial
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,9 @@ from orekit_iod.formats.times import parse_times
 from orekit_iod.formats.values import as_texts
 
 AWKWARD = ["=1+1", "'=1", "../x", "@a", "-1", "007", "NA", "1e5", "#1", 'a,"b";c', "<a>&amp;", "COMMENT x", "tracklet"]
-NAMES = st.sampled_from(AWKWARD) | st.text(st.characters(categories="LNPS"), min_size=1, max_size=8)
+NAMES = st.sampled_from(AWKWARD) | st.text(st.characters(categories="LNPS"), min_size=1, max_size=8).map(
+    partial(normalize, "NFC")
+)
 TIMES = st.floats(-3e8, 1.8e9) | st.floats(0, 2).map(parse_utc("2016-12-31T23:59:59.5").__add__)
 POINTS = st.tuples(
     st.integers(0, 2), TIMES, st.floats(25, 360, exclude_max=True), st.floats(-90, 90), st.floats(0.01, 99)

@@ -1,0 +1,107 @@
+"""Damaged files end in a sound result or in our own error. Set FUZZ_CASES to run more than the usual few."""
+
+import os
+import random
+import re
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from formats.night import HEADER, IOD, MPC, RES, SITE, SITES_CSV, TDM, read, saved, sexagesimal, table, tdm
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.formats.observations import observations_csv, observations_tdm
+from orekit_iod.formats.pairs import read_pairs
+from orekit_iod.formats.stations import read_stations
+
+SITES = [replace(SITE, refraction="uncorrected", aberration="uncorrected", time_bias_s=0.5)]
+SCRAPS = [
+    *"\"',;\t \n\r#=<>/&:.-+0959eEhdTZ_[]°²−３\x0c\x1c\x85\u2028İß",
+    *("nan", "inf", "1e308", "1e-320", "9" * 400, "", "0000", "60", "24", "\n\n", "&#10;", "&x;", "<![CDATA[", "sep=;"),
+    *("AZEL", "TOD", "UT1", "ITRF", "META_START\n", "DATA_STOP\n", "date", "mjd", "ra", "el", "object", "scale"),
+]
+EXTRAS = "sigma,corrections,observer_x_km,observer_y_km,observer_z_km,ra_rate_arcsec_s,dec_rate_arcsec_s"
+OPTIONS = {"TIMETAG_REF": "TRANSMIT", "CORRECTION_ANGLE_1": 0.1, "CORRECTION_RECEIVE": 1, "COMMENT SIGMA_ARCSEC": 2}
+KVN = [TDM, tdm([("2025-255T21:30:00", 170, 35)], ANGLE_TYPE="AZEL", TIME_SYSTEM="TDB", **OPTIONS)]
+SEEDS = {
+    "csv": [
+        table(),
+        table(("id", "date;time", "RA", "Dec", "site"), "{:%d.%m.%Y;%X}".format, sexagesimal, sexagesimal, ";"),
+        table((*HEADER[:4], "station," + EXTRAS)).replace("0451", '"0451",2,clock,7000,1,2,15,0'),
+        "unix az el site\n1757712600 170 35 0451\n",
+        "mjd_tdb,ra_h,dec,station\n,h,deg,\n60930.8958333,21.4,7 15S,0451\n",
+    ],
+    "kvn": KVN,
+    "xml": None,
+    "iod": [IOD + IOD.replace("25 2122000-07", "4  1702000+37") + IOD.replace(" 25 ", " 74 ")],
+    "res": [RES + RES.replace("2130", "2131")],
+    "mpc": [MPC + MPC.replace("2025 09 12.895836", "K250912:213100250") + MPC.replace("2025 09 12.", "2460931.39583")],
+    "stations": [
+        SITES_CSV,
+        "site;lat;lon;h_km;aberration;sigma\nA;46°54'N;7,5W;1;corrected;2\n",
+        "0451 AB 4.5 6.5 9 X\n",
+    ],
+    "pairs": ["first,second\na,b\nb,c\n", '# x\n"a";"b";c\n"c";a;1\n'],
+}
+FINDINGS = [
+    ("kvn", tdm([("1960-01-01T00:00:00", 1, 1)], REFERENCE_FRAME="ITRF2014")),
+    ("xml", b'<?xml version="1.0" encoding="unicode_escape"?><a>\xe9\\ud800</a>'),
+    ("csv", "unix,ra_deg,dec_deg,station\n1e300,320,-7,0451\n"),
+]
+
+
+def damaged(text, draw):
+    for _ in range(draw.choice([1, 1, 2, 3, 6])):
+        pieces = draw.choice([list, re.compile(r"([\w.]+)").split, re.compile(r"(.*\n)").split])(text) or [""]
+        at, other = draw.randrange(len(pieces)), draw.choice(pieces)
+        scrap = draw.choice([draw.choice(SCRAPS), draw.choice(SCRAPS), str(draw.randrange(10)), other, ""])
+        pieces[at] = scrap + pieces[at] * draw.randrange(2)
+        text = "".join(pieces[: at + 1] if draw.random() < 0.05 else pieces)
+    data = bytearray(text.encode(draw.choice(["utf-8"] * 8 + ["utf-16", "cp1251"]), "replace"))
+    if data and draw.random() < 0.05:
+        data[draw.randrange(len(data))] = draw.randrange(256)
+    return bytes(data)
+
+
+def sample(seeds, draw):
+    """One damaged file or, since most faults cost only a line, several of them joined."""
+    seed = draw.choice(seeds)
+    if seed.startswith("<") or draw.random() < 0.5:
+        return damaged(seed, draw)
+    copies = (damaged(seed, draw) for _ in range(12))
+    return b"\n".join([seed.encode(), *(copy for copy in copies if b"\0" not in copy)])
+
+
+def attempt(kind, content, folder, stations=SITES):
+    with suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        if kind == "stations":
+            assert all(
+                np.isfinite(site.itrf_position_m).all() for site in read_stations(saved(folder, content)).values()
+            )
+        elif kind == "pairs":
+            assert read_pairs(saved(folder, content), "abc").isin(list("abc")).all(axis=None)
+        else:
+            found = read(folder, content, stations, orbiting=True, require_stations=False)
+            time, ra, dec, sigma = found.table[["time_s", "ra_deg", "dec_deg", "sigma_arcsec"]].to_numpy().T
+            assert len(time) and (np.isfinite(time) & (ra >= 0) & (ra < 360) & (np.abs(dec) <= 90)).all()
+            assert "" not in set(found.table["tracklet"]) and ((sigma > 0).all() or not stations)
+            assert observations_csv(found).count("\n") == len(time) + 1
+
+
+@pytest.mark.parametrize("kind", SEEDS)
+def test_damaged_files(kind, tmp_path, caplog):
+    caplog.set_level("ERROR")
+    seeds = SEEDS[kind] or [observations_tdm(read(tmp_path, text), xml=True) for text in KVN]
+    seeds = [re.sub(r"(?<=<CREATION_DATE>)[^<]*", "2025-09-13T08:00:00", seed) for seed in seeds]
+    for case in range(int(os.environ.get("FUZZ_CASES", 30))):
+        draw = random.Random(case)
+        attempt(kind, sample(seeds, draw), tmp_path, SITES if case % 4 else None)
+
+
+@pytest.mark.parametrize(("kind", "content"), FINDINGS)
+def test_what_fuzzing_found(kind, content, tmp_path):
+    attempt(kind, content, tmp_path)
+    attempt(kind, content, tmp_path, None)
