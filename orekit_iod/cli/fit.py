@@ -33,6 +33,9 @@ def fit(
     amr: Annotated[
         float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")
     ] = None,
+    amr_sigma: Annotated[
+        float | None, Option(help="Solve for it, knowing that it is --amr (or 0.02) to within this, in m²/kg.")
+    ] = None,
     bias: Annotated[
         list[str] | None, Option(metavar="KIND", help="Solve for stations' biases: radec, azel or clock. Repeatable.")
     ] = None,
@@ -58,6 +61,7 @@ def fit(
             propagator=propagator,
             forces=model,
             amr_m2_kg=amr,
+            amr_sigma_m2_kg=amr_sigma,
             biases=bias or (),
             bias_stations=bias_station or (),
             use_rates=rates,

@@ -187,7 +187,7 @@ class Arc:
                 to_zero = -solution.values[AMR] / self.prior_sigmas[AMR]
                 rest = np.linalg.lstsq(np.delete(design, AMR, 1), misfit - design[:, AMR] * to_zero, rcond=1e-15)[0]
                 step = np.insert(rest, AMR, to_zero)
-            if np.sum((design @ step) ** 2) < 1e-3 * max(np.mean(misfit**2), 1.0):
+            if np.sum((design @ step) ** 2) < 1e-3 * max(float(np.mean(misfit**2)), 1.0):
                 break
             for halvings in range(_HALVINGS):
                 trial = replace(solution, values=_moved(solution.values, step * self.prior_sigmas / 2**halvings))

@@ -51,7 +51,8 @@ class Comparison:
         return "\n".join(lines)
 
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
-        from orekit_iod.report.residuals import error_figure, png
+        from orekit_iod.report.page import png
+        from orekit_iod.report.residuals import error_figure
 
         files: dict[str, Content] = {
             "errors.csv": self.errors,

@@ -1,6 +1,6 @@
 """An orbit for one object from its observations alone: two tracklets first, then a longer and longer arc."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from orekit_iod.core.constants import ARCSEC, MU
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import PRESETS, Region
+from orekit_iod.core.station import Station
 from orekit_iod.estimation.arc import Arc
 from orekit_iod.estimation.sightlines import from_sky
 from orekit_iod.iod.direct import first_orbits, search_direct
@@ -39,7 +40,7 @@ class FirstOrbit:
 
 def first_orbit(arc: Arc) -> FirstOrbit:
     """The orbit that takes in the most tracklets, among those grown from several pairs."""
-    tracklets = prepare_tracklets(_as_short_tracklets(arc))
+    tracklets = _prepared(_as_short_tracklets(arc), arc.stations)
     if len(tracklets) < 2:
         reason = "a first orbit needs two sound tracklets of two or more points. Add observations, or give --initial."
         return FirstOrbit(None, reason)
@@ -49,6 +50,8 @@ def first_orbit(arc: Arc) -> FirstOrbit:
         if any(count >= 0.9 * len(tracklets) for count, _ in grown):
             break
     most = max((count for count, _ in grown), default=0)
+    if not most and arc.rows["tracklet"].nunique() == 1:
+        return FirstOrbit(None, "no orbit follows from this one tracklet. Add a later one.")
     if not most:
         return FirstOrbit(
             None, "no orbit joins any two tracklets. Check that they are of one object, or give --initial."
@@ -65,8 +68,24 @@ def rate_baselines(sigmas: Floats, rate_sigmas: Floats) -> Floats:
     return np.minimum(sigmas / rate_sigmas, 600.0)
 
 
-def _as_short_tracklets(arc: Arc) -> Observations:
-    """Rates as pairs of points, long passes in pieces, and room for an error that a tracklet's points share."""
+def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
+    """Tracklets with the noise that they show, if that is far more than stated, and as much again shared."""
+    for widening in (1, 8, 64):
+        widened = rows.assign(sigma_arcsec=rows["sigma_arcsec"] * widening)
+        tracklets = prepare_tracklets(Observations(widened, stations))
+        if len(tracklets) > np.sum(rows["tracklet"].value_counts() > 1) / 2:
+            break
+    factors = tracklets.table.groupby("station")["noise_factor"].median()
+    noise = widened.groupby("station")["sigma_arcsec"].median().mul(factors, fill_value=1).clip(upper=36000)
+    shared = {
+        name: replace(stations[name], tracklet_sigma_arcsec=max(stations[name].tracklet_sigma_arcsec, sigma))
+        for name, sigma in noise.items()
+    }
+    return prepare_tracklets(Observations(widened, shared))
+
+
+def _as_short_tracklets(arc: Arc) -> pd.DataFrame:
+    """The rows with each rate as a pair of points, and with long passes in pieces."""
     rows = arc.rows.reset_index(drop=True)
     has_rate = np.isfinite(arc.rates).all(axis=1)
     directions = arc.observed
@@ -87,12 +106,7 @@ def _as_short_tracklets(arc: Arc) -> Observations:
         length = np.median(speeds) * elapsed[-1] if len(speeds) else 0.0
         pieces = min(max(np.ceil(length / _PIECE_RAD), 2 if len(tracks) == 1 else 1), len(own) // 2)
         names[own] = [f"{number}/{piece:.0f}" for piece in elapsed / (elapsed[-1] + 1e-3) * pieces // 1]
-    noise = rows.groupby("station")["sigma_arcsec"].median().clip(upper=36000)
-    stations = {
-        name: replace(arc.stations[name], tracklet_sigma_arcsec=max(arc.stations[name].tracklet_sigma_arcsec, sigma))
-        for name, sigma in noise.items()
-    }
-    return Observations(rows.assign(tracklet=names), stations)
+    return rows.assign(tracklet=names)
 
 
 def _pairs(tracklets: Tracklets) -> Iterator[Ints]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit, orbit_table
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc
+from orekit_iod.core.words import counted
 from orekit_iod.estimation.arc import Arc
 from orekit_iod.estimation.batch import ObjectFit, fit_object
 from orekit_iod.estimation.first_orbit import ANY_ORBIT
@@ -68,8 +69,9 @@ class Fit:
                 lines.append(f"{row.object}: not fitted, because {row.reason}")
                 continue
             lines += [
-                f'{row.object}: {row.rms_arcsec:.2f}" RMS over {row.points} points in {row.tracklets} tracklets, '
-                f"{row.outliers} outliers left out." + (f" Note: {row.flags}." if row.flags else ""),
+                f'{row.object}: {row.rms_arcsec:.2f}" RMS over {row.points} points in '
+                f"{counted(row.tracklets, 'tracklet')}, "
+                f"{counted(row.outliers, 'outlier')} left out." + (f" Note: {row.flags}." if row.flags else ""),
                 f"  a {row.a_km:.1f} km, e {row.e:.5f}, i {row.i_deg:.3f}°, AMR {row.amr_m2_kg:.4f} ± "
                 f"{row.amr_sigma_m2_kg:.4f} m²/kg; position ± {row.position_sigma_km:.3f} km at {row.epoch_utc[:19]}.",
             ]
@@ -81,7 +83,8 @@ class Fit:
         return "\n".join(lines + [f"{more} more are in objects.csv."] * (more > 0))
 
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
-        from orekit_iod.report.residuals import png, residual_figure
+        from orekit_iod.report.page import png
+        from orekit_iod.report.residuals import residual_figure
 
         files: dict[str, Content] = {
             "objects.csv": self.objects,
@@ -104,6 +107,7 @@ def fit(
     propagator: str = "numerical",
     forces: ForceModel | str = "default",
     amr_m2_kg: float | None = None,
+    amr_sigma_m2_kg: float | None = None,
     biases: Iterable[str] = (),
     bias_stations: Iterable[str] = (),
     use_rates: bool = True,
@@ -116,12 +120,13 @@ def fit(
     `initial` is a TLE, OMM, OPM, OEM, CPF or SP3 file, a result folder, or orbits; without one, a first orbit is found.
     `object` picks one object, of the observations or of `initial`. `forces` may be `default` or `precise`. `biases`
     may hold `clock` and one of `radec` and `azel`, which are solved for at `bias_stations`, by default at all.
+    `amr_m2_kg` fixes the area-to-mass ratio or, with `amr_sigma_m2_kg`, says what is known of it beforehand.
     """
     require_choice("propagator for a fit", propagator, OREKIT_PROPAGATORS)
     if isinstance(forces, str):
         forces = PRESETS[require_choice("force preset", forces, PRESETS)]
     check_outlier_sigma(outlier_sigma)
-    prior = Prior.for_amr(ANY_ORBIT, amr_m2_kg if forces.radiation_pressure else 0.0)
+    prior = _prior(amr_m2_kg, amr_sigma_m2_kg) if forces.radiation_pressure else _prior(0.0, 0.0)
     biases, bias_stations = ([names] if isinstance(names, str) else list(names) for names in (biases, bias_stations))
     kinds = _bias_kinds(biases, bias_stations, observations)
     groups, notes = _by_object(observations.table, object)
@@ -142,6 +147,7 @@ def fit(
         "forces": asdict(forces),
         "object": object,
         "amr_m2_kg": amr_m2_kg,
+        "amr_sigma_m2_kg": amr_sigma_m2_kg,
         "biases": biases,
         "bias_stations": bias_stations,
         "use_rates": use_rates,
@@ -149,6 +155,13 @@ def fit(
     }
     record = {"settings": settings, "inputs": {**observations.inputs, **inputs}, "notes": [*observations.notes, *notes]}
     return Fit(_object_table(results), _residual_table(results), _bias_table(results), record)
+
+
+def _prior(amr_m2_kg: float | None, sigma: float | None) -> Prior:
+    prior = Prior.for_amr(ANY_ORBIT, amr_m2_kg)
+    if sigma is not None and not 0 <= sigma <= 200:
+        raise InputError(f"{sigma:g} is no sigma of an area-to-mass ratio.", "Give a value from 0 to 200 m²/kg.")
+    return prior if sigma is None else replace(prior, amr_sigma_m2_kg=sigma)
 
 
 def _bias_kinds(biases: list[str], stations: list[str], observations: Observations) -> list[str]:
@@ -185,13 +198,12 @@ def _starts(
     """The groups, each now with a name; the starting orbits of those that have one; and the files read."""
     only, inputs = next(iter(groups)) if len(groups) == 1 else None, {}
     name_if_none = UNNAMED
-    if initial is None:
-        starts = {}
-    elif isinstance(initial, Orbit | Mapping):
+    starts: dict[str, Orbit] = {}
+    if isinstance(initial, Orbit | Mapping):
         starts = dict.fromkeys(groups, initial) if isinstance(initial, Orbit) else dict(initial)
         if only is not None and len(starts) == 1:
             starts = {only: next(iter(starts.values()))}
-    else:
+    elif initial is not None:
         references = read_references(initial)
         inputs, found = references.inputs, {name: references.find(name) for name in groups}
         if only is not None and len(references.objects) == 1:

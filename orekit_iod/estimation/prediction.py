@@ -14,6 +14,7 @@ from orekit_iod.core.constants import ARCSEC, EARTH_RADIUS
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.core.words import counted
 from orekit_iod.estimation.orbits import Orbits, as_trajectories, time_steps
 from orekit_iod.estimation.sightlines import Sites, equatorial_columns
 from orekit_iod.formats.results import write_results
@@ -39,8 +40,9 @@ class Prediction:
         table = self.ephemeris
         visible = table[table["visible"]]
         lines = [
-            f"{len(table)} positions of {table['object'].nunique()} objects from {table['station'].nunique()} "
-            f"stations; {len(visible)} are above the horizon, sunlit and in a dark sky."
+            f"{counted(len(table), 'position')} of "
+            f"{counted(table['object'].nunique(), 'object')} from "
+            f"{counted(table['station'].nunique(), 'station')}; {len(visible):,} above the horizon, sunlit and in a dark sky."
         ]
         for row in visible.drop_duplicates(["object", "station"]).head(_SHOWN_ROWS).itertuples():
             sigma = "" if np.isnan(row.sigma_arcsec) else f' ± {row.sigma_arcsec:.1f}"'

@@ -18,6 +18,7 @@ from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.time import format_utc
+from orekit_iod.core.words import counted
 from orekit_iod.estimation.residuals import OUTLIER_SIGMA, check_outlier_sigma, robust_scale
 from orekit_iod.estimation.sightlines import Sites, equatorial_columns, observed_directions
 from orekit_iod.formats.results import write_results
@@ -48,14 +49,17 @@ class Smoothing:
     def summary(self) -> str:
         good = self.attributables
         lines = [
-            f"{self.windows['points'].sum()} points in {len(self.windows)} windows gave {len(good)} attributables; "
-            f"{len(self.outliers)} outliers removed."
+            f"{counted(self.windows['points'].sum(), 'point')} in {counted(len(self.windows), 'window')} gave "
+            f"{counted(len(good), 'attributable')}; "
+            f"{counted(len(self.outliers), 'outlier')} removed."
         ]
         if len(good):
             sigma, rate_sigma = good["sigma_arcsec"].median(), good["rate_sigma_arcsec_s"].median()
             lines.append(f'Their median error is {sigma:.2f}" and {rate_sigma:.3f}"/s on each axis.')
         reasons = self.windows.loc[self.windows["reason"] != "", "reason"].value_counts()
-        return "\n".join(lines + [f"{count} windows rejected: {reason}." for reason, count in reasons.items()])
+        return "\n".join(
+            lines + [f"{counted(count, 'window')} rejected: {reason}." for reason, count in reasons.items()]
+        )
 
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
         files = {"attributables.csv": self.attributables, "windows.csv": self.windows, "outliers.csv": self.outliers}

@@ -13,6 +13,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.constants import ARCSEC, LIGHT_SPEED
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
+from orekit_iod.core.words import counted
 from orekit_iod.estimation.residuals import ANGLES, RATES, residual_table, rms, statistics, tracklet_statistics
 from orekit_iod.estimation.sightlines import Sites, observed_directions, on_sky
 from orekit_iod.formats.references import Paths, Reference, References, listing, read_references, warn_of_old_elements
@@ -44,7 +45,9 @@ class Validation:
     def summary(self) -> str:
         objects = self.residuals["object"].unique()
         against = objects[0] if len(objects) == 1 else f"{len(objects)} objects"
-        lines = [f"{len(self.residuals)} points in {len(self.tracklets)} tracklets against {against}."]
+        lines = [
+            f"{counted(len(self.residuals), 'point')} in {counted(len(self.tracklets), 'tracklet')} against {against}."
+        ]
         for row in self.stations.head(_SHOWN_STATIONS).itertuples():
             rates = "" if np.isnan(row.rms_rate_arcsec_s) else f'; rates {row.rms_rate_arcsec_s:.3f}"/s RMS'
             lines += [
@@ -56,7 +59,8 @@ class Validation:
         return "\n".join(lines + [f"Hint: {hint}" for hint in self.hints])
 
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
-        from orekit_iod.report.residuals import png, residual_figure
+        from orekit_iod.report.page import png
+        from orekit_iod.report.residuals import residual_figure
 
         files: dict[str, Content] = {
             "residuals.csv": self.residuals,

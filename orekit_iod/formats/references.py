@@ -224,7 +224,7 @@ def read_references(paths: Paths) -> References:
 def read_trajectories(folder: FilePath) -> dict[str, Trajectory]:
     """The orbits of a result folder by name, each with the dynamics that it was fitted under."""
     saved = read_orbits(folder)
-    propagator = str(read_results(folder)[0].get("settings", {}).get("propagator", "compiled"))
+    propagator = str(read_results(Path(folder))[0].get("settings", {}).get("propagator", "compiled"))
     return {name: Trajectory(orbit, saved.forces, propagator) for name, orbit in saved.orbits.items()}
 
 

@@ -30,6 +30,7 @@ from org.orekit.time import TimeScalesFactory
 PLANETS = ("Mercury", "Venus", "Mars", "Jupiter", "Saturn", "Uranus", "Neptune")
 ALBEDO_CELL = math.radians(15)
 SHADOW_TOLERANCE_S = 1e-3
+SHORT_PERIOD_DEGREE = 4  # of DSST's field: higher ones double its cost and vanish in its other errors
 _FROZEN_FOR_S = 30 * DAY
 
 
@@ -81,9 +82,11 @@ def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
     models = [DSSTThirdBody(third, MU) for third in _third_bodies(forces)]
     if forces.degree >= 2:
         field = GravityFieldFactory.getUnnormalizedProvider(gravity_provider(forces.degree, forces.field_order))
-        models.append(DSSTZonal(itrf(), field))
-        if forces.field_order > 0:
-            models.append(DSSTTesseral(itrf(), EARTH_RATE, field))
+        degree, order = min(forces.degree, SHORT_PERIOD_DEGREE), min(forces.field_order, SHORT_PERIOD_DEGREE)
+        models.append(DSSTZonal(itrf(), field, degree, degree - 1, 2 * degree + 1))
+        if order > 0:
+            short_period, daily = (degree, order, order, degree + 2), (degree, order, degree - 2)
+            models.append(DSSTTesseral(itrf(), EARTH_RATE, field, *short_period, *daily))
     if forces.radiation_pressure:
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
         models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, CelestialBodyFactory.getSun(), earth, body, MU))

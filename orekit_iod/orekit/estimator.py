@@ -124,7 +124,8 @@ def _builder(name: str, forces: ForceModel, start: Orbit, body: Any, shadow_chec
 
 def _measurements(angles: Angles, biases: Mapping[BiasKey, float]) -> tuple[list[Any], dict[BiasKey, Any]]:
     """Orekit's measurements, and the driver of each station's biases."""
-    sites, drivers = {}, {}
+    sites = {}
+    drivers: dict[BiasKey, Any] = {}
     for station in set(angles.stations):
         point = GeodeticPoint(math.radians(station.lat_deg), math.radians(station.lon_deg), float(station.alt_m))
         site = GroundStation(TopocentricFrame(earth(), point, station.name))

@@ -40,7 +40,7 @@ def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_
     inverse_axis, perigee, momentum = _shape(state)
     motion = math.sqrt(MU * inverse_axis**3)
     sun = sky.polynomials(round(epoch_s / sky.SPACING_S))[:3, 0]
-    beta = math.asin(min(abs(sun @ momentum) / math.sqrt((sun @ sun) * (momentum @ momentum)), 1.0))
+    beta = math.asin(min(abs(float(sun @ momentum)) / math.sqrt((sun @ sun) * (momentum @ momentum)), 1.0))
     lowest = max(perigee - 2 * SOLAR_PRESSURE * abs(amr_m2_kg) * span_s / motion, EARTH_RADIUS)
     node_rate = 1.7e-3 * motion * (EARTH_RADIUS / lowest) ** 2  # 3/2 J2
     drift = math.radians(1.3) * (span_s / DAY + 1) + node_rate * span_s

@@ -1,7 +1,5 @@
 """Figures of residuals on the sky, and of an orbit's error against a reference."""
 
-import io
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -14,12 +12,6 @@ _AXES = {"dra_cosdec_arcsec": 'RA·cos Dec (")', "ddec_arcsec": 'Dec (")'}
 _TRACK_AXES = {"radial": "Radial (km)", "along_track": "Along track (km)", "cross_track": "Cross track (km)"}
 _MOST_NAMED = 10
 _MOST_GAPS = 12
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    return buffer.getvalue()
 
 
 def residual_figure(residuals: pd.DataFrame) -> Figure:
