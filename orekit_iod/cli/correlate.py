@@ -30,6 +30,9 @@ def correlate(
         str, Option(metavar="NAME", help="Loss of the shooting methods: rates (both epochs), or attributable (second).")
     ] = "rates",
     false_rejection: Annotated[float, Option(help="Share of true pairs that the final test may reject.")] = 1e-3,
+    tle: Annotated[
+        Path | None, Option(metavar="FILE", help="TLEs or OMMs as the prior of --method poincare. [default: uniform]")
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -50,6 +53,7 @@ def correlate(
             forces=model,
             discriminator=discriminator,
             false_rejection=false_rejection,
+            tle=tle,
             workers=workers,
             scheduler=scheduler,
             progress=progress,

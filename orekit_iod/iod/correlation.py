@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,8 @@ from orekit_iod.core.parallel import Pool, Progress, Scheduler, slices
 from orekit_iod.core.region import Region
 from orekit_iod.formats.pairs import read_pairs
 from orekit_iod.formats.results import Content, write_results
+from orekit_iod.formats.text import read_text
+from orekit_iod.formats.tle import parse_element_sets
 from orekit_iod.iod.examination import CORRELATED, all_pairs, examine_pairs
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.methods import DISCRIMINATORS, METHODS, TWO_BODY_METHODS
@@ -87,6 +89,7 @@ def correlate(
     forces: ForceModel | None = None,
     discriminator: str = "rates",
     false_rejection: float = FALSE_REJECTION,
+    tle: str | Path | None = None,
     workers: int | None = None,
     scheduler: Scheduler | None = None,
     progress: Progress | None = None,
@@ -95,12 +98,20 @@ def correlate(
 
     Each listed pair gets a row; of all pairs, only the correlated ones do. The area-to-mass ratio is solved for
     unless `amr_m2_kg` fixes it. `false_rejection` is the share of true pairs that the acceptance test may reject.
+    The element sets in the file `tle` are the prior of the method `poincare`.
     """
     require_choice("method", method, METHODS)
     require_choice("propagator", propagator, ("auto", *PROPAGATORS))
     require_choice("discriminator", discriminator, DISCRIMINATORS)
     if not 0 < false_rejection < 1:
         raise InputError(f"{false_rejection:g} is no false-rejection rate.", "Give a value between 0 and 1.")
+    catalogue = None
+    if tle is not None:
+        if method != "poincare":
+            raise InputError(f'the method "{method}" takes no TLE prior.', "Add --method poincare, or leave out --tle.")
+        file = read_text(tle)
+        catalogue = tuple(parse_element_sets(file))
+        observations = replace(observations, inputs={**observations.inputs, file.path: file.sha256})
     prior = Prior.for_amr(Region.named(region), amr_m2_kg)
     forces = ForceModel.two_body() if method in TWO_BODY_METHODS else forces or ForceModel()
     listed = None if pairs is None else read_pairs(pairs, observations.table["tracklet"].unique())
@@ -114,7 +125,7 @@ def correlate(
         )
     searcher = make_propagator("compiled" if propagator == "auto" else propagator, forces)
     confirm = make_propagator("numerical", forces) if propagator == "auto" else searcher
-    search = Search(tracklets, gates, prior, searcher, discriminator, false_rejection)
+    search = Search(tracklets, gates, prior, searcher, discriminator, false_rejection, catalogue)
 
     pool, work = Pool(workers, progress, scheduler), partial(examine_pairs, search, method, confirm)
     quick, compiled = method in ("auto", "direct"), searcher.name == "compiled"
@@ -142,6 +153,7 @@ def correlate(
     table = table[_LEADING + [name for name in best.columns if name not in _LEADING]].reset_index(drop=True)
     settings = {"method": method, "propagator": propagator, "region": asdict(prior.region), "amr_m2_kg": amr_m2_kg}
     settings |= {"forces": asdict(forces), "discriminator": discriminator, "false_rejection": false_rejection}
+    settings |= {} if tle is None else {"tle": str(tle)}
     return Correlation(table, found, tracklets.set_aside, dict((+reasons).most_common()), settings, observations)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.elements import ElementSet
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.refinement import FALSE_REJECTION, Prior
 from orekit_iod.iod.tracklets import Tracklets
@@ -22,6 +23,7 @@ class Search:
     propagator: Propagator
     discriminator: str = "rates"
     false_rejection: float = FALSE_REJECTION
+    catalogue: tuple[ElementSet, ...] | None = None  # the prior of the Poincaré method
 
 
 @dataclass(frozen=True, eq=False)

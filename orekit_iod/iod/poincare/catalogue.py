@@ -1,0 +1,52 @@
+"""A catalogue of element sets as the prior distribution (the paper's set S1)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.constants import DAY
+from orekit_iod.core.elements import ElementSet
+from orekit_iod.formats.tle import element_set_states, nearest_sets
+from orekit_iod.iod.poincare.bins import Density, Grid, coordinates
+from orekit_iod.iod.poincare.sheets import Admissible
+
+_REACH = 0.5 * Grid().size  # how wrong an element set may be: at GEO 2.3° along the orbit, 0.7° in tilt, 0.012 in e
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """The GCRF `states` of the catalogued objects at `epoch_s`."""
+
+    epoch_s: float
+    states: Floats
+
+    @classmethod
+    def near(cls, sets: Sequence[ElementSet], time_s: float) -> "Catalogue":
+        """By SGP4 at the nearest noon or midnight, which many pairs share; two-body motion does for the rest."""
+        return _at(tuple(sets), round(2 * time_s / DAY) * DAY / 2)
+
+    def elements(self, epoch_s: float, admissible: Admissible) -> Floats:
+        """The Poincaré elements of the objects in or near the region."""
+        rows = coordinates(self.states, epoch_s - self.epoch_s)
+        return rows[admissible.holds(rows), :6]
+
+
+@lru_cache(maxsize=64)
+def _at(sets: tuple[ElementSet, ...], epoch_s: float) -> Catalogue:
+    return Catalogue(epoch_s, element_set_states(nearest_sets(sets, epoch_s), epoch_s)[:, 0])
+
+
+def object_counts(elements: Floats, density: Density) -> Floats:
+    """How many of the catalogued objects may lie in each bin of `density`: eq. 8, allowing for their errors."""
+    if not (len(elements) and len(density)):
+        return np.zeros(len(density))
+    reach = _REACH + 0.5 * density.grid.size
+    turn = np.array([0, math.tau / reach[1], 0, 0, 0, 0])
+    objects = elements / reach
+    objects[:, 1] = objects[:, 1] % turn[1] % turn[1]  # a tiny negative number first rounds up to the whole turn
+    return KDTree(objects, boxsize=turn).query_ball_point(density.centres / reach, 1, np.inf, return_length=True)

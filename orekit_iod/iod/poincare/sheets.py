@@ -1,0 +1,153 @@
+"""An attributable's admissible region, as a two-dimensional sheet in Poincaré space."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from orekit_iod.core.angles import sky_axes
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.attributable import Attributable
+from orekit_iod.core.constants import EARTH_RADIUS, MU
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.region import Region
+from orekit_iod.iod.gates import attributable_rows
+from orekit_iod.iod.poincare.bins import Boxes
+from orekit_iod.kernels import poincare
+from orekit_iod.kernels.poincare import ACTION, CENTRE, ERROR, EXTENT
+from orekit_iod.kernels.seeds import LINE, LINE_RATE
+
+MAPPINGS = ("linear", "exact")
+_MOST_TILES = 4_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Admissible:
+    """A region, with the bounds of eq. 4 on range, perigee and apogee. Its semimajor axes bound the energy."""
+
+    region: Region
+    range_min_km: float = 200.0
+    range_max_km: float = math.inf
+    perigee_min_km: float = 6450.0
+    apogee_max_km: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not 0 < self.range_min_km < self.range_max_km:
+            raise InputError(
+                f"ranges from {self.range_min_km:g} to {self.range_max_km:g} km admit nothing.",
+                "Give two positive ranges, the smaller first.",
+            )
+        if not 0 < self.perigee_min_km < self.apogee_max_km:
+            raise InputError(
+                f"a perigee of {self.perigee_min_km:g} km and an apogee of {self.apogee_max_km:g} km admit nothing.",
+                "Give both from Earth's centre, the perigee below the apogee.",
+            )
+
+    @cached_property
+    def limits(self) -> Floats:
+        """The bounds as `kernels.poincare.subdivide` takes them."""
+        a_min, a_max, e_max, i_min, i_max = self.region.bounds_si
+        limits = np.zeros((3, poincare.COORDINATES))
+        limits[:, poincare.INVERSE_A] = 1 / a_max, 1 / a_min, 0.2 / a_max
+        limits[:, poincare.ECCENTRICITY] = -math.inf, e_max, 0.3 * (1 - e_max)
+        limits[:, poincare.COS_I] = math.cos(min(i_max, math.radians(179))), math.cos(i_min), 0.2
+        limits[:, poincare.PERIGEE] = self.perigee_min_km * 1e3, math.inf, math.inf
+        limits[:, poincare.INVERSE_APOGEE] = 1e-3 / self.apogee_max_km, math.inf, math.inf
+        return limits
+
+    def holds(self, coordinates: Floats) -> Flags:
+        """Which rows of `bins.coordinates` are inside the bounds, or as near as noise could excuse."""
+        low, high, slack = self.limits[:, poincare.INVERSE_A :]
+        bounded = coordinates[:, poincare.INVERSE_A :]
+        return np.isfinite(coordinates).all(axis=1) & ((low - slack <= bounded) & (bounded <= high + slack)).all(axis=1)
+
+    def patches(self, observer_si: Floats) -> Floats:
+        """Rectangles (centre and half sides in range and range rate) that cover every bound orbit within the ranges."""
+        a_min, a_max, e_max, _, _ = self.region.bounds_si
+        height, speed = np.linalg.norm(observer_si.reshape(2, 3), axis=1)
+        perigee, apogee = max(a_min * (1 - e_max), self.perigee_min_km * 1e3), a_max * (1 + e_max)
+        near = max(self.range_min_km * 1e3, 0.95 * perigee - height)
+        far = min(self.range_max_km * 1e3, 1.05 * min(apogee, self.apogee_max_km * 1e3) + height)
+        if near >= far:
+            return np.empty((0, 4))
+        edges = np.geomspace(near, far, math.ceil(math.log(far / near) / 0.2) + 1)
+        half, fastest = np.diff(edges).repeat(8) / 2, math.sqrt(2 * MU / perigee) + speed
+        rates = np.tile(np.arange(-7, 8, 2) / 8 * fastest, len(edges) - 1)
+        return np.column_stack([edges[:-1].repeat(8) + half, rates, half, np.full(len(half), fastest / 8)])
+
+
+PAPER = Admissible(
+    region=Region(a_min_km=6478, a_max_km=8e-3 * EARTH_RADIUS, e_max=0.95, i_max_deg=90),
+    range_min_km=0.3e-3 * EARTH_RADIUS,
+    range_max_km=20e-3 * EARTH_RADIUS,
+    perigee_min_km=1.03e-3 * EARTH_RADIUS,
+    apogee_max_km=25e-3 * EARTH_RADIUS,
+)
+"""Eq. 4, with the semimajor axes and inclinations that the grid of eq. 13 holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """What is left of one admissible region, as tiles in the columns that `kernels.poincare` names."""
+
+    attributable: Attributable
+    variants: Floats
+    limits: Floats
+    duration_s: float
+    drift: Floats
+    linear: bool
+    tiles: Floats
+
+    @classmethod
+    def build(
+        cls, one: Attributable, admissible: Admissible, epoch_s: float, drift_rate: float = 0.0, mapping: str = "linear"
+    ) -> "Sheet":
+        """The whole region, to be carried to `epoch_s`. `drift_rate` bounds torque over angular momentum, in 1/s."""
+        variants = attributable_rows(one[np.newaxis]).repeat(5 if one.covariance.any() else 1, axis=0)  # type: ignore[index]
+        sigmas, axes = np.sqrt(np.diag(one.covariance)), sky_axes(one.direction)
+        for k, variant in enumerate(variants[1:]):
+            variant[(LINE, LINE_RATE)[k // 2] :][:3] += sigmas[k] * axes[k % 2]
+        duration = float(epoch_s - one.epoch_s)
+        drift = _drift(admissible.region, drift_rate, abs(duration))
+        patches = admissible.patches(one.observer_si)
+        return cls(one, variants, admissible.limits, duration, drift, mapping == "linear", patches)
+
+    def __len__(self) -> int:
+        return len(self.tiles)
+
+    def resolved(self, wanted: Floats) -> "Sheet":
+        """The sheet in tiles that extend no further than `wanted` (6,) from their centres, or than half the error."""
+        patches, room = np.ascontiguousarray(self.tiles[:, :4]), 16 * len(self) + 16384
+        while True:
+            tiles = np.empty((min(room, _MOST_TILES), poincare.TILE_COLUMNS))
+            count = poincare.subdivide(
+                self.variants, self.limits, patches, self.duration_s, wanted, self.drift, self.linear, tiles
+            )
+            if count >= 0:
+                return replace(self, tiles=tiles[:count].copy())
+            if room >= _MOST_TILES:
+                raise InputError(
+                    f"an admissible region needs more than {_MOST_TILES:,} tiles in Poincaré space.",
+                    "Narrow the region, take tracklets that are closer in time, or ask for fewer refinements.",
+                )
+            room *= 8
+
+    def only(self, which: Ints) -> "Sheet":
+        return replace(self, tiles=self.tiles[which])
+
+    @property
+    def boxes(self) -> Boxes:
+        """Virtual debris is uniform in range and range rate, so a tile's area is its probability."""
+        error = self.tiles[:, ERROR:]
+        return Boxes(
+            self.tiles[:, CENTRE:EXTENT], self.tiles[:, EXTENT:ERROR] + error, error, self.tiles[:, 2:4].prod(1)
+        )
+
+
+def _drift(region: Region, rate: float, duration: float) -> Floats:
+    """How far perturbations can take each element from its two-body course. L only oscillates."""
+    a_min, a_max, _, _, _ = region.bounds_si
+    action, motion = math.sqrt(MU * a_max) / ACTION, math.sqrt(MU / a_min**3)
+    size, shape = rate * min(duration, 2 / motion), min(2 * rate * duration, 2) * math.sqrt(action)
+    return np.array([action * size, (3 * motion * size + 2 * rate) * duration, shape, shape, shape / 2, shape / 2])
