@@ -43,6 +43,7 @@ def study(
             only=only or (),
             resume_in=output.out,
             workers=workers,
+            processes=True,
             scheduler=scheduler,
             progress=progress,
         )

@@ -18,6 +18,7 @@ from orekit_iod.formats.text import FilePath
 from orekit_iod.propagation import sky
 from orekit_iod.studies import checkpoints, tables
 from orekit_iod.studies.design import Experiment, Solver, read_design
+from orekit_iod.studies.processes import worker_processes
 from orekit_iod.studies.scenes import AXES, Sample, Scene, draw_sample
 from orekit_iod.studies.trials import run_trials
 
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
-_BATCH = 20  # pairs in one task
+_BATCH, _SLOW_BATCH = 20, 4  # pairs in one task, with the compiled propagator and with Orekit's
+_MAX_CORES = 16  # unless more are asked for: each process holds a JVM
 _WAVE = 10  # tasks for each core between two checkpoints
 _STAGE = "Trying pairs"
 _MAX_PANELS = 32
@@ -114,6 +116,7 @@ def run_study(
     only: Iterable[str] = (),
     resume_in: str | Path | None = None,
     workers: int | None = None,
+    processes: bool = False,
     scheduler: Scheduler | None = None,
     progress: Progress | None = None,
 ) -> Study:
@@ -121,6 +124,7 @@ def run_study(
 
     `pairs` overrides the number of true pairs a cell, and `only` names the experiments to run. Finished work is kept
     in the folder `resume_in`, and taken from there if it is asked for again; saving the study there removes it.
+    With `processes` the `workers` are processes, which is faster, but a script then needs a `__main__` guard.
     """
     experiments, inputs = read_design(design, pairs)
     names = [experiment.name for experiment in experiments]
@@ -129,7 +133,7 @@ def run_study(
     for year in {experiment.settings["year"] for experiment in experiments}:
         sky.check_coverage(start := parse_utc(f"{year}-01-01"), start + 365 * DAY)
     tasks = [task for experiment in experiments for task in _tasks(experiment)]
-    done = _run(tasks, None if resume_in is None else Path(resume_in), Pool(workers, scheduler=scheduler), progress)
+    done = _run(tasks, None if resume_in is None else Path(resume_in), Pool(workers, progress, scheduler), processes)
 
     parts = [done[task.key].assign(**task.labels) for task in tasks if len(done[task.key])]
     unseen = dict.fromkeys((task.experiment, task.batch[0]) for task in tasks if not len(done[task.key]))
@@ -146,12 +150,13 @@ def run_study(
 
 def _tasks(experiment: Experiment) -> list[_Task]:
     pairs, decoys = experiment.settings["pairs"], experiment.settings["decoys"]
+    size = _BATCH if set(experiment.settings["propagators"]) <= {"auto", "compiled"} else _SLOW_BATCH
     return [
         _Task(
             experiment.name, (scene, range(part.start, part.stop), min(pairs, part.stop), min(decoys, part.stop)), one
         )
         for scene in experiment.scenes
-        for part in slices(max(pairs, decoys), _BATCH)
+        for part in slices(max(pairs, decoys), size)
         for one in experiment.solvers
     ]
 
@@ -160,7 +165,7 @@ def _draw(batch: _Batch) -> Sample | None:
     return draw_sample(*batch)
 
 
-def _run(tasks: list[_Task], folder: Path | None, pool: Pool, progress: Progress | None) -> dict[str, pd.DataFrame]:
+def _run(tasks: list[_Task], folder: Path | None, pool: Pool, processes: bool) -> dict[str, pd.DataFrame]:
     """The trials of each task by its key. Tasks go in waves, and each wave is stored when it ends."""
     done = checkpoints.load(folder) if folder else {}
     distinct = {task.key: task for task in tasks}
@@ -168,23 +173,29 @@ def _run(tasks: list[_Task], folder: Path | None, pool: Pool, progress: Progress
     if finished := len(distinct) - len(waiting):
         log.info(f"Resuming: {finished:,} of {len(distinct):,} tasks are done.")
 
+    progress = pool.progress
+
     def report(stage: str, count: int, _: int) -> None:
         if progress:
             progress(stage, finished + count, len(distinct))
 
-    pool = replace(pool, progress=report)
+    cores = pool.workers or (_MAX_CORES if pool.scheduler else min(core_count(), _MAX_CORES))
+    if processes := processes and len(waiting) >= 2 * _WAVE:  # a process takes seconds to start
+        cores = min(cores, len(waiting) // 4)
+    pool = replace(pool, workers=cores, progress=report)
     samples: dict[_Batch, Sample | None] = {}
-    for part in slices(len(waiting), _WAVE * (pool.workers or (32 if pool.scheduler else core_count()))):
-        wave = waiting[part]
-        report(_STAGE, 0, 0)
-        samples = {task.batch: samples[task.batch] for task in wave if task.batch in samples}
-        missing = list(dict.fromkeys(task.batch for task in wave if task.batch not in samples))
-        samples.update(zip(missing, pool.map(_draw, missing), strict=True))
-        work = {task.key: (sample, task.solver) for task in wave if (sample := samples[task.batch])}
-        outcomes = {task.key: pd.DataFrame() for task in wave}
-        outcomes.update(zip(work, pool.map(run_trials, list(work.values()), _STAGE), strict=True))
-        if folder:
-            checkpoints.store(folder, outcomes)
-        done |= outcomes
-        finished += len(wave)
+    with worker_processes(cores if processes and pool.scheduler is None else 0) as remote:
+        for part in slices(len(waiting), _WAVE * cores):
+            wave = waiting[part]
+            report(_STAGE, 0, 0)
+            samples = {task.batch: samples[task.batch] for task in wave if task.batch in samples}
+            missing = list(dict.fromkeys(task.batch for task in wave if task.batch not in samples))
+            samples.update(zip(missing, pool.map(remote(_draw), missing), strict=True))
+            work = {task.key: (sample, task.solver) for task in wave if (sample := samples[task.batch])}
+            outcomes = {task.key: pd.DataFrame() for task in wave}
+            outcomes.update(zip(work, pool.map(remote(run_trials), list(work.values()), _STAGE), strict=True))
+            if folder:
+                checkpoints.store(folder, outcomes)
+            done |= outcomes
+            finished += len(wave)
     return done

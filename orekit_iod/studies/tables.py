@@ -27,7 +27,7 @@ def summarise(trials: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     table = true.agg(pairs=("accepted", "size"), found=("accepted", "sum"))
     table["found_share"] = table["found"] / table["pairs"]
     table["found_low"], table["found_high"] = wilson_interval(table["found"], table["pairs"])
-    table["consistent"] = true["consistent"].sum()
+    table[["verified", "consistent"]] = true[["verified", "consistent"]].sum()
     table["decoys"] = false.size().reindex(table.index, fill_value=0)
     table["decoys_accepted"] = false["accepted"].sum().reindex(table.index, fill_value=0)
     table["position_error_km_median"] = true["position_error_km"].median()
@@ -80,6 +80,7 @@ def overall_table(trials: pd.DataFrame) -> pd.DataFrame:
             "AMR": row.amr,
             "found": f"{row.found}/{row.pairs}",
             "95 % interval": f"{row.found_low:.2f} to {row.found_high:.2f}",
+            "verified": row.verified,
             "consistent": row.consistent,
             "decoys accepted": f"{row.decoys_accepted}/{row.decoys}",
             "median error, km": f"{row.position_error_km_median:.1f}" if row.found else "",
