@@ -1,0 +1,146 @@
+"""Range-pair hypotheses: the screens of Schumacher and Wilkins (2012), and Lambert's problem for what passes them."""
+
+import math
+
+import numpy as np
+
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kepler import conic
+from orekit_iod.kernels.lambert import lambert
+from orekit_iod.kernels.vectors import MU, TURN, Array, Vector, cross, norm, plus, put_state, scaled, take, unit
+
+# The columns of a detection. The weights are 1/sigma; that of the rates is zero where they are not known.
+TIME, OBSERVER, OBSERVER_VELOCITY, LINE, EAST, NORTH, WEIGHT, RATES, RATE_WEIGHT = 0, 1, 4, 7, 10, 13, 16, 17, 19
+A_MIN, A_MAX, E_MIN, E_MAX, I_MIN, I_MAX, NODE_MIN, NODE_MAX = range(8)
+# What becomes of a hypothesis: dropped by one of the four screens, or solved and found outside or inside.
+PLANE, LEAST_A, LEAST_E, PARABOLIC, OUTSIDE, INSIDE, FATES = range(7)
+PASSED = -1
+_COUNTS = 4  # revolution counts for which a pair keeps orbits of their own
+
+
+@inline
+def _in_plane(pole: Vector, partition: Array, slack: float) -> bool:
+    """Eqs. 15 and 17, for a pole that may be wrong by `slack` radians."""
+    if slack >= 1.0:
+        return True
+    sin_i = math.hypot(pole[0], pole[1])
+    if not partition[I_MIN] - slack <= math.atan2(sin_i, pole[2]) <= partition[I_MAX] + slack:
+        return False
+    width = partition[NODE_MAX] - partition[NODE_MIN]
+    if width >= TURN or sin_i <= slack:
+        return True
+    margin = math.asin(slack / sin_i)
+    return (math.atan2(pole[0], -pole[1]) - partition[NODE_MIN] + margin) % TURN <= width + 2.0 * margin
+
+
+@helper
+def _screen(start: Vector, end: Vector, duration: float, way: float, partition: Array, error: float, tilt: float) -> int:
+    """The first screen that two positions fail, going the short (`way` 1) or long way (-1), or PASSED.
+
+    Each position may be wrong by `error`, and the pole by `tilt`.
+    """
+    if not _in_plane(scaled(unit(cross(start, end)), way), partition, tilt):
+        return PLANE
+    first, second, chord = norm(start), norm(end), norm(plus(end, start, -1.0))
+    if 0.25 * (first + second + chord) - error > partition[A_MAX]:  # eq. 18
+        return LEAST_A
+    if abs(first - second) - 2.0 * error > partition[E_MAX] * (chord + 2.0 * error):
+        return LEAST_E
+    radii = max(first + second - 2.0 * error, 0.0)
+    chord = min(max(chord - 2.0 * error, 0.0), radii)
+    outer, inner = radii + chord, max(radii - chord, 0.0)
+    # Eqs. 19 and 20 multiplied out. The paper misprints the factor (1 - sλ³) under the root.
+    if 6.0 * math.sqrt(MU) * duration < outer * math.sqrt(outer) - way * inner * math.sqrt(inner):
+        return PARABOLIC
+    return PASSED
+
+
+@inline
+def _tilt(start: Vector, end: Vector, first_line: Vector, second_line: Vector, along: float, across: float) -> float:
+    """How far the pole can turn if each position is wrong by `along` its line of sight and by `across` any way."""
+    normal = cross(start, end)
+    size, pole = norm(normal), unit(normal)
+    one, two = cross(first_line, end), cross(start, second_line)
+    rest = along * along * norm(cross(first_line, second_line)) + across * (norm(start) + norm(end) + 2.0 * along + across)
+    sideways = along * (norm(cross(one, pole)) + norm(cross(two, pole))) + rest
+    left = size - along * (norm(one) + norm(two)) - rest
+    return sideways / left if left > 0.0 else math.inf
+
+
+@kernel
+def screen_pairs(starts: Array, ends: Array, durations: Array, ways: Array, partition: Array, error: float) -> Array:
+    """The verdict of the screens on each pair of positions, which may be wrong by `error`."""
+    verdicts = np.empty(len(starts), np.int64)
+    for n in range(len(starts)):
+        start, end = take(starts[n], 0), take(ends[n], 0)
+        tilt = _tilt(start, end, start, end, 0.0, error)
+        verdicts[n] = _screen(start, end, durations[n], ways[n], partition, error, tilt)
+    return verdicts
+
+
+@helper
+def _solve(
+    start: Vector, end: Vector, duration: float, way: float, partition: Array, slack: float, best: Array
+) -> tuple[int, bool]:
+    """Solve for each revolution count that the partition allows. Returns the solutions tried, and if one lay inside.
+
+    `best` keeps the least eccentric orbit, after its e, for each revolution count and quadrant of true anomaly.
+    """
+    low, high = partition[A_MIN] * (1.0 - slack), partition[A_MAX] * (1.0 + slack)
+    fewest, most = int(duration * math.sqrt(MU / high**3) / TURN), int(duration * math.sqrt(MU / low**3) / TURN)
+    pole, solved, inside = scaled(cross(start, end), way), 0, False
+    for branch in range(max(2 * fewest, 1), 2 * most + 2):
+        found, velocity, _ = lambert(start, end, duration, branch // 2, branch % 2 == 1, pole)
+        solved += 1
+        a, e_cos, e_sin = conic(start, velocity)
+        e = math.sqrt(e_cos * e_cos + e_sin * e_sin)
+        if found and low <= a <= high and partition[E_MIN] - slack <= e <= partition[E_MAX] + slack:
+            inside = True
+            slot = best[4 * (branch // 2 % _COUNTS) + 2 * (e_cos > 0.0) + (e_sin > 0.0)]
+            misfit = e + 10.0 * max(partition[E_MIN] - e, 1.0 - a / partition[A_MIN], a / partition[A_MAX] - 1.0, 0.0)
+            if misfit < slot[0]:
+                slot[0] = misfit
+                put_state(slot[1:], start, velocity)
+    return solved, inside
+
+
+@kernel
+def link_pairs(
+    detections: Array, ranges: Array, steps: Array, pairs: Array, errors: Array, partition: Array
+) -> tuple[Array, Array, Array]:
+    """Try every pair of range hypotheses on each pair of detections, for one partition.
+
+    Each of `ranges[k]` (NaN past the last) stands for all within half of `steps[k]`, and the positions of a pair may
+    be off by its `errors` besides. Returns which pairs an orbit may join; the count of each fate, and then of Lambert
+    solutions; and rows of pair number and state at its first detection, from which draws can start.
+    """
+    linked, counts = np.zeros(len(pairs), np.bool_), np.zeros(FATES + 1, np.int64)
+    best, orbits, found = np.empty((4 * _COUNTS, 7)), np.empty((4 * _COUNTS * len(pairs), 7)), 0
+    fastest = math.sqrt(MU / partition[A_MIN] * (1.0 + partition[E_MAX]) / (1.0 - partition[E_MAX]))
+    for n in range(len(pairs)):
+        one, two = detections[pairs[n, 0]], detections[pairs[n, 1]]
+        duration, along = two[TIME] - one[TIME], 0.5 * max(steps[pairs[n, 0]], steps[pairs[n, 1]])
+        best[:, 0] = math.inf
+        for near in ranges[pairs[n, 0]]:
+            start = plus(take(one, OBSERVER), take(one, LINE), near)
+            for far in ranges[pairs[n, 1]]:
+                if math.isnan(near + far):
+                    break
+                end = plus(take(two, OBSERVER), take(two, LINE), far)
+                tilt = _tilt(start, end, take(one, LINE), take(two, LINE), along, errors[n])
+                for way in (1.0, -1.0):
+                    fate = _screen(start, end, duration, way, partition, along + errors[n], tilt)
+                    if fate == PASSED:
+                        slack = min(3.0 * (along + errors[n]) / norm(start), 0.3)
+                        solved, inside = _solve(start, end, duration, way, partition, slack, best)
+                        counts[FATES] += solved
+                        fate = INSIDE if inside else OUTSIDE
+                        # Over a hop of a few steps the grid cannot resolve the velocity, so the screens alone decide.
+                        linked[n] |= inside or fastest * duration < 8.0 * along
+                    counts[fate] += 1
+        for slot in best:
+            if slot[0] < math.inf:
+                orbits[found, 0] = n
+                put_state(orbits[found, 1:], take(slot, 1), take(slot, 4))
+                found += 1
+    return linked, counts, orbits[:found].copy()

@@ -1,0 +1,1 @@
+"""Track initiation from lone detections, by range bounds and persistence (Schumacher and Wilkins 2012)."""

@@ -1,0 +1,192 @@
+"""Persistent groups grown under the full forces, and the assignment that settles their competing claims."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import csr_array
+from scipy.special import chdtri
+
+from orekit_iod.core.angles import apparent_directions, normalised, sky_residuals
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.iod import solutions
+from orekit_iod.iod.refinement import Fits, fit_orbits
+from orekit_iod.iod.tracklets import Points
+from orekit_iod.kernels import measurement
+from orekit_iod.kernels.gauss import CHI2, E_SIGMA, E
+from orekit_iod.kernels.hypotheses import LINE, OBSERVER, WEIGHT
+from orekit_iod.linking.initiation.draws import Draws
+from orekit_iod.linking.initiation.scene import Scene
+from orekit_iod.propagation.compiled import CompiledPropagator
+
+Group = tuple[int, ...]
+_SETTLED = 6  # a group this large is so overdetermined that its parts need not be grown again
+_RIVALS = 40  # groups that compete for one detection
+_PREDICTIONS = 40_000  # in one task
+_WIDEST_GATE = 0.01  # rad: beyond this a prediction is not linear
+_NODES = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Sets of detections, their perturbed orbits, and the log odds that each is one object rather than clutter."""
+
+    members: list[Group]
+    fits: Fits
+    scores: Floats
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, which: Ints | Flags) -> "Groups":
+        return Groups([self.members[k] for k in np.arange(len(self))[which]], self.fits[which], self.scores[which])
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Groups"]) -> "Groups":
+        members = [group for part in parts for group in part.members]
+        scores = np.concatenate([part.scores for part in parts])
+        return cls(members, Fits.concatenate([part.fits for part in parts]), scores)
+
+
+def incidence(members: Sequence[Group] | Ints, detections: int) -> csr_array:
+    """A row for each group, with a one for each of its detections."""
+    if isinstance(members, np.ndarray):
+        columns, ends = members.ravel(), np.arange(len(members) + 1) * members.shape[1]
+    else:
+        columns, ends = np.array([k for group in members for k in group], dtype=int), np.cumsum([0, *map(len, members)])
+    return csr_array((np.ones(len(columns), dtype=np.int32), columns, ends), shape=(len(members), detections))
+
+
+def settle(scene: Scene, seeds: Draws, pool: Pool) -> tuple[Groups, Flags]:
+    """All the groups that the persistent `seeds` grow into, and which of them win their detections.
+
+    A group that loses may hold a whole object and one stray, so what the winners leave is grown again by itself.
+    """
+    count, figures = len(scene.detections), seeds.figures
+    seeds = seeds[np.argsort(figures[:, CHI2] + 4 * np.log(figures[:, E] + figures[:, E_SIGMA]), kind="stable")]
+    free, parts, known = np.ones(count, dtype=bool), [], set[Group]()
+    for _ in range(3):
+        parts.append(_grow_all(scene, seeds[free[seeds.members].all(axis=1)], free, known, pool))
+        if parts[1:] and not len(parts[-1]):
+            break
+        groups = Groups.concatenate(parts)
+        won = assign(groups.members, groups.scores, count)
+        free = incidence(groups[won].members, count).sum(axis=0) == 0
+        known = set(groups.members)
+    return groups, won
+
+
+def assign(members: Sequence[Group], scores: Floats, detections: int) -> Flags:
+    """The groups of greatest total score that use no detection twice: set packing, as an integer program."""
+    claims, rivals = [], np.zeros(detections, dtype=int)
+    for number in np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > 0)]:
+        group = list(members[number])
+        if rivals[group].min() < _RIVALS:
+            rivals[group] += 1
+            claims.append(number)
+    won = np.zeros(len(members), dtype=bool)
+    if claims:
+        once = LinearConstraint(incidence([members[k] for k in claims], detections).T, ub=1)
+        options = {"node_limit": _NODES, "mip_rel_gap": 1e-7}
+        result = milp(-scores[claims], constraints=once, integrality=1, bounds=Bounds(0, 1), options=options)
+        won[claims] = result.x > 0.5
+    return won
+
+
+def _grow_all(scene: Scene, seeds: Draws, free: Flags, known: set[Group], pool: Pool) -> Groups:
+    """Grow the seeds, best first and in ever larger rounds, passing over those that a large group already holds."""
+    count, points = len(scene.detections), scene.detections.points()
+    parts, size = [_fit(scene, points, [], np.empty((0, 8)))], 1
+    while len(seeds):
+        batch, seeds = seeds[:size], seeds[size:]
+        tasks = [batch[part] for part in slices(len(batch), max(_PREDICTIONS // count, 1))]
+        grown = Groups.concatenate(pool.map(partial(_grow, scene, points, free), tasks, "Growing groups"))
+        first = {group: k for k, group in reversed(list(enumerate(grown.members))) if group not in known}
+        known.update(first)
+        parts.append(grown[np.array(sorted(first.values()), dtype=int)])
+        large = incidence([group for group in first if len(group) >= _SETTLED], count)
+        if large.shape[0] and len(seeds):
+            shared = (incidence(seeds.members, count) @ large.T).max(axis=1).toarray().ravel()
+            seeds = seeds[shared < seeds.members.shape[1]]
+        size *= 2
+    return Groups.concatenate(parts)
+
+
+def _grow(scene: Scene, points: Points, free: Flags, seeds: Draws) -> Groups:
+    """Fit each seed, then add the likeliest predicted detection for as long as that raises the score."""
+    orbits = np.column_stack([seeds.orbits, np.full(len(seeds), scene.prior.amr_m2_kg)])
+    growing = _fit(scene, points, list(map(tuple, seeds.members.tolist())), orbits)
+    stages = [growing := growing[growing.scores > -math.inf]]
+    while len(growing):
+        additions = enumerate(zip(growing.members, _likeliest(scene, growing, free).tolist(), strict=True))
+        parents = {tuple(sorted((*group, added))): k for k, (group, added) in additions if added >= 0}
+        numbers = np.array(list(parents.values()), dtype=int)
+        larger = _fit(scene, points, list(parents), growing.fits.orbits[numbers])
+        stages.append(growing := larger[larger.scores > growing.scores[numbers]])
+    return Groups.concatenate(stages)
+
+
+def _fit(scene: Scene, points: Points, members: list[Group], seeds: Floats) -> Groups:
+    """The shared refinement. A group that fails its test scores minus infinity."""
+    fits = fit_orbits(*_anchored(scene, points, members, seeds), seeds, scene.prior, scene.forces)
+    good, scores = fits.accepted(scene.false_rejection), np.full(len(members), -math.inf)
+    # Against clutter spread over a steradian, each point gains that area over the area of its own noise.
+    rows, count = points.rows, len(scene.detections)
+    gains = np.add.reduceat(np.log(rows[:, measurement.WEIGHT] ** 2 / math.tau), points.starts[:-1]) - math.log(count)
+    gains -= scene.detections.has_rate * math.log(1e5)  # a rate confines the second point to some minutes of arc
+    scores[good] = solutions.log_likelihoods(fits[good], scene.prior) + (incidence(members, count) @ gains)[good]
+    return Groups(members, fits, scores + math.log(count))
+
+
+def _anchored(scene: Scene, points: Points, members: list[Group], seeds: Floats) -> tuple[Points, list[Group]]:
+    """The points and groups to fit, such that each first line of sight meets its object while leaving the Earth.
+
+    The refinement places the object on that line by its distance from Earth's centre, at the far crossing. An observer
+    in orbit can see it at the near one, or at a graze. The steepest line is then put first, seen from its other end
+    if need be.
+    """
+    observers, lines = scene.detections.vectors(OBSERVER), scene.detections.vectors(LINE)
+    downward = np.sum(observers * lines, axis=1) < 0
+    members, turned = list(members), list[Floats]()
+    for number in np.flatnonzero(downward[[group[0] for group in members]]):
+        group, seed = list(members[number]), seeds[number]
+        states = CompiledPropagator(scene.forces).propagate(seed[0], seed[1:7], seed[7], scene.detections.times[group])
+        climbs = np.sum(normalised(states[0, :, :3]) * lines[group], axis=1)
+        place = int(np.abs(climbs).argmax())
+        anchor = group.pop(place)
+        if climbs[place] < 0 and points.counts[anchor] == 1:
+            row, distance = points.of([anchor])[0], np.linalg.norm(states[0, place, :3] - observers[anchor])
+            row[measurement.OBSERVER :][:3] += 2 * distance * lines[anchor]
+            row[measurement.DIRECTION :][:3] *= -1
+            anchor = len(observers) + len(turned)
+            turned.append(row)
+        members[number] = (anchor, *group)
+    starts = np.append(points.starts, len(points.rows) + 1 + np.arange(len(turned)))
+    return Points(np.vstack([points.rows, *turned]), starts), members
+
+
+def _likeliest(scene: Scene, groups: Groups, free: Flags) -> Ints:
+    """For each group, the free detection that best matches its orbit's prediction, or -1."""
+    found, orbits = scene.detections, groups.fits.orbits
+    times, moment = np.unique(found.times, return_inverse=True)
+    states, partials = CompiledPropagator(scene.forces, 1).partials(orbits[:, 0], orbits[:, 1:7], orbits[:, 7], times)
+    states, observers, lines = states[:, moment], found.vectors(OBSERVER), found.vectors(LINE)
+    predicted = apparent_directions(states, observers)
+    held = incidence(groups.members, len(found)).toarray() > 0
+    group, seen = np.nonzero((np.sum(predicted * lines, axis=-1) > math.cos(_WIDEST_GATE)) & free & ~held)
+    distinct = [not found.clashes(k, groups.members[g]) for g, k in zip(group, seen, strict=True)]
+    group, seen = group[np.array(distinct, dtype=bool)], seen[np.array(distinct, dtype=bool)]
+
+    misses = sky_residuals(lines[seen], predicted[group, seen])
+    distances = np.linalg.norm(states[group, seen, :3] - observers[seen], axis=-1)
+    slopes = found.sky_axes[seen] @ partials[group, moment[seen], :3] / distances[:, None, None]
+    spread = slopes @ groups.fits.covariances[group] @ slopes.mT + np.eye(2) / found.rows[seen, WEIGHT, None, None] ** 2
+    chi2 = np.sum(misses * np.linalg.solve(spread, misses[..., None])[..., 0], axis=-1)
+    order = np.argsort(-chi2 - np.linalg.slogdet(spread)[1], kind="stable")
+    order = order[chi2[order] < chdtri(2, scene.false_rejection)]
+    best = dict(zip(group[order].tolist(), seen[order].tolist(), strict=True))  # the last, and so likeliest, stays
+    return np.array([best.get(k, -1) for k in range(len(groups))])

@@ -1,0 +1,122 @@
+"""Which pairs of detections an orbit in some partition can join, and the draws that those links allow."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import comb
+
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.kernels.hypotheses import link_pairs
+from orekit_iod.linking.initiation.partitions import Partition
+from orekit_iod.linking.initiation.scene import Scene
+
+_PAIRS_A_TASK = 4096
+_SAMPLE = 600
+_ADVICE = (
+    "Split the input by field or by night, shorten --max-span-h, or narrow the region (--e-max, --a-min-km, "
+    "--a-max-km, --i-max-deg). For tracklets, catalog is far quicker. --max-draws raises the limit."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Detection i is paired with the next `followers[i]`, and pairs are numbered in that order.
+
+    `linked` says which pairs may be one object. `starts[first_start[p]:first_start[p + 1]]` are Lambert orbits of
+    pair p, as epoch and state. `fates` has a row of the kernel's counts for each partition.
+    """
+
+    followers: Ints
+    linked: Flags
+    starts: Floats
+    first_start: Ints
+    fates: Ints
+
+    def numbers(self, earlier: Ints, later: Ints) -> Ints:
+        return (np.cumsum(self.followers) - self.followers)[earlier] + later - earlier - 1
+
+    def draws(self, size: int, limit: int) -> Ints:
+        """Every set of `size` detections in which all pairs are linked, in order."""
+        offsets, parts, count = np.cumsum(self.followers) - self.followers, [np.empty((0, size), dtype=np.int64)], 0
+        for first, (offset, width) in enumerate(zip(offsets, self.followers, strict=True)):
+            others = first + 1 + np.flatnonzero(self.linked[offset : offset + width])
+            ahead = others[:, None] < others
+            joined = ahead & self.linked[np.where(ahead, offsets[others, None] + others - others[:, None] - 1, 0)]
+            sets = np.arange(len(others))[:, None]
+            for _ in range(size - 2):
+                rows, last = np.nonzero(joined[sets].all(axis=1))
+                sets = np.column_stack([sets[rows], last])
+                _refuse_over(limit, len(sets) + count * (sets.shape[1] == size - 1), "at least")
+            parts.append(np.insert(others[sets], 0, first, axis=1))
+            count += len(sets)
+        return np.concatenate(parts)
+
+
+def count_followers(times_s: Floats, span_s: float) -> Ints:
+    return np.searchsorted(times_s, times_s + span_s, side="right") - np.arange(len(times_s)) - 1
+
+
+def link(scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints, pool: Pool) -> Links:
+    """Test each pair of detections within the span in each partition."""
+    earlier = np.arange(len(followers)).repeat(followers)
+    later = earlier + 1 + np.arange(len(earlier)) - (np.cumsum(followers) - followers)[earlier]
+    linked, fates, orbits = _link(scene, cells, hypotheses, np.column_stack([earlier, later]), pool)
+    orbits = orbits[np.argsort(orbits[:, 0], kind="stable")]
+    numbers = orbits[:, 0].astype(int)
+    orbits[:, 0] = scene.detections.times[earlier[numbers]]
+    return Links(followers, linked, orbits, np.searchsorted(numbers, np.arange(len(earlier) + 1)), fates)
+
+
+def check_feasible(scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints, size: int, limit: int) -> None:
+    """Refuse at once an input with too many draws, judging by a sample how many the links will leave."""
+    if (pairs := int(followers.sum())) > max(limit // 4, 10_000):
+        raise InputError(f"{len(followers):,} detections make {pairs:,} pairs, too many to draw from.", _ADVICE)
+    blind = comb(followers, size - 1)
+    if blind.sum() <= limit:
+        return
+    random = np.random.default_rng(0)
+    firsts = random.choice(len(followers), _SAMPLE, p=blind / blind.sum())
+    draws = np.array([[i, *np.sort(i + 1 + random.choice(followers[i], size - 1, replace=False))] for i in firsts])
+    sides = draws[:, list(itertools.combinations(range(size), 2))].reshape(-1, 2)
+    share = _link(scene, cells, hypotheses, sides, Pool(1))[0].reshape(_SAMPLE, -1).all(axis=1).mean()
+    _refuse_over(limit, share * blind.sum(), "about")
+
+
+def _refuse_over(limit: int, draws: float, how: str) -> None:
+    if draws > limit:
+        raise InputError(f"the detections make {how} {draws:,.0f} draws, and the limit is {limit:,}.", _ADVICE)
+
+
+def _link(scene: Scene, cells: list[Partition], hypotheses: int, pairs: Ints, pool: Pool) -> tuple[Flags, Ints, Floats]:
+    found = scene.detections
+    codes = np.unique(found.stations.astype(str), return_inverse=True)[1]
+    # One telescope does not see an object twice at once.
+    tested = np.flatnonzero(np.ptp(codes[pairs], axis=1) + np.ptp(found.times[pairs], axis=1) > 0)
+    chunks = [tested[part] for part in slices(len(tested), _PAIRS_A_TASK)]
+    tasks = list(itertools.product(range(len(cells)), chunks))
+    work = partial(_link_in, scene, hypotheses)
+    outcomes = pool.map(work, [(cells[cell], pairs[chunk]) for cell, chunk in tasks], "Range hypotheses")
+    linked, fates, starts = np.zeros(len(pairs), dtype=bool), np.zeros((len(cells), 7), dtype=int), [np.empty((0, 7))]
+    for (cell, chunk), (flags, counts, orbits) in zip(tasks, outcomes, strict=True):
+        linked[chunk] |= flags
+        fates[cell] += counts
+        starts.append(np.column_stack([chunk[orbits[:, 0].astype(int)], orbits[:, 1:]]))
+    return linked, fates, np.concatenate(starts)
+
+
+def _link_in(scene: Scene, hypotheses: int, task: tuple[Partition, Ints]) -> tuple[Flags, Ints, Floats]:
+    cell, pairs = task
+    ranges, steps = range_hypotheses(scene.bounds(cell), hypotheses)
+    return link_pairs(scene.detections.rows, ranges, steps, pairs, scene.errors(pairs), np.array(cell))
+
+
+def range_hypotheses(bounds: Floats, count: int) -> tuple[Floats, Floats]:
+    """The middles of `count` equal steps across each interval of range, NaN last, and each detection's longest step."""
+    steps = (bounds[..., 1] - bounds[..., 0]) / count
+    ranges = bounds[..., :1] + steps[..., None] * (np.arange(count) + 0.5)
+    return np.sort(ranges.reshape(len(bounds), 2 * count), axis=1), np.nan_to_num(steps, nan=-math.inf).max(axis=1)

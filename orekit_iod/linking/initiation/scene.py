@@ -1,0 +1,63 @@
+"""What every stage of track initiation shares: the detections, the orbits sought, and the allowances for error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.iod.refinement import Prior
+from orekit_iod.kernels.hypotheses import LINE, OBSERVER, OBSERVER_VELOCITY, RATE_WEIGHT, WEIGHT
+from orekit_iod.linking.initiation.detections import Detections
+from orekit_iod.linking.initiation.partitions import Partition, partition, range_bounds, ranges_at_rate
+
+SIGMAS = 4.5
+_OBLATENESS = 3 * 1.083e-3 * MU * EARTH_RADIUS**2  # over r⁴, the most acceleration that J2 gives
+_TIDES = 3e-13  # times r, that of Sun and Moon
+_USUAL_AMR = 10.0  # m²/kg: at SIGMAS, the allowance then covers the lightest fragments known
+_UNABSORBED = 0.02  # the part of acceleration × time² that a two-body fit leaves in its residuals
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    detections: Detections
+    prior: Prior
+    forces: ForceModel
+    false_rejection: float
+
+    @property
+    def whole(self) -> Partition:
+        return partition(self.prior.region)[0]
+
+    def wander(self, spans_s: Floats) -> Floats:
+        """Acceleration × time² of the perturbations, in metres. After a radian or two it grows only with time."""
+        if self.forces.is_two_body:
+            return np.zeros_like(spans_s)
+        a_min, a_max, e_max, _, _ = self.prior.region.bounds_si
+        amr = _USUAL_AMR if self.prior.amr_sigma_m2_kg else self.prior.amr_m2_kg
+        push = _OBLATENESS / max(a_min * (1 - e_max**2), EARTH_RADIUS) ** 4 + _TIDES * a_max + SOLAR_PRESSURE * amr
+        return push * spans_s * np.minimum(spans_s, 2 * math.sqrt(a_max**3 / MU))
+
+    def looseness(self, draws: Ints) -> Floats:
+        """The angle by which a two-body orbit may miss the detections of each draw."""
+        times = self.detections.times
+        return _UNABSORBED * self.wander(times[draws[:, -1]] - times[draws[:, 0]]) / self.whole.a_min
+
+    def errors(self, pairs: Ints) -> Floats:
+        """How far noise, light time and perturbations can put the positions of each pair off a two-body orbit."""
+        times, weights = self.detections.times, self.detections.rows[:, WEIGHT]
+        noise = self.whole.radii[1] * (SIGMAS / weights[pairs].min(axis=1) + 3e-5)
+        return noise + self.wander(times[pairs[:, 1]] - times[pairs[:, 0]])
+
+    def bounds(self, cell: Partition) -> Floats:
+        """The two intervals of range (n, 2, 2) of each detection in a partition, narrowed by its rate if it has one."""
+        found, apogee = self.detections, cell.radii[1]
+        lines, margin = found.vectors(LINE), apogee * (1e-3 + SIGMAS / found.rows[:, WEIGHT])
+        bounds = range_bounds(found.vectors(OBSERVER), lines, cell, np.minimum(margin, 0.1 * EARTH_RADIUS))
+        rated = found.has_rate
+        slack = 5 + SIGMAS * apogee / found.rows[rated, RATE_WEIGHT]
+        allowed = ranges_at_rate(found.vectors(OBSERVER_VELOCITY)[rated], lines[rated], found.rates[rated], cell, slack)
+        bounds[rated] = np.clip(bounds[rated], allowed[:, None, :1], allowed[:, None, 1:])
+        return np.where(bounds[..., :1] < bounds[..., 1:], bounds, np.nan)
