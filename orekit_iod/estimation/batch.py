@@ -17,7 +17,7 @@ from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.reference import shadow_check_interval
 
 LEAST_POINTS = 4
-MOST_EDITED = 0.4
+MOST_EDITED = 0.35
 WORST_MISFIT = 10.0  # in units of the noise
 POOR_POSITION_M, UNKNOWN_POSITION_M = 100e3, 3000e3
 _WELL_KNOWN = 0.1  # a sigma under this share of its prior's: the prior does not matter, so Orekit can do without

@@ -13,8 +13,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.constants import DAY
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import format_utc, parse_utc
-from orekit_iod.estimation.orbits import Orbits, as_trajectories, time_steps
-from orekit_iod.estimation.validation import read_reference_paths
+from orekit_iod.estimation.orbits import Orbits, as_references, as_trajectories, time_steps
 from orekit_iod.formats.references import Paths, Reference, References, listing, warn_of_old_elements
 from orekit_iod.formats.results import Content, write_results
 from orekit_iod.formats.text import FilePath, quoted
@@ -65,7 +64,7 @@ class Comparison:
 
 def compare(
     orbits: Orbits,
-    reference: Paths,
+    reference: Paths | Orbits,
     *,
     object: str | None = None,
     start_utc: str | None = None,
@@ -78,7 +77,7 @@ def compare(
     are those within three days of its epoch that the reference covers; a start or stop outside it is refused.
     """
     trajectories, inputs = as_trajectories(orbits)
-    references = read_reference_paths(reference)
+    references = as_references(reference)
     start, stop = (None if text is None else parse_utc(text) for text in (start_utc, stop_utc))
     tables, rows, uses = [], [], []
     for name, match in _pair(trajectories, references, object).items():

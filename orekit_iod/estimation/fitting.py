@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,8 @@ from orekit_iod.estimation.arc import Arc
 from orekit_iod.estimation.batch import ObjectFit, fit_object
 from orekit_iod.estimation.first_orbit import ANY_ORBIT
 from orekit_iod.estimation.residuals import ANGLES, OUTLIER_SIGMA, check_outlier_sigma, rms
-from orekit_iod.formats.references import Paths, listing, read_references
-from orekit_iod.formats.results import Content, write_results
+from orekit_iod.formats.references import Paths, as_paths, listing, read_references
+from orekit_iod.formats.results import Content, read_results, write_results
 from orekit_iod.formats.text import FilePath, quoted
 from orekit_iod.iod.refinement import Prior
 from orekit_iod.propagation import make_propagator, sky
@@ -33,6 +34,7 @@ UNNAMED = "unnamed"
 BIASES = {"radec": ("ra", "dec"), "azel": ("azimuth", "elevation"), "clock": ("clock",)}
 _BIAS_COLUMNS = ["object", "station", "bias", "value", "sigma", "unit"]
 _SHOWN_OBJECTS = 20
+Initial: TypeAlias = Paths | Orbit | Mapping[str, Orbit] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ class Fit:
 
 def fit(
     observations: Observations,
-    initial: Paths | Orbit | Mapping[str, Orbit] | None = None,
+    initial: Initial = None,
     *,
     object: str | None = None,
     propagator: str = "numerical",
@@ -129,7 +131,7 @@ def fit(
     prior = _prior(amr_m2_kg, amr_sigma_m2_kg) if forces.radiation_pressure else _prior(0.0, 0.0)
     biases, bias_stations = ([names] if isinstance(names, str) else list(names) for names in (biases, bias_stations))
     kinds = _bias_kinds(biases, bias_stations, observations)
-    groups, notes = _by_object(observations.table, object)
+    groups, notes = _by_object(_labelled(observations.table, initial), object)
     sky.check_coverage(observations.table["time_s"].min(), observations.table["time_s"].max())
     final, quick = make_propagator(propagator, forces), make_propagator("compiled", compiled_stand_in(forces))
     groups, starts, inputs = _starts(groups, initial)
@@ -175,6 +177,18 @@ def _bias_kinds(biases: list[str], stations: list[str], observations: Observatio
     return kinds
 
 
+def _labelled(table: pd.DataFrame, initial: Initial) -> pd.DataFrame:
+    """The table, with a catalogue among the initial orbits saying which object each of its tracklets belongs to."""
+    if initial is None or isinstance(initial, Orbit | Mapping):
+        return table
+    for folder in filter(Path.is_dir, as_paths(initial)):
+        members = read_results(folder, "members.csv")[1].get("members.csv")
+        if members is not None and {"tracklet", "object"} <= set(members):
+            owners = table["tracklet"].map(dict(zip(members["tracklet"], members["object"], strict=True)))
+            table = table.assign(object=owners.fillna(table["object"]))
+    return table
+
+
 def _by_object(table: pd.DataFrame, chosen: str | None) -> tuple[dict[str, pd.DataFrame], list[str]]:
     groups = dict(iter(table.groupby("object", sort=False)))
     if list(groups) == [""]:
@@ -193,7 +207,7 @@ def _by_object(table: pd.DataFrame, chosen: str | None) -> tuple[dict[str, pd.Da
 
 
 def _starts(
-    groups: dict[str, pd.DataFrame], initial: Paths | Orbit | Mapping[str, Orbit] | None
+    groups: dict[str, pd.DataFrame], initial: Initial
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Orbit], dict[str, str]]:
     """The groups, each now with a name; the starting orbits of those that have one; and the files read."""
     only, inputs = next(iter(groups)) if len(groups) == 1 else None, {}

@@ -1,6 +1,6 @@
-"""The orbits and times that `predict` and `compare` are given."""
+"""The orbits and times that `predict`, `validate` and `compare` are given."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Protocol, TypeAlias
 
@@ -11,7 +11,14 @@ from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
-from orekit_iod.formats.references import folder_digest, read_trajectories
+from orekit_iod.formats.references import (
+    Paths,
+    References,
+    SingleState,
+    folder_digest,
+    read_references,
+    read_trajectories,
+)
 from orekit_iod.formats.text import FilePath
 from orekit_iod.propagation.trajectories import Trajectory
 
@@ -38,6 +45,22 @@ def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, st
     if not found:
         raise InputError("these results hold no orbit.", "Give those of a run that found one.", folder)
     return found, inputs
+
+
+def as_references(source: Paths | Orbits) -> References:
+    """Orbits to check against: those of files or folders, of a fit, or of a mapping by name."""
+    if not isinstance(source, str | PathLike | Sequence):
+        found = as_trajectories(source)[0]
+        return References([SingleState((name,), "result", "", item) for name, item in found.items()], {})
+    references = read_references(source)
+    for item in references.objects:
+        if item.kind == "OPM":
+            raise InputError(
+                "an OPM holds one state, and a reference is never extrapolated.",
+                "Give a TLE, OMM, CPF, SP3 or OEM. An OPM can start a fit, with --initial.",
+                item.path,
+            )
+    return references
 
 
 def time_steps(start_s: float, stop_s: float, step_s: float, rows_each: int = 1) -> Floats:

@@ -40,9 +40,9 @@ class Prediction:
         table = self.ephemeris
         visible = table[table["visible"]]
         lines = [
-            f"{counted(len(table), 'position')} of "
-            f"{counted(table['object'].nunique(), 'object')} from "
-            f"{counted(table['station'].nunique(), 'station')}; {len(visible):,} above the horizon, sunlit and in a dark sky."
+            f"{counted(len(table), 'position')} of {counted(table['object'].nunique(), 'object')} from "
+            f"{counted(table['station'].nunique(), 'station')}; "
+            f"{len(visible):,} high enough, sunlit and in a dark sky."
         ]
         for row in visible.drop_duplicates(["object", "station"]).head(_SHOWN_ROWS).itertuples():
             sigma = "" if np.isnan(row.sigma_arcsec) else f' ± {row.sigma_arcsec:.1f}"'

@@ -14,9 +14,10 @@ from orekit_iod.core.constants import ARCSEC, LIGHT_SPEED
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.words import counted
+from orekit_iod.estimation.orbits import Orbits, as_references
 from orekit_iod.estimation.residuals import ANGLES, RATES, residual_table, rms, statistics, tracklet_statistics
 from orekit_iod.estimation.sightlines import Sites, observed_directions, on_sky
-from orekit_iod.formats.references import Paths, Reference, References, listing, read_references, warn_of_old_elements
+from orekit_iod.formats.references import Paths, Reference, References, listing, warn_of_old_elements
 from orekit_iod.formats.results import Content, write_results
 from orekit_iod.formats.text import FilePath, quoted
 from orekit_iod.propagation import sky
@@ -72,12 +73,12 @@ class Validation:
         write_results(str(folder), "validate", files, {**self.record, "summary": summary}, overwrite=overwrite)
 
 
-def validate(observations: Observations, reference: Paths, *, object: str | None = None) -> Validation:
-    """Residuals of observations from the orbits in one or more TLE, OMM, CPF, SP3 or OEM files, or a result folder.
+def validate(observations: Observations, reference: Paths | Orbits, *, object: str | None = None) -> Validation:
+    """Residuals of observations from the orbits in one or more TLE, OMM, CPF, SP3 or OEM files, or from our own.
 
     Where those hold several objects, `object` or else the observations' own labels say which is meant.
     """
-    references = read_reference_paths(reference)
+    references = as_references(reference)
     rows = observations.table
     sky.check_coverage(rows["time_s"].min(), rows["time_s"].max())
     chosen, notes = _assign(observations, references, object)
@@ -94,18 +95,6 @@ def validate(observations: Observations, reference: Paths, *, object: str | None
     stations, hints = _diagnose(residuals, tracklets, annual_aberration(observed_directions(rows), times))
     record = {"settings": {"object": object}, "inputs": {**observations.inputs, **references.inputs}}
     return Validation(residuals, tracklets, stations, tuple(hints), record | {"notes": [*observations.notes, *notes]})
-
-
-def read_reference_paths(paths: Paths) -> References:
-    references = read_references(paths)
-    for item in references.objects:
-        if item.kind == "OPM":
-            raise InputError(
-                "an OPM holds one state, and a reference is never extrapolated.",
-                "Give a TLE, OMM, CPF, SP3 or OEM. An OPM can start a fit, with --initial.",
-                item.path,
-            )
-    return references
 
 
 def annual_aberration(directions: Floats, times_s: Floats) -> Floats:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 OLD_TLE_DAYS = 7
-Paths: TypeAlias = FilePath | Iterable[FilePath]
+Paths: TypeAlias = FilePath | Sequence[FilePath]
 _SIGNS = {
     "CPF": r"(?mi)^\s*H1\s+CPF",
     "SP3": r"(?m)^\s*#[a-d][PV ]\d{4}",
@@ -186,13 +186,17 @@ def warn_of_old_elements(uses: Iterable[tuple[Reference, Floats]]) -> list[str]:
     return [text]
 
 
+def as_paths(paths: Paths) -> list[Path]:
+    return list(dict.fromkeys(map(Path, [paths] if isinstance(paths, str | PathLike) else paths)))
+
+
 def read_references(paths: Paths) -> References:
     """Every object in some files or result folders. An object's tables, or element sets, are joined across files."""
     objects: list[Reference] = []
     inputs: dict[str, str] = {}
     histories: dict[str, list[tuple[str, ElementSet]]] = defaultdict(list)
     pieces: dict[tuple[str, ...], list[tuple[str, Segment]]] = defaultdict(list)
-    for path in dict.fromkeys(map(Path, [paths] if isinstance(paths, str | PathLike) else paths)):
+    for path in as_paths(paths):
         if path.is_dir() or path.name in ("objects.csv", "pairs.csv"):
             folder = path if path.is_dir() else path.parent
             objects += [SingleState((name,), "result", str(folder), t) for name, t in read_trajectories(folder).items()]

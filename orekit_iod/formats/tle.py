@@ -240,7 +240,7 @@ def _omm_epoch(text: str) -> float:
 def _from_omm(record: dict[str, Any]) -> ElementSet:
     fields = {key.strip().upper(): str(value).strip() for key, value in record.items() if value is not None}
     for key, allowed in _OMM_CONVENTIONS.items():
-        if fields.get(key) and fields[key].upper() not in allowed:
+        if fields.get(key) and fields[key].upper().removesuffix(".0") not in allowed:
             raise InputError(f"{key} is {quoted(fields[key])}.", f"Give an OMM for SGP4, whose {key} is {allowed[0]}.")
     if missing := [key for key in ("EPOCH", *_OMM_ELEMENTS) if not fields.get(key)]:
         raise InputError(f"this OMM has no {missing[0]}.", _AGAIN)

@@ -14,6 +14,7 @@ from orekit_iod.core.orbit import Orbit
 from orekit_iod.estimation.fitting import fit
 from orekit_iod.estimation.sightlines import Sites
 from orekit_iod.estimation.smoothing import smooth
+from orekit_iod.formats.results import write_results
 from orekit_iod.propagation import make_propagator
 
 
@@ -128,6 +129,12 @@ def test_each_object_is_fitted_or_told_why_not(nights, orbit, cli, tmp_path):
     assert "tracklet" in table["reason"][1]
     assert (table["amr_m2_kg"][0], table["amr_sigma_m2_kg"][0]) == (1.5, 0)
     assert (tmp_path / "out" / "residuals.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_catalogue_says_which_tracklets_belong_together(nights, fitted, tmp_path):
+    members = pd.DataFrame({"tracklet": [f"T{k}" for k in range(6)], "object": "unnamed"})
+    write_results(tmp_path, "catalog", {"objects.csv": fitted.objects, "members.csv": members}, {})
+    assert fit(nights, tmp_path).objects["tracklets"].tolist() == [6]
 
 
 def test_understated_noise_widens_the_covariance(nights, fitted):

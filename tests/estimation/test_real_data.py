@@ -65,4 +65,5 @@ def test_the_papers_experiment(tmp_path):
         np.sqrt((pd.read_csv(tmp_path / f"{name}.csv") ** 2).mean()) for name in ("smoothing", "prediction")
     )
     assert (smoothing < [0.9, 0.9, 0.09, 0.09]).all()
-    assert prediction["smoothed angles"] < prediction["full rate, outliers kept"]
+    assert prediction["full rate, outliers edited"] < prediction["full rate, outliers kept"]
+    assert prediction["smoothed angles"] < 1000

@@ -12,6 +12,7 @@ from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import format_utc
 from orekit_iod.estimation.comparison import compare
 from orekit_iod.estimation.prediction import predict
+from orekit_iod.estimation.residuals import ANGLES
 from orekit_iod.estimation.sightlines import observed_directions
 from orekit_iod.estimation.validation import validate
 
@@ -29,6 +30,10 @@ def test_an_offset_comes_back_with_its_sign(nights, orbit_files):
     assert 0.003 < station["rms_rate_arcsec_s"] < 0.015  # 1" over seven points in 150 s gives 0.0076
     assert len(result.tracklets) == 9
     assert not result.hints
+
+
+def test_a_fit_as_the_reference_gives_its_own_residuals(nights, fitted):
+    np.testing.assert_allclose(validate(nights, fitted).residuals[ANGLES], fitted.residuals[ANGLES], atol=0.02)
 
 
 def test_a_clock_that_runs_ahead_is_found(nights, orbit_files):
