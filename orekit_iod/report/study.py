@@ -115,7 +115,9 @@ def solvers_figure(trials: pd.DataFrame) -> Figure:
             low, high = np.log10(axes.get_xlim())
             axes.set_xlim(10.0 ** math.floor(low), 10.0 ** math.ceil(high))
             axes.tick_params(which="minor", labelbottom=False)
-    lost.set_xlim(0, None if len(stages) else 1)
+    lost.set_xlim(0, 1.08 * shares.sum(axis=0).max() if len(stages) else 1)
+    if not len(stages):
+        lost.text(0.5, 0.5, "none", ha="center", va="center", fontsize=8, transform=lost.transAxes)
     for axes, label in ((error, "Position error (km)"), (cost, "CPU time a pair (ms)"), (lost, "Share missed")):
         axes.set_xlabel(label, fontsize=8)
         _tidy(axes, "x")

@@ -85,12 +85,14 @@ def _choice(default: Any, choices: Any) -> _Key:
 
 
 def _whole(default: int, least: int, most: int) -> _Key:
-    allowed = f"a whole number from {least} to {most}"
+    allowed = f"a whole number from {least} to {most}, without quotes"
     return _Key(default, allowed, lambda value: type(value) is int and least <= value <= most)
 
 
 def _number(default: float, least: float, most: float) -> _Key:
-    return _Key(default, f"a number from {least:g} to {most:g}", partial(_is_number, least=least, most=most))
+    return _Key(
+        default, f"a number from {least:g} to {most:g}, without quotes", partial(_is_number, least=least, most=most)
+    )
 
 
 def _spread(default: Any, least: float, most: float) -> _Key:
