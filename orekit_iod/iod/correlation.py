@@ -62,7 +62,7 @@ class Correlation:
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write `pairs.csv`, `solutions.csv`, `set_aside.csv`, `report.html` and `run.json`."""
-        from orekit_iod.report.pairs import pairs_page
+        from orekit_iod.report.runs import pairs_page
 
         files: dict[str, Content] = {
             "pairs.csv": self.pairs,

@@ -1,0 +1,96 @@
+"""What the report of each command shows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from orekit_iod.core.observations import Observations
+from orekit_iod.report.overview import ORBIT_COLUMNS, overview_figures
+from orekit_iod.report.page import Table, render_page
+
+Record = Mapping[str, Any]
+_PAIR = ["first", "second", "revolutions", "mahalanobis", "log_likelihood", *ORBIT_COLUMNS, "poorly_determined"]
+_OBJECT = ["object", "norad", "name", "match", "tracklets", *ORBIT_COLUMNS, "flags", "reason"]
+_POINT = ["object", "tracklet", "time_utc", "dra_cosdec_arcsec", "ddec_arcsec", "file", "line"]
+_RESIDUALS = "Residuals on the sky, against time and against each other."
+
+
+def pairs_page(
+    summary: str, observations: Observations, pairs: pd.DataFrame, set_aside: pd.DataFrame, settings: Record
+) -> str:
+    found = pairs[pairs["correlated"]]
+    owners = _likely_objects(found)
+    orbits = found.assign(owner=owners[found["first"]].to_numpy())
+    tables = [
+        Table("Correlated pairs", found[_PAIR], "pairs.csv"),
+        Table("Pairs not correlated", pairs.loc[~pairs["correlated"], ["first", "second", "reason"]], "pairs.csv"),
+        Table("Tracklets set aside", set_aside, "set_aside.csv"),
+    ]
+    colour = "likely object: each is joined to its likeliest partner"
+    figures = overview_figures(observations.table, owners, orbits, colour)
+    return render_page("Tracklet correlation", summary, figures, tables, settings, observations.notes)
+
+
+def catalog_page(summary: str, observations: Observations, tables: Mapping[str, pd.DataFrame], settings: Record) -> str:
+    objects, members = tables["objects"], tables["members"]
+    owners = pd.Series(pd.Index(objects["object"]).get_indexer(members["object"]), index=members["tracklet"])
+    figures = overview_figures(observations.table, owners, objects.assign(owner=range(len(objects))), "object")
+    shown = [
+        Table("Objects", _columns(objects, _OBJECT), "objects.csv"),
+        Table("Tracklets not linked", tables["unlinked"], "unlinked.csv"),
+        Table("Tracklets set aside", tables["set_aside"], "set_aside.csv"),
+        Table("Names taken out of use", tables["retired"], "retired.csv"),
+    ]
+    return render_page("Catalogue", summary, figures, shown, settings, observations.notes)
+
+
+def fit_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
+    tables = [
+        Table("Objects", _columns(files["objects.csv"], _OBJECT), "objects.csv"),
+        Table("Biases", files.get("biases.csv", pd.DataFrame()), "biases.csv"),
+        Table("Points set aside as outliers", _columns(files["outliers.csv"], _POINT), "outliers.csv"),
+    ]
+    figures = {_RESIDUALS: files["residuals.png"]} if "residuals.png" in files else {}
+    return render_page("Orbit fit", summary, figures, tables, record["settings"], record.get("notes", ()))
+
+
+def validation_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
+    tables = [Table(f"By {name}", files[f"{name}s.csv"], f"{name}s.csv") for name in ("station", "tracklet")]
+    figures = {_RESIDUALS: files["residuals.png"]}
+    title = "Observations against a reference"
+    return render_page(title, summary, figures, tables, record["settings"], record.get("notes", ()))
+
+
+def comparison_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
+    figures = {"The error of each orbit over time, beside the uncertainty that it claims.": files["errors.png"]}
+    tables = [Table("Objects", files["comparison.csv"], "comparison.csv")]
+    title = "Orbits against a reference"
+    return render_page(title, summary, figures, tables, record["settings"], record.get("notes", ()))
+
+
+def study_page(summary: str, files: Mapping[str, Any], settings: Record) -> str:
+    figures = {
+        name.removesuffix(".png").replace(".", ": ").replace("_", " "): content
+        for name, content in files.items()
+        if name.endswith(".png")
+    }
+    tables = [Table("Cells", files["cells.csv"], "cells.csv"), Table("Misses", files["misses.csv"], "misses.csv")]
+    return render_page("Comparison study", summary, figures, tables, settings)
+
+
+def _columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
+    return table[[name for name in wanted if name in table]]
+
+
+def _likely_objects(found: pd.DataFrame) -> "pd.Series":
+    """A number for each tracklet, shared with its likeliest partner. Joining all pairs would merge coplanar objects."""
+    ends = pd.concat([found, found.rename(columns={"first": "second", "second": "first"})])
+    best = ends.sort_values("log_likelihood", ascending=False, kind="stable").drop_duplicates("first")
+    names = pd.Index(best["first"])
+    if names.empty:
+        return pd.Series([], dtype=int)
+    links = coo_array(([1] * len(names), (range(len(names)), names.get_indexer(best["second"]))), (len(names),) * 2)
+    return pd.Series(connected_components(links, directed=False)[1], index=names)
