@@ -21,7 +21,7 @@ from orekit_iod.imaging.detection import detect
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, whole_frame
 from orekit_iod.imaging.knowledge import choose_prior
 from orekit_iod.imaging.particles import Cloud, Sampler
-from orekit_iod.imaging.search import prepare_field, scan
+from orekit_iod.imaging.search import prepare_field, scan, search, without_stars
 from orekit_iod.imaging.simulation import Handoff, observe, plant_streak, simulate_handoff
 from orekit_iod.imaging.view import View
 from orekit_iod.propagation import make_propagator
@@ -31,26 +31,32 @@ GEO_M = 42164e3
 
 
 def rates(draws: int) -> None:
-    """Each draw has its own tracklet noise, particles and pixel noise."""
-    errors, snrs, times, inside, alarms = [], [], [], 0, 0
-    for seed in range(draws):
-        case = simulate_handoff(seed=seed)
-        start = time.process_time()
-        result = detect(case.frame, case.tracklet, case.station, seed=seed)
-        times.append(time.process_time() - start)
-        if len(result.detections) == 1:
-            row = result.detections.iloc[0]
-            miss = np.hypot(row["x_px"] - 511.5, row["y_px"] - 511.5)
-            if miss < 15:
-                errors.append((miss * 35.25, row["sigma_along_arcsec"]))
-                snrs.append(row["snr"])
-                inside += bool(result.region and result.region.a_min_km < 12658 < result.region.a_max_km)
-        empty = simulate_handoff(peak_snr=0, seed=draws + seed)
-        alarms += len(detect(empty.frame, empty.tracklet, empty.station, seed=seed).detections) > 0
-    error, stated = np.sqrt(np.mean(np.square(errors), axis=0))
-    print(f"detected {len(snrs)} of {draws}, mean SNR {np.mean(snrs):.2f}; alarms in {alarms} of {draws} empty frames")
-    print(f'position error {error:.0f}" RMS, stated {stated:.0f}"; true semimajor axis in the region {inside} times')
-    print(f"a frame takes {np.median(times):.2f} s (median), {max(times[1:], default=times[0]):.2f} s at most")
+    """The stages of `detect` up to the decision. Every 20 draws have a tracklet and a bank of their own."""
+    errors, snrs, alarms = [], [], 0
+    for draw in range(draws):
+        if draw % 20 == 0:
+            case = simulate_handoff(seed=draw)
+            sampler, cloud = _cloud(case, draw)
+            view, blank = sampler.view, replace(case.frame, pixels=np.zeros_like(case.frame.pixels))
+            bank = build_bank(cloud.seen.paths, view, default_threshold(view, SIGMA_PX), MARGIN_PX)
+            streak = plant_streak(blank, case.orbit, case.station, peak_counts=0.86, fwhm_px=2.5).pixels
+        noise = np.random.default_rng([1, draw]).standard_normal((2, *streak.shape), np.float32)
+        fields = (
+            without_stars(prepare_field(image, None, 2.5), view.star_path, bank)
+            for image in (streak + noise[0], noise[1])
+        )
+        found, false = ([peak for peak in search(field, bank, 0.01).candidates if not peak.fault] for field in fields)
+        alarms += bool(false)
+        if len(found) == 1 and (miss := np.linalg.norm(found[0].streak.path[2] - 511.5)) < 15:
+            errors.append((miss, np.sqrt(np.trace(found[0].streak.centre_covariance))))
+            snrs.append(found[0].snr)
+        if (draw + 1) % 20 == 0 or draw + 1 == draws:
+            error, stated = np.sqrt(np.mean(np.square(errors), axis=0))
+            print(
+                f"{draw + 1} draws: {len(snrs)} detected at SNR {np.mean(snrs):.2f}, {alarms} alarms; "
+                f"position error {error:.2f} px RMS, stated {stated:.2f}",
+                flush=True,
+            )
 
 
 def _cloud(case: Handoff, seed: int = 0) -> tuple[Sampler, Cloud]:
@@ -89,12 +95,16 @@ def thresholds(draws: int) -> None:
 
 def speed() -> None:
     case = simulate_handoff()
+    for _ in range(4):
+        start = time.process_time()
+        detect(case.frame, case.tracklet, case.station)
+        print(f"detect: {time.process_time() - start:.2f} s")
     sampler, cloud = _cloud(case)
     field, shape = prepare_field(case.frame.pixels, 2.5, None), case.frame.pixels.shape
     bank = build_bank(cloud.seen.paths, sampler.view, default_threshold(sampler.view, SIGMA_PX), MARGIN_PX)
     templates = [Template.of(path, SIGMA_PX) for path in bank.paths]
     local = [bank.spans(index, shape) for index in range(len(bank))]
-    for name, areas in (("warm-up", local), ("localised", local), ("whole frame", [whole_frame(shape)] * len(bank))):
+    for name, areas in (("localised", local), ("whole frame", [whole_frame(shape)] * len(bank))):
         start = time.process_time()
         best = scan(field, templates, areas)[0].max()
         print(f"{name}: {time.process_time() - start:.3f} s, best SNR {best:.2f}")
@@ -133,7 +143,7 @@ def real(path: Path, draws: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["rates", "thresholds", "speed", "real"])
-    parser.add_argument("--draws", type=int, help="default: 200 for rates, otherwise 40")
+    parser.add_argument("--draws", type=int, help="default: 200 for rates, 40 for thresholds, 20 for real")
     parser.add_argument("--frame", type=Path, default=Path("streak.fits"), help="the real frame")
     given = parser.parse_args()
     if given.what == "rates":
@@ -143,7 +153,7 @@ def main() -> None:
     elif given.what == "speed":
         speed()
     else:
-        real(given.frame, given.draws or 40)
+        real(given.frame, given.draws or 20)
 
 
 if __name__ == "__main__":

@@ -83,12 +83,18 @@ def _interpolation(size: int, count: int, side: int) -> Floats:
 
 
 def bad_pixels(residuals: Floats, usable: Flags, sigma_px: float) -> Flags:
-    """Dead pixels, and hot ones and cosmic rays: those that are sharper than the optics allow."""
-    bad = usable & (residuals < -_HOT)
+    """Dead and hot pixels, rows and columns, and cosmic rays: whatever is sharper than the optics allow."""
+    bad, sharp = usable & (residuals < -_HOT), 0.35 * math.exp(-0.5 / sigma_px**2)
     y, x = np.nonzero(usable & (residuals > _HOT))
     padded = np.pad(np.where(usable, residuals, np.inf), 1, mode="reflect")
     beside = np.minimum(padded[y + 1, x] + padded[y + 1, x + 2], padded[y, x + 1] + padded[y + 2, x + 1]) / 2
-    bad[y, x] = beside < 0.35 * math.exp(-0.5 / sigma_px**2) * residuals[y, x]
+    bad[y, x] = beside < sharp * residuals[y, x]
+    clipped = np.clip(residuals, -_CLIP, _CLIP) * usable
+    for axis in (0, 1):
+        lines = clipped.sum(axis=axis) / math.sqrt(clipped.shape[axis])
+        lines -= ndimage.median_filter(lines, 15, mode="mirror")
+        beside = ndimage.correlate1d(lines, [0.5, 0, 0.5], mode="mirror")
+        bad |= np.expand_dims((np.abs(lines) > 2 * _HOT) & (beside * np.sign(lines) < sharp * np.abs(lines)), axis)
     return bad
 
 

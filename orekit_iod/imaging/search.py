@@ -5,12 +5,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import ndtr, ndtri
 
-from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.imaging import background
 from orekit_iod.imaging.bank import Bank
-from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, pixels_of
+from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, pixels_of, points_along
 from orekit_iod.imaging.stars import light_of, mask_stars
 from orekit_iod.imaging.streak import Streak, Strip, fisher_p_value, fit_streak, is_even
 from orekit_iod.imaging.view import MIDDLE
@@ -18,6 +19,7 @@ from orekit_iod.imaging.view import MIDDLE
 log = logging.getLogger(__name__)
 TESTS = ("snr", "fisher")
 USUAL_FWHM_PX = 2.5
+_UNEVEN, _OTHER_SHAPE = "its light lies in one part of the template", "its length or direction is not the template's"
 _MOST_CANDIDATES = 20
 _CORE_SIGMA = 0.9546  # of a unit Gaussian cut off at 2.5
 _DISAGREEMENT = 18.4  # χ² of two numbers, once in 10,000
@@ -80,6 +82,7 @@ def search(field: Field, bank: Bank, false_alarm: float, test: str = "snr") -> O
     noise = _excess_noise(field, templates[0])
     heights, places = scan(field, templates, areas, snr_map)
     candidates: list[Candidate] = []
+    tried: set[tuple[int, ...]] = set()
     while (snr := float(heights.max()) / noise) >= threshold:
         if len(candidates) == _MOST_CANDIDATES:
             log.warning("Only the %d highest peaks were examined. Narrow the prior.", _MOST_CANDIDATES)
@@ -91,9 +94,12 @@ def search(field: Field, bank: Bank, false_alarm: float, test: str = "snr") -> O
         fault = _fault(strip, streak, bank, best, fisher <= (each if test == "fisher" else false_alarm))
         p_value = -math.expm1(trials * math.log1p(-ndtr(-snr)))
         candidates.append(Candidate(best, snr, p_value, fisher, streak, fault))
-        field = field.without(_light(field, streak.path))
-        if field.snr_at(templates[best], places[best]) >= threshold * noise:  # the fit has left this peak behind
-            field = field.without(_light(field, path))
+        # What lies across a template is masked alone, so that a faint streak beneath it gets its turn.
+        masked = _bright_patches(field, path) if fault in (_UNEVEN, _OTHER_SHAPE) else None
+        if masked is None or not masked.any():
+            masked = _light(field, path if (best, *places[best]) in tried else streak.path)
+        field = field.without(masked)
+        tried.add((best, *places[best]))
         noise = _excess_noise(field, templates[0])
         again = np.flatnonzero(heights >= threshold * noise)
         heights[again], places[again] = scan(field, [templates[k] for k in again], [areas[k] for k in again])
@@ -117,7 +123,15 @@ def scan(
     return heights, places
 
 
-def _light(field: Field, path: Floats) -> np.ndarray:
+def _bright_patches(field: Field, path: Floats) -> Flags:
+    """The whole of each patch of light that is plain to see on a path, with a rim."""
+    patches = ndimage.label(field.signal > 3)[0]
+    x, y = np.clip(np.rint(points_along(path, 1.0)), 0, np.array(patches.shape[::-1]) - 1).astype(int).T
+    touched = patches[y, x][field.signal[y, x] > 6]
+    return ndimage.maximum_filter(np.isin(patches, touched), 2 * math.ceil(field.sigma_px) + 1) & field.usable
+
+
+def _light(field: Field, path: Floats) -> Flags:
     """The pixels that a streak lights, piece by piece if it is bent."""
     if math.dist(path[MIDDLE], (path[0] + path[-1]) / 2) < 0.5 * field.sigma_px:
         path = path[[0, -1]]
@@ -140,13 +154,16 @@ def _excess_noise(field: Field, template: Template) -> float:
 def _fault(strip: Strip, streak: Streak, bank: Bank, index: int, passes_fisher: bool) -> str:
     """Why a peak is not the object: what was measured must agree with the template that found it (after eq. 30)."""
     if not is_even(strip):
-        return "its light lies in one part of the template"
+        return _UNEVEN
     if not passes_fisher:
         return "it fails Fisher's test"
     expected = bank.paths[index, -1] - bank.paths[index, 0]
     slack = (bank.tolerance_px**2 / 4 + strip.sigma**2 / 4) * np.eye(2) + 0.01**2 * np.outer(expected, expected)
-    if _chi2(streak.vector - expected, streak.vector_covariance + slack) > _DISAGREEMENT:
-        return "its length or direction is not the template's"
+    # A bad row runs out of the frame at both ends, and must not pass because its length is so uncertain.
+    variances, axes = np.linalg.eigh(streak.vector_covariance)
+    capped = axes * np.minimum(variances, (0.15 * strip.length + 3 * strip.sigma) ** 2) @ axes.T
+    if _chi2(streak.vector - expected, capped + slack) > _DISAGREEMENT:
+        return _OTHER_SHAPE
     room = 2 * (bank.spreads[index] + _DISAGREEMENT * streak.centre_covariance)
     if _chi2(streak.path[MIDDLE] - bank.centres[index], room) > 1:
         return "it lies outside the template's area"

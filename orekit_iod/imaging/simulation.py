@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.formats.fits import LEAST_SIDE, MOST_PIXELS, Frame, require_astropy
-from orekit_iod.formats.observations import read_observations
+from orekit_iod.formats.observations import read_observations, write_observations
+from orekit_iod.formats.results import write_file
+from orekit_iod.formats.stations import stations_csv
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, points_along
 from orekit_iod.imaging.view import MIDDLE, Tracking, View
 from orekit_iod.propagation import make_propagator, sky
@@ -110,6 +113,12 @@ class Handoff:
     tracklet: Observations
     station: Station
     frame: Frame
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write `frame.fits`, `tracklet.csv` and `stations.csv`."""
+        self.frame.save(Path(folder, "frame.fits"), overwrite=overwrite)
+        write_observations(self.tracklet, Path(folder, "tracklet.csv"), overwrite=overwrite)
+        write_file(Path(folder, "stations.csv"), stations_csv(self.tracklet.stations), overwrite=overwrite)
 
 
 def simulate_handoff(*, peak_snr: float = 0.86, seed: int = 0) -> Handoff:

@@ -80,7 +80,9 @@ class Strip:
 def fisher_p_value(strip: Strip, noise: float) -> float:
     """Fisher's combination (Murphy 2015, eqs. 27 and 29) of the n bright pixels of a template: χ², 2n degrees."""
     values = strip.values[strip.image(strip.ends) > 0.3]
-    return float(chdtrc(2 * len(values), -2 * log_ndtr(-values / noise).sum())) if len(values) else 1.0
+    freedom = 2 * len(values)
+    excess = -2 * log_ndtr(-values).sum() - freedom
+    return float(chdtrc(freedom, freedom + excess / noise)) if freedom else 1.0
 
 
 def is_even(strip: Strip) -> bool:
@@ -101,7 +103,7 @@ def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
     """
     expected = length_of(path)
     long = expected > _SHORT_FWHMS * FWHM_PER_SIGMA * field.sigma_px
-    scatter = np.zeros((2, 2))
+    scatter: Floats = np.zeros((2, 2))
     for _ in range(4 if long else 0):
         strip = Strip(field, path)
         strip = Strip(field, strip.path(_polish(strip, noise, hold_ends=True)[0]), expected)
@@ -132,7 +134,7 @@ def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Flo
 
     fit = least_squares(misfit, np.zeros(4), x_scale=slack, max_nfev=15, xtol=1e-3, ftol=1e-6)
     lit = np.append(strip.image(strip.ends + fit.x) > 0.1, [False] * 4)
-    excess = max(float(np.sum(fit.fun[lit] ** 2)) / max(lit.sum(), 1), 1.0)
+    excess = max(float(np.sum(fit.fun[lit] ** 2)) / max(int(lit.sum()), 1), 1.0)
     pull = np.diag(slack**-2.0)
     return strip.ends + fit.x, np.linalg.inv((fit.jac.T @ fit.jac - pull) / excess + pull)
 
