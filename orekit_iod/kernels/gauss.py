@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from orekit_iod.kernels.cholesky import factorise, solve
-from orekit_iod.kernels.hypotheses import EAST, LINE, NORTH, OBSERVER, OBSERVER_VELOCITY, RATE_WEIGHT, RATES, TIME, WEIGHT
+from orekit_iod.kernels.hypotheses import (
+    EAST,
+    LINE,
+    NORTH,
+    OBSERVER,
+    OBSERVER_VELOCITY,
+    RATE_WEIGHT,
+    RATES,
+    TIME,
+    WEIGHT,
+)
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, kepler
 from orekit_iod.kernels.measurement import sight_line
@@ -16,12 +26,13 @@ _ROWS, _RANGE = 5, 4
 # The figures of a draw.
 CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA, FIGURES = range(7)
 _ITERATIONS, _LONGEST_STEP = 20, 0.2
+_SHORT_STEP = 3e-3  # relative; after one this short, the derivatives still hold
 _ATTEMPTS = 3
 
 
 @helper
 def _evaluate(detections: Array, draw: Array, epoch: float, state: Array, out: Array) -> None:
-    """Gauss's equations, f r + g v = R + ρu, with exact f and g: the misses across each line, and the range along it."""
+    """Gauss's equations, f r + g v = R + ρu, with exact f and g: the misses across each line, and its range."""
     for k in range(len(draw)):
         seen = detections[draw[k]]
         position, velocity = take(state, 0), take(state, 3)
@@ -61,18 +72,21 @@ def _misfit(values: Array, weights: Array) -> float:
 
 
 @helper
-def _newton(detections: Array, draw: Array, epoch: float, region: Array, state: Array, work: Array, normal: Array) -> bool:
-    """Solve in place. The rows of `work` are six of derivatives, the values, and the weights; `normal` is left factorised.
+def _newton(
+    detections: Array, draw: Array, epoch: float, region: Array, state: Array, work: Array, normal: Array
+) -> bool:
+    """Solve in place, leaving `normal` factorised. `work` has six rows of derivatives, then values and weights.
 
     Substituting f and g back, as Gauss did, diverges on arcs of more than some tens of degrees.
     """
     values, weights, step = work[6], work[7], work[8, :6]
-    for _ in range(_ITERATIONS):
+    length = math.inf
+    for iteration in range(_ITERATIONS):
         _evaluate(detections, draw, epoch, state, values)
         if not (values[-3] > 0.0 and math.hypot(values[-2], values[-1]) < region[2] + 0.35):
             return False
         radius, speed = norm(take(state, 0)), norm(take(state, 3))
-        for column in range(6):
+        for column in range(6 if length > _SHORT_STEP or iteration % 4 == 0 else 0):
             saved, nudge = state[column], 1e-7 * (radius if column < 3 else speed)
             state[column] += nudge
             _evaluate(detections, draw, epoch, state, work[column])

@@ -34,7 +34,9 @@ def _in_plane(pole: Vector, partition: Array, slack: float) -> bool:
 
 
 @helper
-def _screen(start: Vector, end: Vector, duration: float, way: float, partition: Array, error: float, tilt: float) -> int:
+def _screen(
+    start: Vector, end: Vector, duration: float, way: float, partition: Array, error: float, tilt: float
+) -> int:
     """The first screen that two positions fail, going the short (`way` 1) or long way (-1), or PASSED.
 
     Each position may be wrong by `error`, and the pole by `tilt`.
@@ -49,6 +51,7 @@ def _screen(start: Vector, end: Vector, duration: float, way: float, partition: 
     radii = max(first + second - 2.0 * error, 0.0)
     chord = min(max(chord - 2.0 * error, 0.0), radii)
     outer, inner = radii + chord, max(radii - chord, 0.0)
+    way = way if tilt < math.inf else 1.0  # errors could turn the long way into the short one
     # Eqs. 19 and 20 multiplied out. The paper misprints the factor (1 - sλ³) under the root.
     if 6.0 * math.sqrt(MU) * duration < outer * math.sqrt(outer) - way * inner * math.sqrt(inner):
         return PARABOLIC
@@ -61,7 +64,9 @@ def _tilt(start: Vector, end: Vector, first_line: Vector, second_line: Vector, a
     normal = cross(start, end)
     size, pole = norm(normal), unit(normal)
     one, two = cross(first_line, end), cross(start, second_line)
-    rest = along * along * norm(cross(first_line, second_line)) + across * (norm(start) + norm(end) + 2.0 * along + across)
+    rest = along * along * norm(cross(first_line, second_line)) + across * (
+        norm(start) + norm(end) + 2.0 * along + across
+    )
     sideways = along * (norm(cross(one, pole)) + norm(cross(two, pole))) + rest
     left = size - along * (norm(one) + norm(two)) - rest
     return sideways / left if left > 0.0 else math.inf

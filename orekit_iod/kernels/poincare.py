@@ -15,7 +15,6 @@ from orekit_iod.kernels.vectors import (
     Array,
     Vector,
     cross,
-    dot,
     norm,
     plus,
     take,
@@ -37,7 +36,7 @@ _MOST_TILES = 16  # along each side of a patch that is mapped linearly
 
 @helper
 def _coordinates(position: Vector, velocity: Vector, duration: float, near: float, out: Array) -> float:
-    """Fujimoto and Scheeres (2010), eq. 5, `duration` later. Returns l before that time, within half a turn of `near`."""
+    """Fujimoto and Scheeres (2010), eq. 5, `duration` later. Returns the l of now, within π of `near`."""
     a, e_cos, e_sin = conic(position, velocity)
     momentum = cross(position, velocity)
     size, (wx, wy, wz), (x, y, z) = norm(momentum), unit(momentum), unit(position)

@@ -86,7 +86,9 @@ def prepare_detections(observations: Observations) -> Detections:
 
     The rows of any other name that is used more than once are told apart as `name#1`, `name#2` and so on.
     """
-    table = observations.table.reindex(columns=[*dict.fromkeys([*observations.table, *OBSERVER_COLUMNS, *RATE_COLUMNS])])
+    table = observations.table.reindex(
+        columns=[*dict.fromkeys([*observations.table, *OBSERVER_COLUMNS, *RATE_COLUMNS])]
+    )
     times = table.groupby("tracklet")["time_s"]
     short = (times.transform("max") - times.transform("min")).between(0, _LONGEST_TRACKLET_S, inclusive="right")
     short &= table[OBSERVER_COLUMNS[0]].isna().groupby(table["tracklet"]).transform("all")
@@ -133,4 +135,6 @@ def _from_rows(table: pd.DataFrame, observations: Observations) -> Detections:
         log.warning("rates seen from orbit are not used, since the observer's velocity is not known.")
         rates[aloft, :2] = np.nan
     lines = unit_vectors(*np.radians(table[["ra_deg", "dec_deg"]].to_numpy(float)).T)
-    return Detections(names, stations, detection_rows(times, observers, lines, sigmas * ARCSEC, rates[:, :2], rates[:, 2]))
+    return Detections(
+        names, stations, detection_rows(times, observers, lines, sigmas * ARCSEC, rates[:, :2], rates[:, 2])
+    )

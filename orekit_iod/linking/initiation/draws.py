@@ -62,7 +62,9 @@ def _judge(scene: Scene, starts: Floats, task: tuple[Ints, Ints]) -> tuple[Draws
         scene.detections.rows, members, scene.looseness(members), np.array([a_min, a_max, e_max]), choices, starts
     )
     solved = np.isfinite(figures).all(axis=1)
-    chi2, a, e, i, a_sigma, e_sigma = np.where(solved[:, None], figures, 0)[:, [CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA]].T
+    chi2, a, e, i, a_sigma, e_sigma = np.where(solved[:, None], figures, 0)[
+        :, [CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA]
+    ].T
     bounds, reach = scene.bounds(scene.whole)[members], SIGMAS * sigmas
     in_range = ((ranges + reach)[..., None] >= bounds[..., 0]) & ((ranges - reach)[..., None] <= bounds[..., 1])
     inside = _near(a, a_min, a_max, a_sigma) & _near(e, 0, e_max, e_sigma) & _near(i, i_min, i_max, e_sigma)
@@ -86,7 +88,9 @@ def persist(scene: Scene, valid: Draws, pool: Pool) -> tuple[Ints, Draws]:
     """
     count, size = valid.members.shape
     shared = np.array([np.delete(np.arange(size), left_out) for left_out in range(size)])
-    keys, ranges, sigmas = (part[:, shared].reshape(-1, size - 1) for part in (valid.members, valid.ranges, valid.sigmas))
+    keys, ranges, sigmas = (
+        part[:, shared].reshape(-1, size - 1) for part in (valid.members, valid.ranges, valid.sigmas)
+    )
     order = np.lexsort(keys.T)
     bounds = np.append(np.flatnonzero(_changes(keys[order])), len(keys))
     support, partners = agreeing(bounds, ranges[order], sigmas[order], SIGMAS)

@@ -28,6 +28,7 @@ _SETTLED = 6  # a group this large is so overdetermined that its parts need not 
 _RIVALS = 40  # groups that compete for one detection
 _PREDICTIONS = 40_000  # in one task
 _WIDEST_GATE = 0.01  # rad: beyond this a prediction is not linear
+_SHARP = 6.0  # times the noise
 _NODES = 2000
 
 
@@ -70,13 +71,12 @@ def settle(scene: Scene, seeds: Draws, pool: Pool) -> tuple[Groups, Flags]:
     seeds = seeds[np.argsort(figures[:, CHI2] + 4 * np.log(figures[:, E] + figures[:, E_SIGMA]), kind="stable")]
     free, parts, known = np.ones(count, dtype=bool), [], set[Group]()
     for _ in range(3):
-        parts.append(_grow_all(scene, seeds[free[seeds.members].all(axis=1)], free, known, pool))
-        if parts[1:] and not len(parts[-1]):
-            break
+        parts.append(_grow_all(scene, seeds, free, known, pool))
         groups = Groups.concatenate(parts)
         won = assign(groups.members, groups.scores, count)
         free = incidence(groups[won].members, count).sum(axis=0) == 0
-        known = set(groups.members)
+        if not len(parts[-1]) or not len(seeds := seeds[free[seeds.members].all(axis=1)]):
+            break
     return groups, won
 
 
@@ -100,7 +100,7 @@ def assign(members: Sequence[Group], scores: Floats, detections: int) -> Flags:
 def _grow_all(scene: Scene, seeds: Draws, free: Flags, known: set[Group], pool: Pool) -> Groups:
     """Grow the seeds, best first and in ever larger rounds, passing over those that a large group already holds."""
     count, points = len(scene.detections), scene.detections.points()
-    parts, size = [_fit(scene, points, [], np.empty((0, 8)))], 1
+    parts, size = [] if len(seeds) else [_fit(scene, points, [], np.empty((0, 8)))], 1
     while len(seeds):
         batch, seeds = seeds[:size], seeds[size:]
         tasks = [batch[part] for part in slices(len(batch), max(_PREDICTIONS // count, 1))]
@@ -117,17 +117,28 @@ def _grow_all(scene: Scene, seeds: Draws, free: Flags, known: set[Group], pool: 
 
 
 def _grow(scene: Scene, points: Points, free: Flags, seeds: Draws) -> Groups:
-    """Fit each seed, then add the likeliest predicted detection for as long as that raises the score."""
+    """Fit each seed, then add predicted detections for as long as that raises the score."""
     orbits = np.column_stack([seeds.orbits, np.full(len(seeds), scene.prior.amr_m2_kg)])
     growing = _fit(scene, points, list(map(tuple, seeds.members.tolist())), orbits)
     stages = [growing := growing[growing.scores > -math.inf]]
     while len(growing):
-        additions = enumerate(zip(growing.members, _likeliest(scene, growing, free).tolist(), strict=True))
-        parents = {tuple(sorted((*group, added))): k for k, (group, added) in additions if added >= 0}
-        numbers = np.array(list(parents.values()), dtype=int)
-        larger = _fit(scene, points, list(parents), growing.fits.orbits[numbers])
-        stages.append(growing := larger[larger.scores > growing.scores[numbers]])
+        additions = _predicted(scene, growing, free)
+        larger, failed = _extended(scene, points, growing, additions)
+        if again := {k: additions[k][:1] for k in failed if len(additions[k]) > 1}:
+            larger = Groups.concatenate([larger, _extended(scene, points, growing, again)[0]])
+        stages.append(growing := larger)
     return Groups.concatenate(stages)
+
+
+def _extended(scene: Scene, points: Points, groups: Groups, additions: dict[int, list[int]]) -> tuple[Groups, Ints]:
+    """The groups that score higher with their additions, and the numbers of those that do not."""
+    parents = {tuple(sorted((*groups.members[k], *added))): k for k, added in additions.items()}
+    numbers = np.array(list(parents.values()), dtype=int)
+    if not parents:
+        return groups[numbers], numbers
+    larger = _fit(scene, points, list(parents), groups.fits.orbits[numbers])
+    better = larger.scores > groups.scores[numbers]
+    return larger[better], numbers[~better]
 
 
 def _fit(scene: Scene, points: Points, members: list[Group], seeds: Floats) -> Groups:
@@ -169,24 +180,25 @@ def _anchored(scene: Scene, points: Points, members: list[Group], seeds: Floats)
     return Points(np.vstack([points.rows, *turned]), starts), members
 
 
-def _likeliest(scene: Scene, groups: Groups, free: Flags) -> Ints:
-    """For each group, the free detection that best matches its orbit's prediction, or -1."""
+def _predicted(scene: Scene, groups: Groups, free: Flags) -> dict[int, list[int]]:
+    """By group, the free detection that best matches its orbit, and then any others that the orbit foretells sharply."""
     found, orbits = scene.detections, groups.fits.orbits
     times, moment = np.unique(found.times, return_inverse=True)
     states, partials = CompiledPropagator(scene.forces, 1).partials(orbits[:, 0], orbits[:, 1:7], orbits[:, 7], times)
     states, observers, lines = states[:, moment], found.vectors(OBSERVER), found.vectors(LINE)
     predicted = apparent_directions(states, observers)
-    held = incidence(groups.members, len(found)).toarray() > 0
-    group, seen = np.nonzero((np.sum(predicted * lines, axis=-1) > math.cos(_WIDEST_GATE)) & free & ~held)
-    distinct = [not found.clashes(k, groups.members[g]) for g, k in zip(group, seen, strict=True)]
-    group, seen = group[np.array(distinct, dtype=bool)], seen[np.array(distinct, dtype=bool)]
+    group, seen = np.nonzero((np.sum(predicted * lines, axis=-1) > math.cos(_WIDEST_GATE)) & free)
 
-    misses = sky_residuals(lines[seen], predicted[group, seen])
+    misses, noise = sky_residuals(lines[seen], predicted[group, seen]), found.rows[seen, WEIGHT] ** -2
     distances = np.linalg.norm(states[group, seen, :3] - observers[seen], axis=-1)
     slopes = found.sky_axes[seen] @ partials[group, moment[seen], :3] / distances[:, None, None]
-    spread = slopes @ groups.fits.covariances[group] @ slopes.mT + np.eye(2) / found.rows[seen, WEIGHT, None, None] ** 2
+    spread = slopes @ groups.fits.covariances[group] @ slopes.mT + np.eye(2) * noise[:, None, None]
     chi2 = np.sum(misses * np.linalg.solve(spread, misses[..., None])[..., 0], axis=-1)
-    order = np.argsort(-chi2 - np.linalg.slogdet(spread)[1], kind="stable")
-    order = order[chi2[order] < chdtri(2, scene.false_rejection)]
-    best = dict(zip(group[order].tolist(), seen[order].tolist(), strict=True))  # the last, and so likeliest, stays
-    return np.array([best.get(k, -1) for k in range(len(groups))])
+    sharp = np.trace(spread, axis1=1, axis2=2) < _SHARP**2 * noise
+    order = np.argsort(chi2 + np.linalg.slogdet(spread)[1], kind="stable")
+    additions: dict[int, list[int]] = {}
+    for k in order[chi2[order] < chdtri(2, scene.false_rejection)]:
+        held, added = groups.members[group[k]], additions.get(group[k], [])
+        if (not added or (sharp[k] and len(held) >= _SETTLED - 1)) and not found.clashes(seen[k], (*held, *added)):
+            additions[int(group[k])] = [*added, int(seen[k])]
+    return additions

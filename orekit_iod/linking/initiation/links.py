@@ -72,7 +72,9 @@ def link(scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints,
     return Links(followers, linked, orbits, np.searchsorted(numbers, np.arange(len(earlier) + 1)), fates)
 
 
-def check_feasible(scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints, size: int, limit: int) -> None:
+def check_feasible(
+    scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints, size: int, limit: int
+) -> None:
     """Refuse at once an input with too many draws, judging by a sample how many the links will leave."""
     if (pairs := int(followers.sum())) > max(limit // 4, 10_000):
         raise InputError(f"{len(followers):,} detections make {pairs:,} pairs, too many to draw from.", _ADVICE)

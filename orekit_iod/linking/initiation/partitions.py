@@ -80,7 +80,9 @@ def range_bounds(observer_m: Floats, direction: Floats, cell: Partition, margin_
     return _without(outer, _within(observer_m, direction, perigee - margin_m))
 
 
-def ranges_at_rate(velocity: Floats, direction: Floats, rate: Floats, cell: Partition, margin: Floats | float) -> Floats:
+def ranges_at_rate(
+    velocity: Floats, direction: Floats, rate: Floats, cell: Partition, margin: Floats | float
+) -> Floats:
     """The interval of range (n, 2) in which an angular `rate`, seen at `velocity`, needs no speed above the greatest."""
     across = velocity - direction * np.sum(velocity * direction, axis=-1, keepdims=True)
     return _within(across, rate, cell.speeds[1] + margin)

@@ -30,7 +30,9 @@ def ranked_tables(scene: Scene, ranking: Ranking) -> dict[str, pd.DataFrame]:
     owners = np.arange(len(ranks)).repeat([*np.diff(held.indptr), *[draws.members.shape[1]] * len(draws)])
     members = np.concatenate([held.indices, draws.members.ravel()])
     rows = np.argsort(np.argsort(order)[owners], kind="stable")
-    groups = pd.DataFrame({"group": labels[owners[rows]], "rank": words[owners[rows]], "tracklet": names[members[rows]]})
+    groups = pd.DataFrame(
+        {"group": labels[owners[rows]], "rank": words[owners[rows]], "tracklet": names[members[rows]]}
+    )
 
     top = grown[ranking.group_ranks == MORE_LIKELY]
     head = {
