@@ -92,6 +92,8 @@ def search(field: Field, bank: Bank, false_alarm: float, test: str = "snr") -> O
         strip, streak = Strip(field, path), fit_streak(field, path, noise)
         fisher = fisher_p_value(strip, noise)
         fault = _fault(strip, streak, bank, best, fisher <= (each if test == "fisher" else false_alarm))
+        if np.linalg.norm(bank.paths[:, -1] - bank.paths[:, 0] + streak.vector, axis=1).min() < 2 * bank.tolerance_px:
+            streak = streak.loosened(np.outer(streak.vector, streak.vector))  # the prior lets it run either way
         p_value = -math.expm1(trials * math.log1p(-ndtr(-snr)))
         candidates.append(Candidate(best, snr, p_value, fisher, streak, fault))
         # What lies across a template is masked alone, so that a faint streak beneath it gets its turn.

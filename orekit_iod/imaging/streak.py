@@ -1,7 +1,7 @@
 """Measuring a streak that a template has found: its two ends, their errors, and the paper's Fisher test."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -36,6 +36,10 @@ class Streak:
     def centre_covariance(self) -> Floats:
         mean = np.kron([0.5, 0.5], np.eye(2))
         return mean @ self.covariance @ mean.T
+
+    def loosened(self, vector_covariance: Floats) -> "Streak":
+        """The same streak, as sure of its centre but less sure of the way from end to end."""
+        return replace(self, covariance=self.covariance + np.kron([[1, -1], [-1, 1]], vector_covariance / 4))
 
 
 class Strip:
@@ -120,7 +124,9 @@ def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
     image = strip.image(ends)
     energy = max(float(image @ image), 1e-9)
     amplitude, turn = float(image @ strip.values) / energy, np.kron(np.eye(2), strip.axes)
-    return Streak(strip.path(ends), turn.T @ covariance @ turn, amplitude * math.sqrt(energy) / noise, amplitude)
+    streak = Streak(strip.path(ends), turn.T @ covariance @ turn, amplitude * math.sqrt(energy) / noise, amplitude)
+    # A short streak differs from a point only as its length squared, which the curvature of the fit does not show.
+    return streak if long else streak.loosened(np.eye(2) * (3 * field.sigma_px) ** 2 / max(streak.snr, 1.0))
 
 
 def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from orekit_iod.formats.fits import read_frame
 from orekit_iod.formats.observations import read_observations, write_observations
 from orekit_iod.formats.stations import stations_csv
 from orekit_iod.imaging.detection import detect
-from orekit_iod.imaging.simulation import observe, plant_streak, simulate_handoff
+from orekit_iod.imaging.simulation import observe, plant_streak, simulate_frame, simulate_handoff
 from orekit_iod.imaging.view import View
 from orekit_iod.propagation import make_propagator, sky
 
@@ -48,6 +48,14 @@ def test_the_papers_handoff():
         orbit.state_si - make_propagator().propagate(case.orbit.epoch_s, case.orbit.state_si, 0, orbit.epoch_s)[0, 0]
     )
     assert error @ np.linalg.solve(orbit.covariance_si[:6, :6], error) < 25
+
+
+def test_a_streak_that_could_run_either_way_keeps_the_truth_in_the_region():
+    case = simulate_handoff()
+    options = {"size_px": 512, "peak_snr": 4, "tracking": (200, -35)}
+    frame = simulate_frame(case.orbit, case.station, case.orbit.epoch_utc, **options)
+    region = detect(frame, case.tracklet, case.station, particles=2000).region
+    assert region.a_min_km < 12658 < region.a_max_km
 
 
 @pytest.mark.parametrize("tracking", ["sidereal", "fixed", (15.0, 1.8), (-5.0, 8.0)])
