@@ -21,7 +21,7 @@ from orekit_iod.estimation.arc import Arc
 from orekit_iod.estimation.batch import ObjectFit, fit_object
 from orekit_iod.estimation.first_orbit import ANY_ORBIT
 from orekit_iod.estimation.residuals import ANGLES, OUTLIER_SIGMA, check_outlier_sigma, rms
-from orekit_iod.formats.references import Paths, as_paths, listing, read_references
+from orekit_iod.formats.references import Paths, Reference, References, as_paths, listing, read_references
 from orekit_iod.formats.results import Content, read_results, write_results
 from orekit_iod.formats.text import FilePath, quoted
 from orekit_iod.iod.refinement import Prior
@@ -219,7 +219,10 @@ def _starts(
             starts = {only: next(iter(starts.values()))}
     elif initial is not None:
         references = read_references(initial)
-        inputs, found = references.inputs, {name: references.find(name) for name in groups}
+        inputs, found = (
+            references.inputs,
+            {name: references.find(name) or _best_pair(references, groups[name]) for name in groups},
+        )
         if only is not None and len(references.objects) == 1:
             found, name_if_none = {only: references.objects[0]}, references.objects[0].name
         starts = {name: item.orbit_near(groups[name]["time_s"].median()) for name, item in found.items() if item}
@@ -235,6 +238,17 @@ def _starts(
         )
     groups = {name or name_if_none: rows for name, rows in groups.items()}
     return groups, {name or name_if_none: orbit for name, orbit in starts.items()}, inputs
+
+
+def _best_pair(references: References, rows: pd.DataFrame) -> Reference | None:
+    """Of the orbits that `correlate` found for pairs of these tracklets, the one from the two furthest apart."""
+    times = rows.groupby("tracklet")["time_s"].first().to_dict()
+    gaps = {}
+    for item in references.objects:
+        first, _, second = item.name.partition("+")
+        if first in times and second in times:
+            gaps[item] = abs(times[second] - times[first])
+    return max(gaps, key=gaps.__getitem__, default=None)
 
 
 def _object_table(results: dict[str, tuple[Arc, ObjectFit]]) -> pd.DataFrame:

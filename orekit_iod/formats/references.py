@@ -174,7 +174,7 @@ def listing(references: Sequence[Reference]) -> str:
 def warn_of_old_elements(uses: Iterable[tuple[Reference, Floats]]) -> list[str]:
     """Log, and return, one warning if any element set is used far from its epoch."""
     ages = [(item.age_days(times), item.name) for item, times in uses if isinstance(item, ElementHistory)]
-    old = sorted(age for age in ages if age[0] > OLD_TLE_DAYS)
+    old = sorted({name: (age, name) for age, name in sorted(ages) if age > OLD_TLE_DAYS}.values())
     if not old:
         return []
     others = f" ({len(old) - 1} more are over {OLD_TLE_DAYS} days old)" if len(old) > 1 else ""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.constants import MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.orekit.context import GCRF, from_date
 from orekit_iod.orekit.propagators import coordinate_numbers
@@ -84,13 +85,13 @@ def _states(metadata: Any, points: Any, **more: float) -> Segment:
 
 
 def _oem(source: Any) -> Iterator[Segment]:
-    for segment in ParserBuilder().buildOemParser().parseMessage(source).getSegments():
+    for segment in ParserBuilder().withMu(MU).buildOemParser().parseMessage(source).getSegments():
         span = {"start_s": from_date(segment.getStart()), "stop_s": from_date(segment.getStop())}
         yield _states(segment.getMetadata(), segment.getCoordinates(), **span)
 
 
 def _opm(source: Any) -> Iterator[Segment]:
-    file = ParserBuilder().buildOpmParser().parseMessage(source)
+    file = ParserBuilder().withMu(MU).buildOpmParser().parseMessage(source)
     craft, ratio = file.getData().getSpacecraftParametersBlock(), np.nan
     if craft is not None and craft.getMass() > 0:
         ratio = craft.getSolarRadArea() * craft.getSolarRadCoeff() / craft.getMass()

@@ -15,6 +15,7 @@ from orekit_iod.estimation.fitting import fit
 from orekit_iod.estimation.sightlines import Sites
 from orekit_iod.estimation.smoothing import smooth
 from orekit_iod.formats.results import write_results
+from orekit_iod.iod.correlation import correlate
 from orekit_iod.propagation import make_propagator
 
 
@@ -135,6 +136,14 @@ def test_a_catalogue_says_which_tracklets_belong_together(nights, fitted, tmp_pa
     members = pd.DataFrame({"tracklet": [f"T{k}" for k in range(6)], "object": "unnamed"})
     write_results(tmp_path, "catalog", {"objects.csv": fitted.objects, "members.csv": members}, {})
     assert fit(nights, tmp_path).objects["tracklets"].tolist() == [6]
+
+
+def test_a_correlated_pair_starts_the_fit_of_all_tracklets(nights, fitted, tmp_path):
+    pairs = pd.DataFrame({"first": ["T0", "T1"], "second": ["T1", "T5"]})
+    correlate(nights, pairs, method="direct", propagator="compiled").save(tmp_path)
+    row = fit(nights, tmp_path).objects.iloc[0]
+    assert (row["tracklets"], row["flags"]) == (9, "")
+    assert row["x_km"] == pytest.approx(fitted.objects["x_km"][0], abs=0.01)
 
 
 def test_understated_noise_widens_the_covariance(nights, fitted):

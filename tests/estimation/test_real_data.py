@@ -60,10 +60,10 @@ def test_two_days_of_navigation_satellites_predict_the_third(shared_data):
 
 def test_the_papers_experiment(tmp_path):
     script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "chebyshev_experiment.py"))
-    script["main"](["--pass-s", "60", "--fit-days", "1", "--out", str(tmp_path)])
+    script["main"](["--pass-s", "40", "--fit-days", "2", "--out", str(tmp_path)])
     smoothing, prediction = (
         np.sqrt((pd.read_csv(tmp_path / f"{name}.csv") ** 2).mean()) for name in ("smoothing", "prediction")
     )
     assert (smoothing < [0.9, 0.9, 0.09, 0.09]).all()
     assert prediction["full rate, outliers edited"] < prediction["full rate, outliers kept"]
-    assert prediction["smoothed angles"] < 1000
+    assert prediction["smoothed angles"] < 320  # three of the sigmas that these four short passes allow

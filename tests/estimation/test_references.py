@@ -47,7 +47,7 @@ def test_files_are_joined_but_not_across_a_gap(orbit_files, truth, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "edit", "words"),
     [
-        ("oem", lambda text: text.replace("= EARTH", "= MARS"), "about MARS"),
+        ("oem", lambda text: text.replace("= EARTH", "= MARS BARYCENTER"), "about MARS"),
         ("oem", lambda text: text.replace("GCRF", "NONSENSE"), "NONSENSE"),
         ("sp3", lambda text: text[: len(text) // 2], "damaged or incomplete"),
         ("cpf1", lambda text: text.replace("10 0 60483", "10 0 x"), "damaged or incomplete"),
