@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.iod.obviod.bfgs import Path, Trials, minimise
+from orekit_iod.iod.obviod.bfgs import Steps, Trials, minimise
 from orekit_iod.iod.obviod.brackets import Brackets, Function, bisect, range_rate_bounds, subdivide
-from orekit_iod.iod.obviod.guesses import axis_bounds, best_of_each, first_guesses
+from orekit_iod.iod.obviod.guesses import admissible_boxes, axis_bounds, best_of_each, first_guesses
 from orekit_iod.iod.obviod.shots import NO_BRACKET, THRESHOLD, Shooting
 from orekit_iod.iod.search import Candidates, Search
 
@@ -24,25 +24,25 @@ _ROOM = 0.06  # beyond the bounds on the semimajor axis, so that a step along a 
 
 
 def search_bisection(search: Search, pairs: Ints) -> Candidates:
-    """Every minimum of the loss under the threshold, for each revolution count and sign of the range rate."""
+    """Every minimum of the loss under the threshold, for each revolution count and band of range rate."""
     shooting, found = follow_all(search, pairs)
     return shooting.candidates(found, NO_BRACKET)
 
 
-def follow_all(search: Search, pairs: Ints, path: Path | None = None) -> tuple[Shooting, Trials]:
+def follow_all(search: Search, pairs: Ints, path: Steps | None = None) -> tuple[Shooting, Trials]:
     """The legs that were searched, and the minimum of each.
 
     The propagator is dear and the perturbations vary slowly from shot to shot. So each round has it measure them
     along the best orbit so far, and shoots with them held, until a round changes neither the orbit nor the AMR.
     """
-    shooting, best = _starts(Shooting.between(search, pairs), search.gates.boxes[pairs[:, 0]])
+    shooting, best = _starts(Shooting.between(search, pairs))
     loss = partial(followed_loss, shooting)
-    active = np.arange(len(shooting))
+    active: Ints = np.arange(len(shooting))
     for hopeless in _HOPELESS:
         before = best.loss[active]
         best[active] = minimise(loss, active, best[active], path)
-        reached = best.loss[active]
-        active, before, reached = (part[reached < hopeless] for part in (active, before, reached))
+        hopeful = best.loss[active] < hopeless
+        active, before, reached = active[hopeful], before[hopeful], best.loss[active[hopeful]]
         if not len(active):
             break
         _remeasure(shooting, active, best)
@@ -70,16 +70,16 @@ def _root(miss: Function, bounds: Floats, choose: Callable[[Brackets], Ints], no
     return roots
 
 
-def _starts(pairs: Shooting, boxes: Floats) -> tuple[Shooting, Trials]:
-    """A leg for each revolution count and sign of the range rate, with the best of its first guesses."""
-    counts, ranges, range_rates = first_guesses(pairs, boxes)
+def _starts(pairs: Shooting) -> tuple[Shooting, Trials]:
+    """A leg for each revolution count and band of range rate, with the best of its first guesses."""
+    bands, ranges, range_rates = first_guesses(pairs)
     leg, column = np.nonzero(np.isfinite(ranges))
     ranges, range_rates = ranges[leg, column], range_rates[leg, column]
     middle = best_of_each(leg, np.abs(range_rates - (np.bincount(leg, range_rates) / np.bincount(leg))[leg]))
-    counts.measure(counts.aimed, leg[middle], ranges[middle], range_rates[middle])
-    guesses = counts.trials(counts.aimed, leg, ranges, range_rates)
-    chosen = best_of_each(2 * leg + (range_rates > 0), guesses.loss)
-    return counts[leg[chosen]], guesses[chosen]
+    bands.measure(bands.aimed, leg[middle], ranges[middle], range_rates[middle])
+    guesses = bands.trials(bands.aimed, leg, ranges, range_rates)
+    chosen = best_of_each(leg, guesses.loss)
+    return bands[leg[chosen]], guesses[chosen]
 
 
 def _remeasure(shooting: Shooting, which: Ints, best: Trials) -> None:
@@ -96,7 +96,7 @@ def search_published(search: Search, pairs: Ints) -> Candidates:
     The propagator flies every shot, at the observed angular rates and the prior's AMR.
     """
     shooting = Shooting.between(search, pairs)
-    guess, roots = _published_guess(shooting, search.gates.boxes[pairs[:, 0]])
+    guess, roots = _published_guess(shooting)
     usable = np.flatnonzero(roots)
     every = np.arange(len(pairs))
     best = shooting.trials(shooting.unaimed, every, guess[:, 0], np.full(len(pairs), np.nan))
@@ -129,10 +129,10 @@ def _serial_loss(shooting: Shooting, serial: int, which: Ints, ranges: Floats, _
     return shooting.trials(shooting.propagated, which, ranges[:, 0], roots, prior=False)
 
 
-def _published_guess(shooting: Shooting, boxes: Floats) -> tuple[Floats, Ints]:
+def _published_guess(shooting: Shooting) -> tuple[Floats, Ints]:
     """The ranges of a circular orbit in mid-region, stepped until a bracket holds a root; and how many do."""
     radius = sum(shooting.search.prior.region.bounds_si[:2]) / 2
-    circular = np.empty((len(shooting), 2))
+    circular, boxes = np.empty((len(shooting), 2)), admissible_boxes(shooting)
     for k, end in enumerate((shooting.first, shooting.second)):
         station = end.observer_si[:, :3]
         along = np.sum(station * end.direction, axis=1)

@@ -15,7 +15,7 @@ from orekit_iod.iod.search import Candidates, Search
 from orekit_iod.kernels.lambert import solve_lambert
 
 NO_TRANSFER = "no Lambert orbit in the region"
-_NEIGHBOURS_M = np.array([[0.0, 0.0], [1.0, 1.0], [0.1, -0.1]])  # near whole revolutions the difference counts most
+_NEIGHBOURS_M = np.array([[0.0, 0.0], [1.0, 1.0], [0.1, -0.1]])  # near whole revolutions the difference bands most
 _NUDGE_RAD = 1e-8
 
 
@@ -41,11 +41,9 @@ class Transfers:
         angle = np.arctan2(np.sum(np.cross(start, end) * poles, axis=-1), np.sum(start * end, axis=-1)) % math.tau
         revolutions = np.rint(np.nan_to_num(shooting.legs.sweep[which] - angle) / math.tau).astype(np.int64)
         durations = shooting.gap_s[which] - (ranges[..., 1] - ranges[..., 0]) / LIGHT_SPEED
-        numbers = (np.broadcast_to(part, angle.shape).flatten() for part in (durations, revolutions, self.right[which]))
-        start, end, poles = (
-            np.broadcast_to(part, start.shape).flatten().reshape(-1, 3) for part in (start, end, poles)
-        )
-        found, velocities = solve_lambert(start, end, *numbers, poles)
+        durations, right = (np.broadcast_to(part, angle.shape).flatten() for part in (durations, self.right[which]))
+        start, end, poles = (np.broadcast_to(part, end.shape).flatten().reshape(-1, 3) for part in (start, end, poles))
+        found, velocities = solve_lambert(start, end, durations, revolutions.flatten(), right, poles)
         return np.where(found[:, None], velocities, np.nan).reshape(*angle.shape, 2, 3)
 
     def lines(self, which: Ints) -> Floats:
@@ -87,14 +85,14 @@ def search_lambert(search: Search, pairs: Ints) -> Candidates:
 
 def lambert_minima(search: Search, pairs: Ints) -> tuple[Transfers, Trials]:
     """The transfers that were searched, and the minimum of each, from the best of its first guesses."""
-    counts, ranges, range_rates = first_guesses(Shooting.between(search, pairs), search.gates.boxes[pairs[:, 0]])
+    bands, ranges, range_rates = first_guesses(Shooting.between(search, pairs))
     leg, column = np.nonzero(np.isfinite(ranges))
-    shots = counts.aimed(leg, ranges[leg, column], range_rates[leg, column])
-    guesses = np.column_stack([ranges[leg, column], counts.second_range(leg, shots)])
+    shots = bands.aimed(leg, ranges[leg, column], range_rates[leg, column])
+    guesses = np.column_stack([ranges[leg, column], bands.second_range(leg, shots)])
     poles = normalised(np.cross(shots[:, :3], shots[:, 3:6]))
-    right, row = np.nonzero([np.ones(len(leg)), counts.legs.sweep[leg] > 1.5 * math.pi])
-    transfers = Transfers(counts[leg[row]], right > 0, poles[row])
+    right, row = np.nonzero([np.ones(len(leg)), bands.legs.sweep[leg] > 1.5 * math.pi])
+    transfers = Transfers(bands[leg[row]], right > 0, poles[row])
     starts = transfers.loss(np.arange(len(row)), guesses[row])
-    chosen = best_of_each(4 * leg[row] + 2 * right + (starts.range_rate > 0), starts.loss)
+    chosen = best_of_each(2 * leg[row] + right, starts.loss)
     transfers = transfers[chosen]
     return transfers, minimise(transfers.loss, np.arange(len(chosen)), starts[chosen])

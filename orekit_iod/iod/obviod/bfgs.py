@@ -50,11 +50,11 @@ class Trials:
 Loss = Callable[[Ints, Floats, Floats], Trials]
 """Tries ranges (m, 2) for the searches with the given numbers, whose last range rates it is also told."""
 
-Path = list[tuple[Ints, Trials]]
+Steps = list[tuple[Ints, Trials]]
 """The hypotheses that were accepted, step by step, with the numbers of their searches."""
 
 
-def minimise(loss: Loss, searches: Ints, start: Trials, path: Path | None = None) -> Trials:
+def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = None) -> Trials:
     """The least loss that each search reaches from its start.
 
     The Hessian starts as Gauss-Newton's, since the valley is far narrower than it is long, and is reset to that when
@@ -87,7 +87,8 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Path | None = None
             path.append((searches[moved], reached))
 
         failed = active[~lower]
-        share[failed] *= np.clip(-slope / (2 * np.maximum(change - slope, 1e-300)), 0.2, 0.5)[~lower]
+        fall, rise = -slope[~lower], np.maximum(change[~lower], 0)
+        share[failed] *= np.clip(fall / (2 * np.maximum(fall + rise, 1e-30)), 0.2, 0.5)  # the vertex of a parabola
         backtracks[failed] += 1
         tiny = np.hypot(*step[~lower].T) < SHORTEST_STEP_M
         stuck = failed[tiny | (backtracks[failed] > np.where(fresh[failed], _MOST_BACKTRACKS, 1))]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.attributable import Attributable
 from orekit_iod.core.constants import MU
 
@@ -53,8 +53,8 @@ def subdivide(function: Function, bounds: Floats, extra_nodes: Floats | None = N
     Equal pieces, further cut at `extra_nodes` (n, k), show the roots that lie apart. Two that lie close show as a dip
     towards zero, which is cut at its vertex until it crosses or proves too shallow.
     """
-    nodes = bounds[..., :1] + np.diff(bounds) * np.linspace(0, 1, _PIECES + 1)
-    nodes = nodes.reshape(len(bounds), 2 * _PIECES + 2)
+    evenly = bounds[..., :1] + np.diff(bounds) * np.linspace(0, 1, _PIECES + 1)
+    nodes: Floats = evenly.reshape(len(bounds), 2 * _PIECES + 2)
     if extra_nodes is not None:
         nodes = np.hstack([nodes, np.where(_within(bounds, extra_nodes), extra_nodes, np.nan)])
     values = _sample(function, nodes)
@@ -83,8 +83,9 @@ def bisect(function: Function, brackets: Brackets, tolerance: float) -> Floats:
     return Brackets(brackets.owner, ends, values).crossing
 
 
-def _within(bounds: Floats, points: Floats) -> np.ndarray:
-    return ((bounds[..., :1] <= points[:, None]) & (points[:, None] <= bounds[..., 1:])).any(axis=1)
+def _within(bounds: Floats, points: Floats) -> Flags:
+    within = (bounds[..., :1] <= points[:, None]) & (points[:, None] <= bounds[..., 1:])
+    return within[:, 0] | within[:, 1]
 
 
 def _sample(function: Function, nodes: Floats) -> Floats:

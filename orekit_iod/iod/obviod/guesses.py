@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.attributable import Attributable
 from orekit_iod.core.constants import EARTH_RADIUS, MU
-from orekit_iod.iod.obviod.brackets import Brackets, bisect
+from orekit_iod.iod.obviod.brackets import Brackets, bisect, range_rate_bounds
 from orekit_iod.iod.obviod.shots import Shooting, orbit_shapes
 from orekit_iod.kernels.shooting import LEAD
 
-_RANGE_RATES, _AXES = 16, 7
+_RANGES, _AXES, _GUESSES = 48, 7, 8
 _WORST_LEAD = 0.4  # radians of mean anomaly: more than perturbations and noise explain
 
 
@@ -23,14 +23,31 @@ def axis_bounds(shooting: Shooting, range_m: Floats, room: float = 0.01) -> tupl
     return MU / (MU / a_min + slack), MU / np.maximum(MU / a_max - slack, 0.5 * MU / a_max)
 
 
-def first_guesses(shooting: Shooting, boxes: Floats) -> tuple[Shooting, Floats, Floats]:
-    """A leg for each revolution count that a pair allows, with ranges and range rates (n, k) that arrive on time.
+def admissible_boxes(shooting: Shooting) -> Floats:
+    """Bounds (n, 4) on the first range and range rate, tighter than the gates', which must never lose an orbit."""
+    outer, count = shooting.box, len(shooting)
+    ranges = np.linspace(outer[:, 0], outer[:, 1], _RANGES, axis=1)
+    legs = shooting[np.arange(count).repeat(_RANGES)]
+    bounds = range_rate_bounds(legs.first, ranges.ravel(), *axis_bounds(legs, ranges.ravel()))
+    rates = np.linspace(bounds[..., 0].T, bounds[..., 1].T, 5).reshape(10, count * _RANGES)
+    inside = _plausible(shooting, legs.first.states(ranges.ravel(), rates))
+    samples = np.stack(np.broadcast_arrays(ranges.ravel(), rates)).reshape(2, 10, count, _RANGES)
+    inside = inside.reshape(10, count, _RANGES)
+    low, high = samples.min((1, 3), where=inside, initial=np.inf), samples.max((1, 3), where=inside, initial=-np.inf)
+    step = ranges[:, 1] - ranges[:, 0]
+    boxes = np.column_stack([np.maximum(low[0] - step, outer[:, 0]), high[0] + step, low[1], high[1]])
+    return np.where((boxes[:, 2] < boxes[:, 3])[:, None], boxes, outer)
 
-    The range rates span each first tracklet's admissible box. A range is NaN where no orbit in the region has that
-    range rate and that count.
+
+def first_guesses(shooting: Shooting) -> tuple[Shooting, Floats, Floats]:
+    """A leg for each revolution count and band of range rate, with ranges and range rates (n, k) that arrive on time.
+
+    The bands are receding and approaching, each split further in a region of very eccentric orbits. A range is NaN
+    where no orbit in the region has that range rate and that count.
     """
-    count = len(shooting)
-    range_rates = boxes[:, 2:3] + np.diff(boxes[:, 2:]) * (np.arange(_RANGE_RATES) + 0.5) / _RANGE_RATES
+    count, boxes = len(shooting), admissible_boxes(shooting)
+    bands = 2 * math.ceil(shooting.search.prior.region.e_max / 0.3)
+    range_rates = np.linspace(boxes[:, 2], boxes[:, 3], 2 * bands * _GUESSES + 1, axis=1)[:, 1::2]
     a_min, a_max = axis_bounds(shooting, boxes[:, 1])
     inverse_axes = np.linspace(1 / a_min, 1 / a_max, 2 * _AXES + 1, axis=1)[:, 1::2]
     grid = np.broadcast_arrays(np.arange(count)[:, None, None], range_rates[..., None], inverse_axes[:, None])
@@ -43,14 +60,14 @@ def first_guesses(shooting: Shooting, boxes: Floats) -> tuple[Shooting, Floats, 
     pair, extra = np.nonzero(np.arange(np.max(most - fewest + 1, initial=0)) <= (most - fewest)[:, None])
     whole = fewest[pair] + extra
     guesses = _on_time(ranges.reshape(turns.shape)[pair], (turns[pair] - whole[:, None, None]) * math.tau)
-    inverse_axis, e_cos, e_sin = orbit_shapes(shooting.first[pair].states(guesses.T, range_rates[pair].T))
-    e = np.hypot(e_cos, e_sin)
-    guesses[((e > shooting.search.prior.region.e_max + 0.08) | (1 - e < EARTH_RADIUS * inverse_axis)).T] = np.nan
+    guesses[~_plausible(shooting, shooting.first[pair].states(guesses.T, range_rates[pair].T)).T] = np.nan
 
+    pair, whole, range_rates = pair.repeat(bands), whole.repeat(bands), range_rates[pair].reshape(-1, _GUESSES)
+    guesses = guesses.reshape(-1, _GUESSES)
     kept = np.isfinite(guesses).any(axis=1)
     legs = shooting[pair[kept]]
     legs.legs.sweep[:] += math.tau * whole[kept]
-    return legs, guesses[kept], range_rates[pair[kept]]
+    return legs, guesses[kept], range_rates[kept]
 
 
 def best_of_each(keys: Ints, loss: Floats) -> Ints:
@@ -58,6 +75,14 @@ def best_of_each(keys: Ints, loss: Floats) -> Ints:
     order = np.lexsort((loss, keys))
     order = order[np.isfinite(loss[order])]
     return order[np.unique(keys[order], return_index=True)[1]]
+
+
+def _plausible(shooting: Shooting, states: Floats) -> Flags:
+    """Which orbits are not far beyond the bound on eccentricity, and clear the ground."""
+    inverse_axis, e_cos, e_sin = orbit_shapes(states)
+    return np.hypot(e_cos, e_sin) < np.minimum(
+        shooting.search.prior.region.e_max + 0.08, 1 - EARTH_RADIUS * inverse_axis
+    )
 
 
 def _range_for_axis(first: Attributable, range_rate: Floats, inverse_axis: Floats, limits: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Shots from the first tracklet of a pair to the second, and their Mahalanobis loss (Mann 2025, section 4.1.1)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Shooting:
     pair: Ints
     first: Attributable
     second: Attributable
+    box: Floats  # (n, 4): the gates' bounds on the first range and range rate
     legs: Legs
     propagations: Ints
 
@@ -54,14 +55,17 @@ class Shooting:
         count = len(pairs)
         amr = np.full(count, float(search.prior.amr_m2_kg))
         legs = Legs(next(rows), next(rows), angle % (2 * np.pi), amr, np.zeros((count, 2, 3, 6)))
-        return cls(search, np.arange(count), first, second, legs, np.zeros(count, dtype=int))
+        return cls(
+            search, np.arange(count), first, second, search.gates.boxes[pairs[:, 0]], legs, np.zeros(count, dtype=int)
+        )
 
     def __len__(self) -> int:
         return len(self.pair)
 
     def __getitem__(self, which: Ints) -> "Shooting":
         legs = Legs(*(part[which] for part in self.legs))
-        return replace(self, pair=self.pair[which], first=self.first[which], second=self.second[which], legs=legs)
+        parts = self.pair[which], self.first[which], self.second[which], self.box[which]
+        return Shooting(self.search, *parts, legs, self.propagations)
 
     @property
     def gap_s(self) -> Floats:
