@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from orekit_iod.core.angles import normalised, ra_dec
+from orekit_iod.core.angles import from_sky, normalised, ra_dec
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.constants import ARCSEC, DAY, EARTH_RADIUS
 from orekit_iod.core.errors import InputError
@@ -25,7 +25,7 @@ from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.estimation.fitting import fit
-from orekit_iod.estimation.sightlines import Sites, from_sky
+from orekit_iod.estimation.sightlines import Sites
 from orekit_iod.estimation.smoothing import Smoothing, smooth
 from orekit_iod.formats.observations import read_observations
 from orekit_iod.formats.references import Ephemeris, read_references

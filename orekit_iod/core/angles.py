@@ -24,6 +24,12 @@ def sky_axes(directions: Floats) -> tuple[Floats, Floats]:
     return east, unit_vectors(ra, dec + np.pi / 2)
 
 
+def from_sky(directions: Floats, parts: Floats) -> Floats:
+    """Vectors from their parts (..., 2) towards growing right ascension and declination."""
+    east, north = sky_axes(directions)
+    return east * parts[..., :1] + north * parts[..., 1:]
+
+
 def normalised(vectors: Floats) -> Floats:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.angles import normalised, sky_residuals
+from orekit_iod.core.angles import from_sky, normalised, sky_residuals
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.constants import ARCSEC, MU
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.estimation.residuals import robust_scale
-from orekit_iod.estimation.sightlines import Sites, from_sky, observed_directions, observed_rates, on_sky
+from orekit_iod.estimation.sightlines import Sites, observed_directions, observed_rates, on_sky
 from orekit_iod.iod.refinement import Prior
 from orekit_iod.propagation.protocol import Propagator
 

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.angles import ra_dec
+from orekit_iod.core.angles import from_sky, ra_dec
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.estimation.arc import AMR, Arc, Solution
-from orekit_iod.estimation.first_orbit import first_orbit, rate_baselines
+from orekit_iod.estimation.first_orbit import first_orbit
 from orekit_iod.estimation.residuals import residual_table, rms, robust_scale
-from orekit_iod.estimation.sightlines import Sites, from_sky
+from orekit_iod.estimation.sightlines import Sites
+from orekit_iod.iod.rates import rate_baselines
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.reference import shadow_check_interval
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from orekit_iod.formats.results import Content, write_results
 from orekit_iod.formats.text import FilePath, quoted
 from orekit_iod.propagation import sky
 from orekit_iod.propagation.trajectories import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 AXES = ("radial", "along_track", "cross_track")
@@ -49,15 +52,22 @@ class Comparison:
             lines.append(f"{len(self.objects) - _SHOWN_OBJECTS} more are in comparison.csv.")
         return "\n".join(lines)
 
+    def figure(self) -> "Figure":
+        """The errors over time, in the band of uncertainty that each orbit claims."""
+        from orekit_iod.report.residuals import error_figure
+
+        return error_figure(self.errors)
+
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
         from orekit_iod.report.page import png
-        from orekit_iod.report.residuals import error_figure
+        from orekit_iod.report.runs import comparison_page
 
         files: dict[str, Content] = {
             "errors.csv": self.errors,
             "comparison.csv": self.objects,
-            "errors.png": png(error_figure(self.errors)),
+            "errors.png": png(self.figure()),
         }
+        files["report.html"] = comparison_page(self.summary(), files, self.record)
         summary = {"objects": len(self.objects), "max_distance_km": self.objects["max_distance_km"].max()}
         write_results(str(folder), "validate", files, {**self.record, "summary": summary}, overwrite=overwrite)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.angles import ra_dec
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.constants import ARCSEC, MU
 from orekit_iod.core.observations import Observations
@@ -14,9 +13,10 @@ from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import PRESETS, Region
 from orekit_iod.core.station import Station
 from orekit_iod.estimation.arc import Arc
-from orekit_iod.estimation.sightlines import from_sky
+from orekit_iod.estimation.sightlines import observed_directions
 from orekit_iod.iod.direct import first_orbits, search_direct
 from orekit_iod.iod.gates import Gates
+from orekit_iod.iod.rates import rates_as_points
 from orekit_iod.iod.refinement import Fits, fit_orbits
 from orekit_iod.iod.search import Search
 from orekit_iod.iod.tracklets import Tracklets, prepare_tracklets
@@ -63,11 +63,6 @@ def first_orbit(arc: Arc) -> FirstOrbit:
     return FirstOrbit(fits.orbit(best), ambiguous=bool(rivals.any()))
 
 
-def rate_baselines(sigmas: Floats, rate_sigmas: Floats) -> Floats:
-    """Two points this long before and after, each √2 noisier, say as much as a direction and its rate."""
-    return np.minimum(sigmas / rate_sigmas, 600.0)
-
-
 def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
     """Tracklets with the noise that they show, if that is far more than stated, and as much again shared."""
     for widening in (1, 8, 64):
@@ -86,19 +81,8 @@ def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
 
 def _as_short_tracklets(arc: Arc) -> pd.DataFrame:
     """The rows with each rate as a pair of points, and with long passes in pieces."""
-    rows = arc.rows.reset_index(drop=True)
-    has_rate = np.isfinite(arc.rates).all(axis=1)
-    directions = arc.observed
-    if has_rate.any():
-        reach = np.nan_to_num(rate_baselines(rows["sigma_arcsec"], rows["rate_sigma_arcsec_s"]), nan=1.0)[has_rate]
-        shift = from_sky(directions[has_rate], arc.rates[has_rate]) * reach[:, None]
-        own = rows[has_rate].assign(sigma_arcsec=rows["sigma_arcsec"] * np.sqrt(2))
-        rows = pd.concat([rows[~has_rate], *(own.assign(time_s=own["time_s"] + side * reach) for side in (-1, 1))])
-        directions = np.concatenate([directions[~has_rate], directions[has_rate] - shift, directions[has_rate] + shift])
-    ra, dec = np.degrees(ra_dec(directions))
-    rows = rows[["tracklet", "time_s", "station", "sigma_arcsec", "object"]].assign(ra_deg=ra, dec_deg=dec)
-    order = np.lexsort([rows["time_s"], pd.factorize(rows["tracklet"])[0]])
-    rows, directions = rows.iloc[order].reset_index(drop=True), directions[order]
+    rows = rates_as_points(arc.rows, np.ones(len(arc.rows), dtype=bool))
+    directions = observed_directions(rows)
     names, times = np.empty(len(rows), object), rows["time_s"].to_numpy()
     for number, own in enumerate(tracks := rows.groupby("tracklet").indices.values()):
         elapsed = times[own] - times[own[0]]

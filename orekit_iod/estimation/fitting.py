@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ from orekit_iod.iod.refinement import Prior
 from orekit_iod.propagation import make_propagator, sky
 from orekit_iod.propagation.reference import OREKIT_PROPAGATORS
 from orekit_iod.propagation.trajectories import Trajectory, compiled_stand_in
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 UNNAMED = "unnamed"
@@ -84,9 +87,15 @@ class Fit:
         more = len(table) - _SHOWN_OBJECTS
         return "\n".join(lines + [f"{more} more are in objects.csv."] * (more > 0))
 
+    def figure(self) -> "Figure":
+        """The residuals against time and against each other."""
+        from orekit_iod.report.residuals import residual_figure
+
+        return residual_figure(self.residuals)
+
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
         from orekit_iod.report.page import png
-        from orekit_iod.report.residuals import residual_figure
+        from orekit_iod.report.runs import fit_page
 
         files: dict[str, Content] = {
             "objects.csv": self.objects,
@@ -96,7 +105,8 @@ class Fit:
         if len(self.biases):
             files["biases.csv"] = self.biases
         if len(self.residuals):
-            files["residuals.png"] = png(residual_figure(self.residuals))
+            files["residuals.png"] = png(self.figure())
+        files["report.html"] = fit_page(self.summary(), files, self.record)
         summary = {"objects": len(self.objects), "fitted": self.objects["fitted"].sum(), "outliers": len(self.outliers)}
         write_results(str(folder), "fit", files, {**self.record, "summary": summary}, overwrite=overwrite)
 

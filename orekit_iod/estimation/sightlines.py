@@ -74,12 +74,6 @@ def on_sky(directions: Floats, vectors: Floats) -> Floats:
     return np.stack([np.sum(vectors * axis, axis=-1) for axis in sky_axes(directions)], axis=-1)
 
 
-def from_sky(directions: Floats, parts: Floats) -> Floats:
-    """The inverse of `on_sky`."""
-    east, north = sky_axes(directions)
-    return east * parts[..., :1] + north * parts[..., 1:]
-
-
 def observed_directions(rows: pd.DataFrame) -> Floats:
     return unit_vectors(np.radians(rows["ra_deg"].to_numpy()), np.radians(rows["dec_deg"].to_numpy()))
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from orekit_iod.formats.references import Paths, Reference, References, listing,
 from orekit_iod.formats.results import Content, write_results
 from orekit_iod.formats.text import FilePath, quoted
 from orekit_iod.propagation import sky
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 WRONG_OBJECT_ARCSEC = 1800.0
@@ -59,16 +62,23 @@ class Validation:
             ]
         return "\n".join(lines + [f"Hint: {hint}" for hint in self.hints])
 
+    def figure(self) -> "Figure":
+        """The residuals against time and against each other."""
+        from orekit_iod.report.residuals import residual_figure
+
+        return residual_figure(self.residuals)
+
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
         from orekit_iod.report.page import png
-        from orekit_iod.report.residuals import residual_figure
+        from orekit_iod.report.runs import validation_page
 
         files: dict[str, Content] = {
             "residuals.csv": self.residuals,
             "tracklets.csv": self.tracklets,
             "stations.csv": self.stations,
-            "residuals.png": png(residual_figure(self.residuals)),
+            "residuals.png": png(self.figure()),
         }
+        files["report.html"] = validation_page(self.summary(), files, self.record)
         summary = {"points": len(self.residuals), "rms_arcsec": rms(self.residuals), "hints": self.hints}
         write_results(str(folder), "validate", files, {**self.record, "summary": summary}, overwrite=overwrite)
 

@@ -13,6 +13,7 @@ from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.station import Station
 from orekit_iod.iod import smoothing
+from orekit_iod.iod.rates import rates_as_points
 from orekit_iod.iod.smoothing import Batch
 from orekit_iod.propagation.sky import station_states
 
@@ -62,7 +63,8 @@ class Tracklets:
 
 def prepare_tracklets(observations: Observations) -> Tracklets:
     """Reject outlying points, widen the noise of scattered tracklets, and set aside those that are unusable."""
-    points = observations.table
+    alone = ~observations.table["tracklet"].duplicated(keep=False).to_numpy()
+    points = rates_as_points(observations.table, alone)
     times, sigmas = points["time_s"].to_numpy(float), points["sigma_arcsec"].to_numpy(float)
     directions = unit_vectors(np.radians(points["ra_deg"].to_numpy()), np.radians(points["dec_deg"].to_numpy()))
     starts = np.flatnonzero(points["tracklet"].ne(points["tracklet"].shift()))

@@ -14,7 +14,7 @@ from orekit_iod.orekit.context import CONVENTIONS, GCRF, from_date, from_vector,
 
 # isort: split
 from org.orekit.bodies import CelestialBodyFactory
-from org.orekit.errors import OrekitException
+from org.orekit.errors import OrekitException, OrekitIllegalStateException
 from org.orekit.forces.gravity.potential import GravityFieldFactory
 from org.orekit.frames import FramesFactory
 
@@ -29,7 +29,7 @@ def sample(time_s: float) -> tuple[Floats, Floats, Floats, tuple[float, float]]:
     try:
         sun = from_vector(CelestialBodyFactory.getSun().getPosition(date, GCRF))
         moon = from_vector(CelestialBodyFactory.getMoon().getPosition(date, GCRF))
-    except OrekitException:
+    except (OrekitException, OrekitIllegalStateException):
         raise InputError(
             f"there is no ephemeris of Sun and Moon for {format_date(time_s)}; the bundled one covers 1990 to 2059.",
             f"Check the date, {OWN_BUNDLE}",

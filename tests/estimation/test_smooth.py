@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from synthetic import SITE, SOLSTICE, observations, track
 
-from orekit_iod.core.angles import ra_dec, sky_axes, sky_residuals, unit_vectors
+from orekit_iod.core.angles import from_sky, ra_dec, sky_axes, sky_residuals, unit_vectors
 from orekit_iod.core.constants import ARCSEC
-from orekit_iod.estimation.sightlines import from_sky, observed_directions, observed_rates, on_sky
+from orekit_iod.estimation.sightlines import observed_directions, observed_rates, on_sky
 from orekit_iod.estimation.smoothing import smooth, split_windows
 from orekit_iod.formats.observations import read_observations
 

@@ -93,7 +93,9 @@ def test_the_example_by_command_and_by_function_on_one_core(cli, tmp_path):
     true = objects[table["first"]].to_numpy() == objects[table["second"]].to_numpy()
     assert true.sum() >= 0.98 * sum(count * (count - 1) // 2 for count in objects.value_counts())
     assert table.log_likelihood[true].median() > table.log_likelihood[~true].median() or true.all()
-    assert correlate(read_observations(*files), workers=1).pairs.x_km.tolist() == pytest.approx(table.x_km.tolist(), rel=1e-14)
+    assert correlate(read_observations(*files), workers=1).pairs.x_km.tolist() == pytest.approx(
+        table.x_km.tolist(), rel=1e-14
+    )
     run = json.loads((tmp_path / "out" / "run.json").read_text(encoding="utf-8"))
     assert len(run["inputs"]) == 2
     assert "eigen-6s.gfc" in run["data"]

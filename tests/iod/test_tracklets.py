@@ -69,3 +69,12 @@ def test_right_ascension_may_pass_through_zero():
     turned = rows.assign(ra_deg=(rows.ra_deg - rows.ra_deg.mean()) % 360)
     rates = [prepare_tracklets(observations(table)).attributables.sky_rates for table in (rows, turned)]
     assert rates[1] == pytest.approx(rates[0], abs=1e-12)
+
+
+def test_one_smoothed_point_with_its_rates_is_a_tracklet():
+    rates = {"ra_rate_arcsec_s": 14.9, "dec_rate_arcsec_s": -1.2, "rate_sigma_arcsec_s": 0.02}
+    attributable = prepare_tracklets(
+        observations(track(overhead(SOLSTICE), "A", 0, points=1).assign(**rates))
+    ).attributables
+    assert attributable.sky_rates[0] / ARCSEC == pytest.approx([14.9, -1.2], abs=1e-3)
+    assert np.sqrt(np.diag(attributable.covariance[0])) / ARCSEC == pytest.approx([1, 1, 0.02, 0.02])
