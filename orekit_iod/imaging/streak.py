@@ -135,7 +135,7 @@ def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Flo
 
     def misfit(shift: Floats) -> Floats:
         image = strip.image(strip.ends + shift)
-        amplitude = max(image @ strip.values, 0) / max(image @ image, 1e-9)
+        amplitude = max(float(image @ strip.values), 0.0) / max(float(image @ image), 1e-9)
         return np.concatenate([(strip.values - amplitude * image) / noise, shift / slack])
 
     fit = least_squares(misfit, np.zeros(4), x_scale=slack, max_nfev=15, xtol=1e-3, ftol=1e-6)
