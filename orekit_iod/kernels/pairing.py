@@ -168,7 +168,7 @@ def _agree(sightings: Array, starts: Array, one: int, two: int, turned: float, b
         cost = _newton_step(slopes, residuals, sigmas, x, normal, step)
         size = max(3.0 * abs(step[0]), abs(step[1]), 3.0 * abs(step[4]), abs(step[5]))
         # A long step is predicted only roughly, so it has to promise much worse before the pair is dropped.
-        if not math.sqrt(cost) < math.sqrt(_MOST_COST) + 200.0 * size * size:
+        if not math.sqrt(cost) < math.sqrt(_MOST_COST) + 2000.0 * size * size:
             break
         for column in range(8):
             x[column] += step[column] * min(1.0, 0.25 / size)

@@ -28,7 +28,7 @@ from orekit_iod.iod.tracklets import Tracklets, prepare_tracklets
 from orekit_iod.linking import checkpoint, identification, intake, stages, tables
 from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.near_misses import find_manoeuvres
-from orekit_iod.linking.result import Catalog, read_catalog
+from orekit_iod.linking.result import Catalog, clearly_light, read_catalog
 from orekit_iod.linking.survey import Group, Track, observing_clock, point_sigmas, with_shared_error
 from orekit_iod.propagation import make_propagator
 
@@ -157,21 +157,17 @@ def _build(
     fresh = _near_in_time(tracklets, new) if earlier else np.ones(len(tracklets), dtype=bool)
     shared = earlier.figures.get("shared_error", 0.0) if earlier else 0.0
     least = settings["min_tracklets"]
-    linker, shared = stages.link(tracklets, known, fresh & ~outside, least, prior, forces, shared, pool, checkpoints)
-    if shared:
-        log.warning(
-            f'The points of a tracklet share an error of about {shared * np.median(point_sigmas(tracklets)) / ARCSEC:.1f}" '
-            "beyond what the stations state. The covariances allow for it; to state it, add tracklet_sigma_arcsec."
-        )
+    linked = stages.link(tracklets, known, fresh & ~outside, least, prior, forces, shared, pool, checkpoints)
+    shared = linked.shared
 
     # An object with no new tracklet keeps its orbit to the last digit.
     solved = {}
     if earlier:
         rows = earlier.objects[["object", "rms_arcsec", "p_value"]].itertuples(index=False)
         solved = {old_groups[name]: (old_orbits[name], quality) for name, *quality in rows}
-    solved = {group: solution for group, solution in solved.items() if group in linker.ledger.standing}
+    solved = {track.members: solved[track.members] for track in linked.tracks if track.members in solved}
     kept = len(solved)
-    tracks = [track for group, track in sorted(linker.ledger.standing.items()) if group not in solved]
+    tracks = [track for track in linked.tracks if track.members not in solved]
     fits = stages.final_fits(with_shared_error(tracklets, shared), tracks, prior, confirm, pool, checkpoints)
     reasons = dict.fromkeys(np.flatnonzero(outside).tolist(), tables.OUTSIDE)
     for index, (track, *quality) in enumerate(zip(tracks, fits.rms_rad / ARCSEC, fits.p_value, strict=True)):
@@ -186,11 +182,12 @@ def _build(
         np.reshape([solved[group][1] for group in groups], (-1, 2)),
     )
     names, retired = tables.name_groups(groups, old_groups, earlier.retired["object"] if earlier else [])
-    manoeuvres = find_manoeuvres(linker.survey, groups, orbits, pool)
+    manoeuvres = find_manoeuvres(linked.survey, groups, orbits, pool)
     objects = tables.objects_table(tracklets, groups, names, orbits, quality, manoeuvres)
+    _warn_of_biases(objects, shared * float(np.median(point_sigmas(tracklets))) if shared else 0.0)
     members, residuals = tables.member_tables(tracklets, groups, names, orbits, forces)
     stale = earlier.unlinked[earlier.unlinked["tracklet"].isin(tracklets.names[~fresh])] if earlier else None
-    unlinked = tables.unlinked_table(tracklets, groups, names, linker.hints.values(), manoeuvres, reasons, stale)
+    unlinked = tables.unlinked_table(tracklets, groups, names, linked.hints, manoeuvres, reasons, stale)
     result = Catalog(
         objects, members, unlinked, residuals, aside, retired, observations, settings, {"shared_error": shared}
     )
@@ -205,6 +202,21 @@ def _build(
     matches = earlier.objects.set_index("object").reindex(objects["object"]).reindex(columns=identification.COLUMNS)
     texts = dict.fromkeys(["match", "norad", "name", "designator", "candidates"], "")
     return _with_matches(result, matches.astype(dict.fromkeys(texts, object)).fillna(texts).reset_index(drop=True))
+
+
+def _warn_of_biases(objects: pd.DataFrame, shared_rad: float) -> None:
+    if shared_rad:
+        log.warning(
+            f'The points of a tracklet share an error of about {shared_rad / ARCSEC:.2g}" beyond what the stations '
+            "state. The covariances allow for it. To state it, give the stations a tracklet_sigma_arcsec."
+        )
+    # Sunlight soon makes the orbit of a light object eccentric, so hardly any are circular.
+    light = clearly_light(objects[objects["e"] < 0.002])
+    if light.sum() >= max(3, len(light) / 5):
+        log.warning(
+            f"{light.sum():,} objects in circular orbits seem to be very light, which is a sign of biased angles. "
+            "If they come straight from plate solutions, give --aberration uncorrected."
+        )
 
 
 def _groups(tracklets: Tracklets, earlier: Catalog | None) -> dict[str, Group]:

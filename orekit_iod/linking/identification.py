@@ -21,20 +21,23 @@ NAMED, AMBIGUOUS, NEW = "named", "ambiguous", "new"
 COLUMNS = ["match", "norad", "name", "designator", "match_probability", "tle_distance_km", "candidates"]
 _CERTAIN = 0.9
 
-# Orbits are compared in the log of the mean motion, the mean longitude, eccentricity (2), tilt (2) and the AMR.
-# A set's errors are these at its epoch, grow by these a day, and in each group of elements may be several times more.
-_AT_EPOCH = np.array([2e-5, 2e-4, 5e-5, 5e-5, 1e-4, 1e-4, 0.1])
-_DAILY = np.array([1e-6, 1e-4, 5e-6, 5e-6, 2.5e-5, 2.5e-5, 0.0])
-_WIDER = {1: 0.75, 4: 0.2, 16: 0.05}
-_CASES = list(
-    product({1: 0.7, 4: 0.2, 16: 0.07, 64: 0.03}.items(), _WIDER.items(), _WIDER.items(), [(1, 0.99), (100, 0.01)])
-)
-_FACTORS = np.array([np.repeat([factor for factor, _ in case], [2, 2, 2, 1]) for case in _CASES])
+# Orbits are compared in the log of the mean motion, the mean longitude, eccentricity (2) and tilt (2). A set's errors
+# are these at its epoch, and grow by these a day. In each pair of elements they may be several times more, which covers
+# manoeuvres; the tables give the share of sets for each factor.
+_AT_EPOCH = np.array([1e-4, 2e-4, 1e-4, 1e-4, 1e-4, 1e-4])
+_DAILY = np.array([1e-6, 1e-4, 5e-6, 5e-6, 2.5e-5, 2.5e-5])
+_DRIFT, _SHAPE = {1: 0.75, 4: 0.2, 16: 0.04, 64: 0.01}, {1: 0.75, 4: 0.2, 16: 0.05}
+_CASES = list(product(_DRIFT.items(), _SHAPE.items(), _SHAPE.items()))
+_FACTORS = np.array([[factor for factor, _ in case] for case in _CASES]).repeat(2, axis=1)
 _LOG_SHARES = np.log([math.prod(share for _, share in case) for case in _CASES])
-# Objects in no catalogue: their number and spread among the station-kept satellites, and their density elsewhere.
-_RING = np.array([math.log(EARTH_RATE), 0, 0, 0, 0, 0, 0.03])
-_RING_COUNT, _RING_SIGMAS = 30.0, np.array([1e-4, 2.5, 4e-4, 4e-4, 2e-3, 2e-3, 0.1])
+# Objects in no catalogue: so many of each spread about the geostationary orbit (kept, inclined, and drifting), and a
+# thin density of them everywhere.
+_RING, _RING_COUNT = np.array([math.log(EARTH_RATE), 0, 0, 0, 0, 0]), 30.0
+_RING_SIGMAS = np.array(
+    [[2e-4, 2.5, 4e-4, 4e-4, 2e-3, 2e-3], [2e-4, 2.5, 6e-4, 6e-4, 0.06, 0.06], [0.01, 2.5, 3e-3, 3e-3, 0.15, 0.15]]
+)
 _LOG_ELSEWHERE = math.log(1e6)
+_INTACT_AMR, _VAGUE_AMR = 0.03, 0.5
 
 
 class _Match(NamedTuple):
@@ -88,20 +91,18 @@ def _compare(
     orbits: Sequence[Orbit], sets: Sequence[ElementSet], time_s: float, forces: ForceModel
 ) -> list[tuple[int, _Match]]:
     """The sets that the orbits may belong to, each with its orbit's place in the list."""
-    ratios = np.array([orbit.amr_m2_kg for orbit in orbits])
-    starts = [orbit.epoch_s for orbit in orbits], [orbit.state_si for orbit in orbits]
-    states, partials = (part[:, 0] for part in CompiledPropagator(forces).partials(*starts, ratios, [time_s]))
-    steps = np.repeat([10.0, 1e-3], 3)
-    ours = _elements(states, ratios)
-    slopes = _wrapped(_elements(states[:, None] + np.diag(steps), ratios[:, None]) - ours[:, None]).mT / steps
-    mapping = slopes @ partials
-    mapping[:, 6, 6] = 1
+    orbits = [_as_intact(orbit) for orbit in orbits]
+    starts = zip(*((orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg) for orbit in orbits), strict=True)
+    epochs, initial, ratios = map(np.array, starts)
+    states, partials = (part[:, 0] for part in CompiledPropagator(forces).partials(epochs, initial, ratios, [time_s]))
+    ours, steps = _elements(states), np.repeat([10.0, 1e-3], 3)
+    mapping = (_wrapped(_elements(states[:, None] + np.diag(steps)) - ours[:, None]).mT / steps) @ partials
     covariances = mapping @ np.array([orbit.covariance_si for orbit in orbits]) @ mapping.mT
 
     low, high = np.exp([np.nanmin(ours[:, 0]) - 0.2, np.nanmax(ours[:, 0]) + 0.2]) * DAY / math.tau
     sets = nearest_sets((item for item in sets if low < item.mean_motion_rev_day < high), time_s)
     catalogued = element_set_states(sets, [time_s])[:, 0]
-    theirs = _elements(catalogued, np.array(0.03))
+    theirs = _elements(catalogued)
     sigmas = _AT_EPOCH + _DAILY * np.abs([(time_s - item.epoch_s) / DAY for item in sets]).reshape(-1, 1)
     widest = 4 * _FACTORS.max(axis=0) * sigmas
     found = []
@@ -111,27 +112,41 @@ def _compare(
         densities = logsumexp(
             _LOG_SHARES + _log_density(gaps[near, None], covariance, sigmas[near, None] * _FACTORS), 1
         )
-        in_ring = _log_density((elements - _RING) * [1, 0, 1, 1, 1, 1, 1], covariance, _RING_SIGMAS)
+        in_ring = logsumexp(_log_density((elements - _RING) * [1, 0, 1, 1, 1, 1], covariance, _RING_SIGMAS))
         odds = np.exp(densities - np.logaddexp(math.log(_RING_COUNT) + in_ring, _LOG_ELSEWHERE))
         distances = np.linalg.norm(catalogued[near, :3] - states[row, :3], axis=1)
         found += [(row, _Match(sets[k], o, d)) for k, o, d in zip(near, odds, distances, strict=True) if o > 1e-3]
     return found
 
 
-def _elements(states: Floats, amr: Floats) -> Floats:
+def _as_intact(orbit: Orbit) -> Orbit:
+    """The orbit given that its AMR is small, as most catalogued objects' is, where its own arc hardly shows it.
+
+    On a short arc the ratio soaks up the telescope's biases, and drags the mean motion with it.
+    """
+    if orbit.covariance_si is None or orbit.covariance_si[6, 6] < _VAGUE_AMR**2:
+        return orbit
+    slopes = orbit.covariance_si[6] / orbit.covariance_si[6, 6]
+    state = orbit.state_si + slopes[:6] * (_INTACT_AMR - orbit.amr_m2_kg)
+    return Orbit(
+        orbit.epoch_s, state, _INTACT_AMR, orbit.covariance_si - 0.9999 * np.outer(slopes, orbit.covariance_si[6])
+    )
+
+
+def _elements(states: Floats) -> Floats:
     a, e, i, node, perigee, mean = np.moveaxis(keplerian_elements(states), -1, 0)
     tilt, apse = 2 * np.sin(i / 2), node + perigee
     shape = e * np.cos(apse), e * np.sin(apse), tilt * np.cos(node), tilt * np.sin(node)
-    return np.stack(np.broadcast_arrays(np.log(MU / a**3) / 2, apse + mean, *shape, amr), axis=-1)
+    return np.stack([np.log(MU / a**3) / 2, apse + mean, *shape], axis=-1)
 
 
 def _wrapped(gaps: Floats) -> Floats:
-    return gaps - math.tau * np.rint(gaps / math.tau) * [0, 1, 0, 0, 0, 0, 0]
+    return gaps - math.tau * np.rint(gaps / math.tau) * [0, 1, 0, 0, 0, 0]
 
 
 def _log_density(gaps: Floats, covariance: Floats, sigmas: Floats) -> Floats:
-    """Of a Gaussian whose covariance is the orbit's, plus independent errors `sigmas` (..., 7)."""
-    root = np.linalg.cholesky(covariance / sigmas[..., None] / sigmas[..., None, :] + np.eye(7))
+    """Of a Gaussian whose covariance is the orbit's, plus independent errors `sigmas` (..., 6)."""
+    root = np.linalg.cholesky(covariance / sigmas[..., None] / sigmas[..., None, :] + np.eye(6))
     chi2 = np.sum(np.linalg.solve(root, (gaps / sigmas)[..., None]) ** 2, axis=(-1, -2))
     return -chi2 / 2 - np.log(math.sqrt(math.tau) * sigmas * np.einsum("...ii->...i", root)).sum(axis=-1)
 

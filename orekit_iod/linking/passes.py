@@ -15,7 +15,7 @@ from orekit_iod.iod.refinement import Prior
 from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
 from orekit_iod.linking.ledger import Ledger
 from orekit_iod.linking.seeds import Seeds, find_seeds
-from orekit_iod.linking.survey import Group, Survey, Track, weigh
+from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, weigh
 
 
 class Pass(NamedTuple):
@@ -64,8 +64,7 @@ class Linker:
 
     def adopt(self, known: Sequence[Track]) -> None:
         """Start from the tracks of an earlier catalogue, and give them the first choice of the new tracklets."""
-        weighed = in_chunks(self.pool, partial(weigh, self.survey), known)
-        self.ledger.restore([track._replace(score=max(track.score, 1.0)) for track in weighed], [])
+        self._trust(known)
         self._complete(set(), _FARTHEST_DAYS)
 
     def run(self, search: Pass) -> None:
@@ -92,6 +91,30 @@ class Linker:
         self._complete(settled, REACH_DAYS)
         self.hints = {group: track for group, track in self.hints.items() if self.ledger.owner.keys().isdisjoint(group)}
 
+    def sharpened(self, survey: Survey) -> "Linker":
+        """The same tracks, weighed under the true noise of `survey`, which is less than what the passes tolerate.
+
+        A track that then fits badly may shed tracklets, where that adds to the evidence. It is never dropped for it.
+        """
+        old, sharp = self.ledger, Linker(replace(survey, false_rejection=0.0), self.ledger.least, self.fresh, self.pool)
+        new = sharp.ledger
+        sharp._trust([track for _, track in sorted(old.standing.items())])
+        new.offer(new.weigh(old.hopeful(old.reserve)))
+        judged: set[Group] = set()
+        while tracks := [track for group, track in sorted(new.standing.items()) if group not in judged]:
+            judged.update(track.members for track in tracks)
+            poor = [track for track in tracks if track.p_value < FALSE_REJECTION]
+            parts = [track._replace(members=part) for track in poor for part in _shortened(track.members)]
+            new.offer(new.weigh([part for part in parts if len(part.members) >= new.least]))
+        freed = old.owner.keys() - new.owner.keys()
+        claimants = {new.owner.get(k) for group in old.reserve if not freed.isdisjoint(group) for k in group}
+        sharp._complete(new.standing.keys() - claimants, REACH_DAYS)
+        return sharp
+
+    def _trust(self, tracks: Sequence[Track]) -> None:
+        """Let tracks stand whatever they weigh now, until better ones take their tracklets."""
+        self.ledger.restore([track._replace(score=max(track.score, 1.0)) for track in self.ledger.weigh(tracks)], [])
+
     def _prior(self, search: Pass) -> Prior | None:
         weak = self.survey.prior
         if search.sigmas is None:
@@ -100,9 +123,8 @@ class Linker:
         return replace(weak, e_sigma=e_sigma, amr_sigma_m2_kg=amr_sigma) if e_sigma < weak.region.e_max / 2 else None
 
     def _complete(self, settled: set[Group], reach_days: float) -> None:
-        """Settle the conflicts, and extend the tracks that this leaves, apart from those that are `settled`."""
+        """Extend the tracks that conflicts have left, which are those that are not `settled`."""
         while True:
-            self.ledger.settle()
             tracks = [track for group, track in sorted(self.ledger.standing.items()) if group not in settled]
             if not tracks:
                 return
@@ -129,3 +151,9 @@ def _disjoint(seeds: Seeds, clock: np.ndarray, days: float) -> Flags:
             chosen[place] = True
             used.update(pair)
     return chosen
+
+
+def _shortened(group: Group) -> list[Group]:
+    """The group without any one tracklet, which may be a stranger, or without either end, as after a manoeuvre."""
+    cuts = range(len(group))
+    return sorted({part for k in cuts for part in (group[:k] + group[k + 1 :], group[:k], group[k + 1 :])})

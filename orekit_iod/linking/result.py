@@ -17,10 +17,10 @@ from orekit_iod.formats.stations import read_stations, stations_csv
 
 CATALOG_VERSION = 1
 STORED_TIME = "tt_since_j2000_s"  # beside `time_utc`, which is rounded and depends on the table of leap seconds
-_ORBIT_NUMBERS = [*STATE_COLUMNS, "amr_m2_kg", *COVARIANCE_COLUMNS]
+_ORBIT_NUMBERS = [*STATE_COLUMNS, "amr_m2_kg", "amr_sigma_m2_kg", "rms_arcsec", "p_value", *COVARIANCE_COLUMNS]
 _POINT_NUMBERS = [STORED_TIME, "ra_deg", "dec_deg", "sigma_arcsec"]
 _NEEDED = {
-    "objects": ["object", "tracklets", "epoch_utc", "flags", "follows", "rms_arcsec", "p_value", *_ORBIT_NUMBERS],
+    "objects": ["object", "tracklets", "epoch_utc", "flags", "follows", *_ORBIT_NUMBERS],
     "members": ["tracklet", "object"],
     "unlinked": ["tracklet", "group", "log_likelihood_ratio"],
     "residuals": [],
@@ -63,7 +63,7 @@ class Catalog:
             f"{len(objects):,} objects of {self.settings['min_tracklets']} or more tracklets",
         ]
         if len(objects):
-            light = int((objects["amr_m2_kg"] - 3 * objects["amr_sigma_m2_kg"] > 0.5).sum())
+            light = clearly_light(objects).sum()
             lines[-1] += f', {light:,} clearly above 0.5 m²/kg; median residual {objects["rms_arcsec"].median():.2f}"'
         elif counts[1]:
             lines.append("Add nights with --update, or try a lower --min-tracklets or another --region.")
@@ -86,11 +86,16 @@ class Catalog:
         files["stations.csv"] = stations_csv(self.observations.stations)
         record = {
             "catalog_version": CATALOG_VERSION,
+            "points": len(self.observations.table),
             "settings": self.settings,
             "inputs": dict(self.observations.inputs),
             "summary": self.figures | {"notes": self.observations.notes},
         }
         write_results(folder, "catalog", files, record, overwrite=overwrite)
+
+
+def clearly_light(objects: pd.DataFrame) -> "pd.Series":
+    return objects["amr_m2_kg"] - 3 * objects["amr_sigma_m2_kg"] > 0.5
 
 
 def read_catalog(folder: str | Path) -> Catalog:
@@ -110,7 +115,7 @@ def read_catalog(folder: str | Path) -> Catalog:
     sizes = members["object"].value_counts()
     for file, sound in (
         ("observations.csv", points["station"].isin(list(stations)).all()),
-        ("observations.csv", points["tracklet"].nunique() == sum(len(tables[name]) for name in _KINDS)),
+        ("observations.csv", len(points) == run.get("points")),
         ("members.csv", members["tracklet"].is_unique and members["tracklet"].isin(points["tracklet"]).all()),
         (
             "objects.csv",
@@ -125,9 +130,6 @@ def read_catalog(folder: str | Path) -> Catalog:
         points.drop(columns="order"), stations, run.get("inputs", {}), tuple(figures.pop("notes", ()))
     )
     return Catalog(**tables, observations=observations, settings=settings, figures=figures)
-
-
-_KINDS = ("members", "unlinked", "set_aside")
 
 
 def _settings(run: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,13 @@ _LEVELS = (0.2, 0.3, 0.45, 0.65, 0.9, 1.25, 1.75, 2.5, 3.5, 5.0)
 _SAMPLE = 96
 
 
+class Linked(NamedTuple):
+    survey: Survey
+    tracks: list[Track]
+    hints: list[Track]  # groups that are too small for an object
+    shared: float  # the error common to each tracklet that the tracks show
+
+
 def link(
     tracklets: Tracklets,
     known: Sequence[Track],
@@ -32,8 +40,8 @@ def link(
     shared: float,
     pool: Pool,
     checkpoints: Checkpoints,
-) -> tuple[Linker, float]:
-    """The linker after its last pass, and the shared error that its tracks show. `shared` is a first guess of it.
+) -> Linked:
+    """Run the passes from the `known` tracks on. `shared` is a first guess of the error common to each tracklet.
 
     Real telescopes are worse than they say, so the passes tolerate a shared error. If the tracks show more than that,
     the passes run again with a wider tolerance.
@@ -59,7 +67,9 @@ def link(
         known, saved = [track for _, track in sorted(linker.ledger.standing.items())], None
         shared = shared_error(tracklets, known, prior, forces)
         if shared <= tolerated:
-            return linker, shared
+            survey = Survey.build(tracklets, prior, forces, max(shared, _LEVELS[0]))
+            tracks = [track for _, track in sorted(linker.sharpened(survey).ledger.standing.items())]
+            return Linked(survey, tracks, list(linker.hints.values()), shared)
         tolerated = 1.4 * shared
 
 

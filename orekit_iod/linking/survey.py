@@ -14,7 +14,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.iod.gates import attributable_rows
 from orekit_iod.iod.refinement import Fits, Prior, fit_orbits
 from orekit_iod.iod.solutions import log_likelihoods
-from orekit_iod.iod.tracklets import Points, Tracklets
+from orekit_iod.iod.tracklets import Points, Tracklets, shares
 from orekit_iod.kernels.attribution import Index
 from orekit_iod.kernels.measurement import SHARE, WEIGHT
 from orekit_iod.kernels.pairing import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
@@ -37,6 +37,7 @@ class Track(NamedTuple):
     members: Group
     orbit: Floats
     score: float
+    p_value: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Survey:
     clock: Floats
     prior: Prior
     forces: ForceModel
+    false_rejection: float = FALSE_REJECTION
 
     @classmethod
     def build(cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float) -> "Survey":
@@ -79,7 +81,7 @@ class Survey:
     def tracks(self, groups: Sequence[Group], fits: Fits, prior: Prior) -> list[Track]:
         """The groups with their scores, which are minus infinity where the fit fails the acceptance test."""
         scores = np.full(len(groups), -math.inf)
-        good = np.flatnonzero(fits.accepted(FALSE_REJECTION))
+        good = np.flatnonzero(fits.accepted(self.false_rejection) & np.isfinite(fits.chi2))
         if len(good):
             members = np.concatenate([groups[k] for k in good])
             sigmas = self.sightings[members, ANGLE_SIGMA] * self.sightings[members, RATE_SIGMA]
@@ -89,7 +91,7 @@ class Survey:
             starts = np.cumsum([0, *(len(groups[k]) for k in good[:-1])])
             scores[good] = log_likelihoods(fits[good], prior) + np.add.reduceat(worth, starts) + _LOG_OBJECTS
         scores[np.isnan(scores)] = -math.inf
-        return [Track(*row) for row in zip(groups, fits.orbits, scores.tolist(), strict=True)]
+        return [Track(*row) for row in zip(groups, fits.orbits, scores.tolist(), fits.p_value.tolist(), strict=True)]
 
 
 def weigh(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
@@ -121,9 +123,9 @@ def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
     def widened(points: Points) -> Points:
         rows = points.rows.copy()
         information = np.add.reduceat(rows[:, WEIGHT] ** 2, points.starts[:-1])
-        left = 1 - np.add.reduceat(rows[:, SHARE], points.starts[:-1])
-        shrink = (1 - 1 / np.sqrt(left**-2 + variances * information)) / information
-        rows[:, SHARE] = shrink.repeat(points.counts) * rows[:, WEIGHT] ** 2
+        stated = ((1 - np.add.reduceat(rows[:, SHARE], points.starts[:-1])) ** -2 - 1) / information
+        owners = np.arange(len(variances)).repeat(points.counts)
+        rows[:, SHARE] = shares(owners, rows[:, WEIGHT], np.sqrt(stated + variances))
         return Points(rows, points.starts)
 
     return replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal)) if shared else tracklets

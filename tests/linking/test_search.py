@@ -1,0 +1,82 @@
+"""The parts of the search, each against a slow and simple counterpart."""
+
+from itertools import combinations
+
+import numpy as np
+import synthetic
+from hypothesis import given
+from hypothesis import strategies as st
+from linking.scenes import survey
+from synthetic import SOLSTICE, overhead
+
+from orekit_iod import ForceModel, Region
+from orekit_iod.core.constants import DAY
+from orekit_iod.core.parallel import Pool
+from orekit_iod.iod.refinement import Prior
+from orekit_iod.iod.tracklets import prepare_tracklets
+from orekit_iod.linking.ledger import Ledger
+from orekit_iod.linking.seeds import _neighbours, find_seeds
+from orekit_iod.linking.survey import Survey, Track, observing_clock, with_shared_error
+
+share = st.floats(0, 1)
+
+
+@given(share, share, st.floats(0, 60), st.floats(0, 6.28), st.floats(0, 30), st.integers(0, 3), st.floats(0.03, 0.2))
+def test_a_true_pair_anywhere_in_the_region_is_a_seed(size, shape, i_deg, anomaly, amr, days, shift):
+    orbit = overhead(SOLSTICE, 41000 + 2400 * size, 0.27 * shape, i_deg, anomaly, amr)
+    tracklets = prepare_tracklets(synthetic.pair(orbit, (days + shift) * DAY, propagator="compiled"))
+    prior = Prior(region=Region())
+    seeds = find_seeds(Survey.build(tracklets, prior, ForceModel(), 0.0), prior, (0, 4), np.full(2, -1), Pool(1))
+    assert seeds.pairs.tolist() == [[0, 1]]
+
+
+@given(st.integers(0, 1000), st.integers(1, 39))
+def test_the_index_finds_the_pairs_that_visiting_all_of_them_finds(seed, split):
+    random = np.random.default_rng(seed)
+    points, radii = random.normal(size=(40, 6)), random.choice([0.3, 1.0, 2.5], 40)
+    close = [
+        (one, two)
+        for one, two in combinations(range(40), 2)
+        if one < split <= two and np.linalg.norm(points[one] - points[two]) < radii[one] + radii[two]
+    ]
+    assert sorted(zip(*_neighbours(points, radii, split), strict=True)) == close
+
+
+def test_a_shared_error_added_afterwards_weighs_as_one_that_the_station_states():
+    stated = synthetic.observations(
+        survey(0).table, site=synthetic.Station("ZIMMERWALD", 46.8772, 7.4652, 951.0, tracklet_sigma_arcsec=5)
+    )
+    twice = with_shared_error(with_shared_error(prepare_tracklets(survey(0)), 3.0), 4.0)
+    as_noisy_as_stated = np.flatnonzero(twice.table["noise_factor"] == 1)
+    assert np.allclose(twice.normal.of(as_noisy_as_stated), prepare_tracklets(stated).normal.of(as_noisy_as_stated))
+
+
+def test_the_clock_skips_cloudy_nights_but_not_a_season():
+    assert np.allclose(observing_clock(np.array([0, 0.2, 1.1, 8.3, 108.3]) * DAY), [0, 0.2, 1.1, 2.3, 102.3])
+
+
+def scored(tracks):
+    """Tracklets 0 to 9 are of one object and 10 to 19 of another. A stranger in a group is worth less."""
+    sizes = [np.bincount(np.array(track.members) // 10) for track in tracks]
+    return [
+        t._replace(score=25.0 * n.max() + 15 * (n.sum() - n.max()) - 55) for t, n in zip(tracks, sizes, strict=True)
+    ]
+
+
+GROUPS = [
+    (0, 1, 2, 3, 4, 5, 6, 10),
+    (10, 11, 12, 13, 14),
+    (0, 1, 2, 3),
+    (5, 6, 11, 12),
+    (3, 4, 13, 14),
+    (11, 12, 13, 14),
+]
+
+
+@given(st.permutations(GROUPS))
+def test_conflicts_end_the_same_way_in_whatever_order_the_tracks_arrive(groups):
+    ledger = Ledger(4, scored)
+    for group in groups:
+        ledger.offer(scored([Track(group, np.zeros(8), 0.0)]))
+    assert sorted(ledger.standing) == [(0, 1, 2, 3, 4, 5, 6), (10, 11, 12, 13, 14)]
+    assert ledger.owner == {k: group for group in ledger.standing for k in group}
