@@ -158,20 +158,23 @@ def limiting_cases(folder: Path | None) -> None:
         ", ".join(map(str, bins)),
     )
 
-    looks = [observe(OBJECTS["CM1"], 26.36 * HOUR, *site)[0] for site in ((1, 1), (1.5, 2))]
+    # The paper calls Θ a latitude, but gives it the value 2. As a colatitude it also puts CM1 above both horizons.
+    looks = [observe(OBJECTS["CM1"], 26.36 * HOUR, math.pi / 2 - theta, phi)[0] for theta, phi in ((1, 1), (1.5, 2))]
     found = [case("simultaneous", looks, OBJECTS["CM1"], folder if f == 1 else None, f) for f in (1, 1.2, 1.5, 16)]
     sizes = ", ".join(f"{len(posterior)}" for posterior in found)
     widths = ", ".join(f"{np.ptp(posterior.centres[:, 0]) + posterior.grid.size[0]:.2f}" for posterior in found)
     row("5.2, two sites at once: overlap bins at 1, 1.2, 1.5, 16 times finer", "688, then fewer", sizes)
     row("5.2: their extent in L", "shrinks", widths)
 
-    def constellation(gap_h: float, name: str = "") -> bool:
-        other = OBJECTS["EM2"] + np.eye(6)[5] * 2 * math.pi / 3
-        looks = [observe(OBJECTS["EM2"], 0.0, 2, 4)[0], observe(other, gap_h * HOUR, 2, 4)[0]]
+    def constellation(gap_h: float, start_h: float = 0.0, name: str = "") -> bool:
+        other, site = OBJECTS["EM2"] + np.eye(6)[5] * 2 * math.pi / 3, (math.pi / 2 - 2, 4)
+        looks = [observe(OBJECTS["EM2"], start_h * HOUR, *site)[0], observe(other, (start_h + gap_h) * HOUR, *site)[0]]
         return bool(len(case(name, looks, other, folder if name else None)))
 
-    verdicts = ["false overlap" if constellation(gap, f"constellation-{gap}h") else "none" for gap in (14.85, 60.61)]
-    row("5.3, a constellation: after 14.85 h; 60.61 h", "none; false overlap", "; ".join(verdicts))
+    for start in (0, 9):
+        false = [constellation(gap, start, f"constellation-{start}h-{gap}h") for gap in (14.85, 60.61)]
+        verdicts = "; ".join("false overlap" if flag else "none" for flag in false)
+        row(f"5.3, a constellation first seen at {start} h: 14.85 h later; 60.61 h", "none; false overlap", verdicts)
     shares = [sum(constellation(start + hour) for hour in range(2, 25, 2)) for start in (0, 24, 48)]
     row(
         "5.3: false overlaps in 12 gaps two hours apart, on days 1, 2 and 3",

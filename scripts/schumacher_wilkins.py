@@ -104,15 +104,15 @@ def is_exact(result: Initiation) -> bool:
 
 def main(trials: int) -> None:
     first = initiate(cluster(TWO_BODY, 0))
-    wall, cpu = time.perf_counter(), time.process_time()
+    start = time.process_time()
     counts = monte_carlo(trials)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    cpu = time.process_time() - start
     rows = []
     for stage, (good, bad) in zip(("the bounds", "consistency", "persistence"), counts, strict=True):
         ours = f"{bad / (715 * trials):.3%} ({bad:,}); {good / (495 * trials):.2%}"
         published = "0.42% (2,968); not given" if stage == "persistence" else ""
         rows.append((f"Monte Carlo after {stage}: bad draws accepted; good draws kept", published, ours))
-    rows.append((f"Monte Carlo: time for {trials:,} trials", "not given", f"{cpu:.0f} s of CPU, {wall:.0f} s of wall"))
+    rows.append((f"Monte Carlo: time for {trials:,} trials", "not given", f"{cpu:.0f} s of CPU"))
 
     rows.append(
         (

@@ -18,7 +18,7 @@ def initiate(
     ] = (2, 3, 1, 1),
     hypotheses: Annotated[int, Option(help="Number of ranges tried on a line of sight in each partition.")] = 10,
     draw_size: Annotated[int, Option(help="Number of detections in a draw; a top group has more.")] = 3,
-    max_span_h: Annotated[float, Option(help="Longest time that a draw may span, in hours.")] = 25.0,
+    max_span_h: Annotated[float, Option(help="Longest time that a draw may span, in hours.")] = 36.0,
     max_draws: Annotated[int, Option(help="Refuse an input with more than this number of draws.")] = 2_000_000,
     amr: Annotated[
         float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")

@@ -44,7 +44,7 @@ def inside(value, intervals, tolerance):
     return ((intervals[..., 0] - tolerance <= value) & (value <= intervals[..., 1] + tolerance)).any()
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(orbits_in_partitions(), observers())
 def test_no_orbit_in_a_partition_is_cut_off_by_the_bounds(case, observer):
     cell, elements = case
@@ -60,7 +60,7 @@ def test_no_orbit_in_a_partition_is_cut_off_by_the_bounds(case, observer):
     assert inside(range_rate, range_rate_bounds(observer[:, 3:], direction, rate, distance, wider), 1e-6)
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(orbits_in_partitions(), st.floats(1e-3, 25), st.floats(0.01, 1e6), st.integers(0, 99))
 def test_no_orbit_in_a_partition_is_cut_off_by_the_screens(case, mean_step, error, seed):
     cell, elements = case

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from initiation.scenes import detections, scene, top_groups, true_groups
 from synthetic import EQUINOX, SITE, overhead, track
 
-from orekit_iod import ForceModel, InputError, Orbit, Station
+from orekit_iod import ForceModel, InputError, Orbit, Station, read_observations
+from orekit_iod.core.resources import bundled
 from orekit_iod.formats.stations import stations_csv
 from orekit_iod.linking.initiation.groups import assign
 from orekit_iod.linking.initiation.run import initiate
@@ -176,3 +177,11 @@ def test_the_command(cli, tmp_path, hours, region, said):
     assert list(groups) == ["group", "rank", "tracklet"]
     assert top_groups(groups) == (true_groups(*tables) if said.startswith("3") else set())
     assert json.loads((out / "run.json").read_text())["settings"]["draw_size"] == 3
+
+
+def test_two_detections_a_night_suffice_even_for_light_fragments():
+    folder = bundled("examples")
+    lone = pd.read_csv(folder / "observations.csv").drop_duplicates("tracklet")
+    objects = pd.read_csv(folder / "truth_tracklets.csv").groupby("object")
+    result = initiate(read_observations(lone, folder / "stations.csv"))
+    assert top_groups(result.groups) == true_groups(*(table for _, table in objects))

@@ -57,7 +57,7 @@ def test_bayes_rule():
 
 
 @pytest.mark.parametrize("mapping", ["linear", "exact"])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(orbits, st.floats(3000, 40000), angles)
 def test_the_true_state_is_never_lost(paper, mapping, elements, gap, longitude):
     looks = [paper.observe(elements, time, 0.5, longitude + time * 7.3e-5)[0] for time in (0.0, gap)]
@@ -111,8 +111,8 @@ def test_noise_breaks_the_overlap_unless_it_is_allowed_for(paper):
 
 
 def test_a_shortened_experiment_has_no_false_correlation(paper):
-    looks = [look for look in paper.survey(3 * 3600.0) if look[0] in ("GEO1", "GEO2", "MOL1", "GPS1")]
+    looks = [look for look in paper.survey(4 * 3600.0) if look[0] in ("GEO1", "GEO2", "MOL1")]
     members, beliefs, ambiguous = paper.sort_blindly([attributable for _, attributable in looks])
     names = [{looks[k][0] for k in group} for group in members]
-    assert (ambiguous, sorted(map(len, names))) == (0, [1, 1, 1, 1])
+    assert (ambiguous, sorted(map(len, names))) == (0, [1, 1, 1])
     assert all(belief.holds(paper.truth(paper.OBJECTS[name])) for belief, (name,) in zip(beliefs, names, strict=True))

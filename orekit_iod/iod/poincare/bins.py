@@ -104,7 +104,7 @@ class Density:
         rows[codes] = np.arange(len(codes))
         return cls(grid, indices[rows], np.ones(len(rows))).times(np.bincount(codes, weights, len(rows)))
 
-    def times(self, likelihood: Floats) -> "Density":
+    def times(self, likelihood: Floats | Ints) -> "Density":
         """Bayes' rule (eq. 10), given the likelihood of each bin. A bin goes only where that is zero."""
         kept = likelihood > 0
         product = np.maximum(self.probability[kept] * likelihood[kept], 1e-290)

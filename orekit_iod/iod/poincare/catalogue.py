@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from orekit_iod.core.arrays import Floats
+from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.constants import DAY
 from orekit_iod.core.elements import ElementSet
 from orekit_iod.formats.tle import element_set_states, nearest_sets
@@ -41,10 +41,10 @@ def _at(sets: tuple[ElementSet, ...], epoch_s: float) -> Catalogue:
     return Catalogue(epoch_s, element_set_states(nearest_sets(sets, epoch_s), epoch_s)[:, 0])
 
 
-def object_counts(elements: Floats, density: Density) -> Floats:
+def object_counts(elements: Floats, density: Density) -> Ints:
     """How many of the catalogued objects may lie in each bin of `density`: eq. 8, allowing for their errors."""
     if not (len(elements) and len(density)):
-        return np.zeros(len(density))
+        return np.zeros(len(density), dtype=int)
     reach = _REACH + 0.5 * density.grid.size
     turn = np.array([0, math.tau / reach[1], 0, 0, 0, 0])
     objects = elements / reach

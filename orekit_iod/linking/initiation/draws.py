@@ -46,7 +46,9 @@ def estimate_ranges(scene: Scene, links: Links, members: Ints, pool: Pool) -> tu
     Each starts from the Lambert orbits of its consecutive pairs.
     """
     numbers = links.numbers(members[:, :-1], members[:, 1:])
-    return _estimate(scene, members, links.first_start[numbers[..., None] + [0, 1]], links.starts, pool, "Gauss ranges")
+    return _estimate(
+        scene, members, links.first_start[np.stack([numbers, numbers + 1], -1)], links.starts, pool, "Gauss ranges"
+    )
 
 
 def _estimate(scene: Scene, members: Ints, choices: Ints, starts: Floats, pool: Pool, stage: str) -> tuple[Draws, Ints]:
@@ -61,7 +63,7 @@ def _judge(scene: Scene, starts: Floats, task: tuple[Ints, Ints]) -> tuple[Draws
     orbits, figures, ranges, sigmas = gauss_draws(
         scene.detections.rows, members, scene.looseness(members), np.array([a_min, a_max, e_max]), choices, starts
     )
-    solved = np.isfinite(figures).all(axis=1)
+    solved = np.isfinite(figures.sum(axis=1))
     chi2, a, e, i, a_sigma, e_sigma = np.where(solved[:, None], figures, 0)[
         :, [CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA]
     ].T
@@ -107,6 +109,6 @@ def persist(scene: Scene, valid: Draws, pool: Pool) -> tuple[Ints, Draws]:
     return persistence, groups[groups.verdicts == VALID]
 
 
-def _changes(rows: Ints) -> Flags:
+def _changes(rows: np.ndarray) -> Flags:
     """Which rows differ from the one before."""
-    return np.diff(rows, axis=0, prepend=np.full((1, rows.shape[1]), -1)).any(axis=1)
+    return np.count_nonzero(np.diff(rows, axis=0, prepend=np.full((1, rows.shape[1]), -1)), axis=1) > 0

@@ -181,7 +181,7 @@ def _anchored(scene: Scene, points: Points, members: list[Group], seeds: Floats)
 
 
 def _predicted(scene: Scene, groups: Groups, free: Flags) -> dict[int, list[int]]:
-    """By group, the free detection that best matches its orbit, and then any others that the orbit foretells sharply."""
+    """By group, the free detection that best matches its orbit, then any others that it foretells sharply."""
     found, orbits = scene.detections, groups.fits.orbits
     times, moment = np.unique(found.times, return_inverse=True)
     states, partials = CompiledPropagator(scene.forces, 1).partials(orbits[:, 0], orbits[:, 1:7], orbits[:, 7], times)

@@ -83,13 +83,13 @@ def range_bounds(observer_m: Floats, direction: Floats, cell: Partition, margin_
 def ranges_at_rate(
     velocity: Floats, direction: Floats, rate: Floats, cell: Partition, margin: Floats | float
 ) -> Floats:
-    """The interval of range (n, 2) in which an angular `rate`, seen at `velocity`, needs no speed above the greatest."""
+    """The interval of range (n, 2) in which `rate`, seen at `velocity`, needs no speed above the greatest."""
     across = velocity - direction * np.sum(velocity * direction, axis=-1, keepdims=True)
     return _within(across, rate, cell.speeds[1] + margin)
 
 
 def range_rate_bounds(velocity: Floats, direction: Floats, rate: Floats, range_m: Floats, cell: Partition) -> Floats:
-    """The two intervals of range rate (n, 2, 2) at `range_m` whose speeds the partition allows (Mann 2025, eq. 2.27)."""
+    """The two intervals of range rate (n, 2, 2) at `range_m` that the speeds allow (Mann 2025, eq. 2.27)."""
     slowest, fastest = cell.speeds
     offset = velocity + range_m[..., None] * rate
     return _without(_within(offset, direction, fastest), _within(offset, direction, slowest))

@@ -76,7 +76,7 @@ def initiate(
     partitions: tuple[int, ...] = (2, 3, 1, 1),
     hypotheses: int = 10,
     draw_size: int = 3,
-    max_span_h: float = 25.0,
+    max_span_h: float = 36.0,
     max_draws: int = 2_000_000,
     amr_m2_kg: float | None = None,
     forces: ForceModel | None = None,

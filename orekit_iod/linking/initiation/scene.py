@@ -17,7 +17,7 @@ SIGMAS = 4.5
 _OBLATENESS = 3 * 1.083e-3 * MU * EARTH_RADIUS**2  # over r⁴, the most acceleration that J2 gives
 _TIDES = 3e-13  # times r, that of Sun and Moon
 _USUAL_AMR = 10.0  # m²/kg: at SIGMAS, the allowance then covers the lightest fragments known
-_UNABSORBED = 0.02  # the part of acceleration × time² that a two-body fit leaves in its residuals
+_UNABSORBED = 0.06  # the part of acceleration × time² that a two-body fit leaves in its residuals
 
 
 @dataclass(frozen=True, eq=False)
