@@ -1,6 +1,11 @@
-"""Print the tables of docs/study.md from the results of the default study: python scripts/study_tables.py OUT"""
+"""Print the tables of docs/study.md from the results of the default study, or put them in the page.
 
+python scripts/study_tables.py OUT [docs/study.md]
+"""
+
+import re
 import sys
+from pathlib import Path
 
 import pandas as pd
 
@@ -51,4 +56,8 @@ if __name__ == "__main__":
     grid, propagators = experiments.pop("grid"), experiments.pop("propagators")
     tables = [beside_the_thesis(grid), by_field(grid), overall_table(grid)]
     tables += [found_table(rows).drop(columns="pairs") for rows in experiments.values()]
-    print(*map(markdown_table, [*tables, overall_table(propagators)]), sep="\n\n")
+    texts = [markdown_table(table) + "\n" for table in [*tables, overall_table(propagators)]]
+    print(*texts, sep="\n")
+    for page in map(Path, sys.argv[2:]):
+        prose = re.split(r"(?<=<!-- measured -->\n\n)(?:\|.*\n)+", page.read_text(encoding="utf-8"))
+        page.write_text("".join(map("".join, zip(prose, [*texts, ""], strict=True))), encoding="utf-8", newline="\n")
