@@ -177,31 +177,30 @@ def _build(
             reasons.update(dict.fromkeys(track.members, tables.UNCONFIRMED))
 
     groups = sorted(solved)
-    orbits, quality = (
-        [solved[group][0] for group in groups],
-        np.reshape([solved[group][1] for group in groups], (-1, 2)),
-    )
+    orbits, qualities = [solved[group][0] for group in groups], [solved[group][1] for group in groups]
     names, retired = tables.name_groups(groups, old_groups, earlier.retired["object"] if earlier else [])
     manoeuvres = find_manoeuvres(linked.survey, groups, orbits, pool)
-    objects = tables.objects_table(tracklets, groups, names, orbits, quality, manoeuvres)
+    objects = tables.objects_table(tracklets, groups, names, orbits, np.reshape(qualities, (-1, 2)), manoeuvres)
     _warn_of_biases(objects, shared * float(np.median(point_sigmas(tracklets))) if shared else 0.0)
     members, residuals = tables.member_tables(tracklets, groups, names, orbits, forces)
     stale = earlier.unlinked[earlier.unlinked["tracklet"].isin(tracklets.names[~fresh])] if earlier else None
     unlinked = tables.unlinked_table(tracklets, groups, names, linked.hints, manoeuvres, reasons, stale)
-    result = Catalog(
-        objects, members, unlinked, residuals, aside, retired, observations, settings, {"shared_error": shared}
+    figures = {"shared_error": shared}
+    if earlier:
+        born = len(set(names) - set(old_groups))
+        figures.update(zip(_UNCHANGED, (len(new), born, len(names) - born - kept, len(retired)), strict=True))
+        retired = pd.concat([earlier.retired, retired], ignore_index=True)
+    result = Catalog(objects, members, unlinked, residuals, aside, retired, observations, settings, figures)
+    return (
+        _with_matches(result, _earlier_matches(earlier, objects)) if earlier and "match" in earlier.objects else result
     )
-    if earlier is None:
-        return result
-    born = len(set(names) - set(old_groups))
-    figures = dict(zip(_UNCHANGED, (len(new), born, len(names) - born - kept, len(retired)), strict=True))
-    retired = pd.concat([earlier.retired, retired], ignore_index=True)
-    result = replace(result, retired=retired, figures=result.figures | figures)
-    if "match" not in earlier.objects:
-        return result
+
+
+def _earlier_matches(earlier: Catalog, objects: pd.DataFrame) -> pd.DataFrame:
+    """What the objects were matched with before; blank for the new ones."""
     matches = earlier.objects.set_index("object").reindex(objects["object"]).reindex(columns=identification.COLUMNS)
     texts = dict.fromkeys(["match", "norad", "name", "designator", "candidates"], "")
-    return _with_matches(result, matches.astype(dict.fromkeys(texts, object)).fillna(texts).reset_index(drop=True))
+    return matches.astype(dict.fromkeys(texts, object)).fillna(texts).reset_index(drop=True)
 
 
 def _warn_of_biases(objects: pd.DataFrame, shared_rad: float) -> None:

@@ -83,7 +83,7 @@ def _pair_up(
     later = np.arange(len(tracklets)) >= len(task[0]) * len(climbs)
     starts = pairing.likeliest_starts(survey.sightings[tracklets], np.resize(climbs, len(tracklets)), belief)
     inside = starts[:, pairing.COST] < _MOST_START_COST
-    tracklets, starts, split = tracklets[inside], starts[inside], np.count_nonzero(inside & ~later)
+    tracklets, starts, split = tracklets[inside], starts[inside], int(np.sum(inside & ~later))
     if split in (0, len(starts)):
         return _NONE
     sightings = survey.sightings[tracklets]

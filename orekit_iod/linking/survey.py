@@ -12,7 +12,7 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.constants import DAY, MU
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.iod.gates import attributable_rows
-from orekit_iod.iod.refinement import Fits, Prior, fit_orbits
+from orekit_iod.iod.refinement import Fits, Groups, Prior, fit_orbits
 from orekit_iod.iod.solutions import log_likelihoods
 from orekit_iod.iod.tracklets import Points, Tracklets, shares
 from orekit_iod.kernels.attribution import Index
@@ -75,20 +75,20 @@ class Survey:
         a_min, a_max, *_ = self.prior.region.bounds_si
         return math.log(_CLUTTER * ((a_min + a_max) / 2) ** 3 / MU)
 
-    def fit(self, groups: Sequence[Group], seeds: Floats, prior: Prior, hopeless: float = math.inf) -> Fits:
+    def fit(self, groups: Groups, seeds: Floats, prior: Prior, hopeless: float = math.inf) -> Fits:
         return fit_orbits(self.points, groups, seeds, prior, self.forces, hopeless=hopeless)
 
     def tracks(self, groups: Sequence[Group], fits: Fits, prior: Prior) -> list[Track]:
         """The groups with their scores, which are minus infinity where the fit fails the acceptance test."""
         scores = np.full(len(groups), -math.inf)
         good = np.flatnonzero(fits.accepted(self.false_rejection) & np.isfinite(fits.chi2))
-        if len(good):
-            members = np.concatenate([groups[k] for k in good])
+        if passed := [groups[k] for k in good.tolist()]:
+            members = np.concatenate(passed)
             sigmas = self.sightings[members, ANGLE_SIGMA] * self.sightings[members, RATE_SIGMA]
             # Each normal point beyond two adds 2 to χ² on average, whatever the orbit.
             spare = self.points.starts[members + 1] - self.points.starts[members] - 2
             worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas)
-            starts = np.cumsum([0, *(len(groups[k]) for k in good[:-1])])
+            starts = np.cumsum([0, *map(len, passed[:-1])])
             scores[good] = log_likelihoods(fits[good], prior) + np.add.reduceat(worth, starts) + _LOG_OBJECTS
         scores[np.isnan(scores)] = -math.inf
         return [Track(*row) for row in zip(groups, fits.orbits, scores.tolist(), fits.p_value.tolist(), strict=True)]

@@ -67,7 +67,7 @@ def objects_table(
 ) -> pd.DataFrame:
     """`quality` (n, 2) has each orbit's RMS in arcseconds and its p-value."""
     table = orbit_table(orbits, quality[:, 0])
-    numbers, followed = np.arange(len(groups)), list(manoeuvres.follows.values())
+    numbers, followed = range(len(groups)), list(manoeuvres.follows.values())
     radii_km = np.array([np.linalg.norm(orbit.state_si[:3]) for orbit in orbits]) / 1e3
     flags = {
         MANOEUVRED: np.isin(numbers, followed),

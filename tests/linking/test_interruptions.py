@@ -4,19 +4,19 @@ import subprocess
 import sys
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import pytest
 from linking.scenes import survey, write
 
 from orekit_iod import InputError, correlate
 from orekit_iod.core import cluster
-from orekit_iod.core.parallel import Pool
 from orekit_iod.linking import checkpoint
 from orekit_iod.linking.cataloguing import catalog
 from orekit_iod.linking.passes import PASSES
 from orekit_iod.linking.result import read_catalog
+from orekit_iod.studies.study import run_study
 
+DESIGN = {"pairs": 2, "amr_m2_kg": 0.1, "revolutions": 1, "methods": ["direct"], "decoys": 1}
 # The command, which halts halfway through linking so that it is killed at a known place.
 HALTING = """
 import sys
@@ -116,7 +116,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_results_of_one_machine(cli, tmp
             assert read_catalog(tmp_path / "out").members["tracklet"].tolist() == here.members["tracklet"].tolist()
             pairs = [correlate(survey(0), method="direct", scheduler=place).pairs for place in (client, None)]
             pd.testing.assert_frame_equal(*pairs, check_exact=True)
-            assert Pool(scheduler=client).map(partial(np.take, np.arange(10), axis=0), [7, 2]) == [7, 2]
+            trials = [run_study(DESIGN, scheduler=place).trials.drop(columns="cpu_ms") for place in (client, None)]
+            pd.testing.assert_frame_equal(*trials, check_exact=True)
         finally:
             for worker in workers:
                 worker.kill()

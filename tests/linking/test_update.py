@@ -10,7 +10,7 @@ import synthetic
 from linking.scenes import OBJECTS, kicked, name_of, objects_of, survey, visits, write
 from synthetic import SITE
 
-from orekit_iod import InputError
+from orekit_iod import InputError, read_observations
 from orekit_iod.core.constants import DAY
 from orekit_iod.formats.orbits import read_orbits
 from orekit_iod.linking.cataloguing import catalog
@@ -154,6 +154,8 @@ def test_awkward_names_come_back_from_the_folder(tmp_path):
     saved = catalog(synthetic.observations(table.replace({"tracklet": names})), out=tmp_path, propagator="compiled")
     loaded = read_catalog(tmp_path)
     assert loaded.members["tracklet"].tolist() == saved.members["tracklet"].tolist()
+    again = read_observations(tmp_path / "observations.csv", tmp_path / "stations.csv")
+    assert catalog(again, update=loaded).figures["new_tracklets"] == 0
     columns = ["tracklet", "time_s", "ra_deg", "dec_deg"]
     pd.testing.assert_frame_equal(
         loaded.observations.table[columns], saved.observations.table[columns], check_exact=True
