@@ -17,12 +17,15 @@ from .estimation.validation import Validation as Validation
 from .estimation.validation import validate as validate
 from .formats.export import Export as Export
 from .formats.export import export_orbits as export_orbits
+from .formats.fits import Frame as Frame
+from .formats.fits import read_frame as read_frame
 from .formats.observations import read_observations as read_observations
 from .formats.observations import write_observations as write_observations
 from .formats.orbits import read_orbits as read_orbits
 from .formats.stations import read_stations as read_stations
 from .imaging.detection import detect as detect
 from .imaging.result import Detection as Detection
+from .imaging.simulation import plant_streak as plant_streak
 from .imaging.simulation import simulate_frame as simulate_frame
 from .imaging.simulation import simulate_handoff as simulate_handoff
 from .iod.correlation import Correlation as Correlation
