@@ -41,9 +41,9 @@ class Transfers:
         angle = np.arctan2(np.sum(np.cross(start, end) * poles, axis=-1), np.sum(start * end, axis=-1)) % math.tau
         revolutions = np.rint(np.nan_to_num(shooting.legs.sweep[which] - angle) / math.tau).astype(np.int64)
         durations = shooting.gap_s[which] - (ranges[..., 1] - ranges[..., 0]) / LIGHT_SPEED
-        durations, right = (np.broadcast_to(part, angle.shape).flatten() for part in (durations, self.right[which]))
+        durations, right = durations + np.zeros_like(angle), np.broadcast_to(self.right[which], angle.shape)
         start, end, poles = (np.broadcast_to(part, end.shape).flatten().reshape(-1, 3) for part in (start, end, poles))
-        found, velocities = solve_lambert(start, end, durations, revolutions.flatten(), right, poles)
+        found, velocities = solve_lambert(start, end, durations.ravel(), revolutions.ravel(), right.flatten(), poles)
         return np.where(found[:, None], velocities, np.nan).reshape(*angle.shape, 2, 3)
 
     def lines(self, which: Ints) -> Floats:
