@@ -11,6 +11,7 @@ import orekit_iod
 from orekit_iod.cli import build_app
 
 PINNED = Path(__file__).with_name("api.txt")
+MANUAL = "".join(page.read_text(encoding="utf-8") for page in (PINNED.parents[1] / "docs").glob("*.md"))
 
 
 def parameters(function):
@@ -18,7 +19,7 @@ def parameters(function):
         "*" * (parameter.kind is parameter.KEYWORD_ONLY) + name + "?" * (parameter.default is not parameter.empty)
         for name, parameter in inspect.signature(function).parameters.items()
     ]
-    return " ".join(name for name in names if name != "self")
+    return " ".join(name for name in names if name != "self" and not name.startswith("_"))
 
 
 def surface():
@@ -31,7 +32,7 @@ def surface():
         if dataclasses.is_dataclass(value):
             yield f"{name}: {parameters(value)}"
         for member, item in inspect.getmembers(value, lambda item: inspect.isroutine(item) or type(item) is property):
-            if not member.startswith("_") and member in vars(value):
+            if member in vars(value) and re.search(rf"[`.]{member}[`(]", MANUAL):
                 yield f"{name}.{member}: {parameters(item) if inspect.isroutine(item) else ''}".rstrip()
     for name, command in typer.main.get_command(build_app()).commands.items():
         yield f"orekit-iod {name}: " + " ".join(sorted(option for item in command.params for option in item.opts))

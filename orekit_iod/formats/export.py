@@ -68,8 +68,8 @@ def export_orbits(
     *,
     formats: Iterable[str] = FORMATS,
     objects: Iterable[str] | None = None,
-    start: str | None = None,
-    stop: str | None = None,
+    start_utc: str | None = None,
+    stop_utc: str | None = None,
     step_s: float | None = None,
     covariance_every: int = 4,
     propagator: str = "auto",
@@ -77,7 +77,7 @@ def export_orbits(
 ) -> Export:
     """The orbits that `correlate`, `catalog` or `fit` saved in `folder`, or the named ones, as OPM, OEM and TLE.
 
-    The OEM covers, and the TLE is fitted over, `start` to `stop` (UTC): by default three days from each orbit's epoch.
+    The OEM covers, and the TLE is fitted over, `start_utc` to `stop_utc`: by default three days from each epoch.
     `step_s` defaults to a step that suits the speed at perigee. The OEM has a covariance for every so many states.
     """
     kinds = [require_choice("format", kind.lower(), FORMATS) for kind in _listed(formats)]
@@ -85,7 +85,7 @@ def export_orbits(
         raise InputError("the steps of an ephemeris must be positive.", "Correct --step-s or --covariance-every.")
     saved = read_orbits(folder)
     orbits = _chosen(saved.orbits, objects, folder)
-    spans = {name: _span(orbit, start, stop) for name, orbit in orbits.items()}
+    spans = {name: _span(orbit, start_utc, stop_utc) for name, orbit in orbits.items()}
     steps = {name: step_s or _step(orbit) for name, orbit in orbits.items()}
     if "oem" in kinds and sum((last - first) / steps[name] for name, (first, last) in spans.items()) > MAX_STATES:
         cause = f"these ephemerides would hold more than the limit of {MAX_STATES:,} states."
@@ -128,8 +128,8 @@ def export_orbits(
         files[TLE_FILE] = "".join(tles)
     settings: dict[str, Any] = {
         "formats": kinds,
-        "start": start,
-        "stop": stop,
+        "start_utc": start_utc,
+        "stop_utc": stop_utc,
         "step_s": step_s,
         "covariance_every": covariance_every,
     }

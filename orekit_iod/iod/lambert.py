@@ -1,4 +1,4 @@
-"""Unperturbed OBVIOD (Siminski et al. 2014; Mann 2025, section 3.2): BFGS over the two ranges of a Lambert orbit."""
+"""Unperturbed OBVIOD (Mann 2025, section 3.2): BFGS over the two ranges of a Lambert orbit."""
 
 import math
 from dataclasses import dataclass

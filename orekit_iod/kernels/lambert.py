@@ -12,7 +12,7 @@ _NOWHERE = (0.0, 0.0, 0.0)
 
 @helper
 def _flight_time(x: float, lam: float, revolutions: int) -> tuple[float, float, float, float]:
-    """The time of flight without dimension, and its first three derivatives in x (Izzo, eqs. 18, 20 and 22)."""
+    """The time of flight without dimension, and its first three derivatives in x."""
     ellipse = (1.0 - x) * (1.0 + x)
     y = math.sqrt(max(1.0 - lam * lam * ellipse, 1e-60))
     eta = y - lam * x
@@ -50,7 +50,7 @@ def _quickest(lam: float, revolutions: int, time: float) -> float:
 
 @inline
 def _find_x(lam: float, time: float, revolutions: int, right: bool) -> float:
-    """Householder's iteration from Izzo's first guesses (eqs. 30 and 31), bisecting where a step leaves the bracket."""
+    """Householder's iteration from Izzo's first guesses, bisecting where a step leaves the bracket."""
     rising = right and revolutions > 0
     if revolutions == 0:
         slowest = math.acos(lam) + lam * math.sqrt(1.0 - lam * lam)

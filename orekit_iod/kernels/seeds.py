@@ -51,7 +51,8 @@ def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_m
         for distance in [nearest + step * range_step for step in range(_RANGES + 1)]:
             position, velocity = _state(attributable, distance, 0.0)
             # The limits widen for the error of the rate and for what lies between two samples.
-            slack = 3.0 * (rate_errors[n] * distance / math.sqrt(MU / a_max) + range_step / distance) + 0.02
+            speed_error = rate_errors[n] * distance + norm(take(attributable, LINE_RATE)) * range_step
+            slack = 3.0 * (speed_error * math.sqrt(norm(position) / MU) + range_step / norm(position)) + 0.02
             spare = 2.0 * MU / norm(position) - MU / a_max * (1.0 - slack) - dot(velocity, velocity)
             reach = math.sqrt(dot(velocity, line) ** 2 + spare)  # NaN where even the slowest orbit is too large
             for step in range(-_RANGE_RATES, _RANGE_RATES + 1):

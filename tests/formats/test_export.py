@@ -49,7 +49,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def exported(folder):
-    return export_orbits(folder, stop="2025-07-13T21:30:00")
+    return export_orbits(folder, stop_utc="2025-07-13T21:30:00")
 
 
 def parsed(folder, kind, text):
@@ -169,7 +169,7 @@ def test_an_orbit_that_falls_does_not_stop_the_others(tmp_path):
     [
         {"formats": ["sp3"]},
         {"objects": ["nobody"]},
-        {"stop": format_utc(EPOCH - 9)[0]},
+        {"stop_utc": format_utc(EPOCH - 9)[0]},
         {"step_s": 0},
         {"step_s": 0.01},
     ],
