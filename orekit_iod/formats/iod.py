@@ -11,7 +11,9 @@ from orekit_iod.formats.text import TextFile, quoted
 from orekit_iod.formats.times import utc_time
 from orekit_iod.formats.values import packed_angle, plain
 
-SIGNATURE = re.compile(r".{15} \w{4} [A-Z ] \d{8}[\d ]{9} [\d ]{2} [1-7][0-6 ] [\d ]{7}[+-]\d", re.ASCII)
+SIGNATURE: re.Pattern[str] = re.compile(
+    r".{15} \w{4} [A-Z ] \d{8}[\d ]{9} [\d ]{2} [1-7][0-6 ] [\d ]{7}[+-]\d", re.ASCII
+)
 # For each angle format: the sexagesimal fields of either angle, and the unit of the uncertainty in arcsec.
 _FORMATS = {
     "1": (2, 2, 1),

@@ -10,7 +10,9 @@ from orekit_iod.formats.text import TextFile, quoted
 from orekit_iod.formats.times import utc_time
 from orekit_iod.formats.values import packed_angle, plain
 
-SIGNATURE = re.compile(r"\s*(\d\d)(\d\d)(\d\d)\s+(\d{8,10})\s+(\d{8,9})\s+([+-])(\d{8,9})(?:\s+\S+)?\s*$", re.ASCII)
+SIGNATURE: re.Pattern[str] = re.compile(
+    r"\s*(\d\d)(\d\d)(\d\d)\s+(\d{8,10})\s+(\d{8,9})\s+([+-])(\d{8,9})(?:\s+\S+)?\s*$", re.ASCII
+)
 _LAYOUT = "A line is laid out as DDMMYY HHMMSSsss HHMMSSss ±DDMMSSss and a code."
 _BLOCK = "Start each block with a word, the station and the object."
 _UNIDENTIFIED = "999"

@@ -16,12 +16,19 @@ from orekit_iod.formats.times import AmbiguousDateError, parse_times, unix_times
 from orekit_iod.formats.values import as_texts, parse_angles
 
 DEGREES_IN = {"deg": 1.0, "hours": 15.0, "rad": 180 / math.pi}
-ANGLE_UNITS = {
+ANGLE_UNITS: dict[str, str] = {
     **dict.fromkeys(["deg", "degree", "degrees", "degs", "d"], "deg"),
     "dms": "dms",
     **dict.fromkeys(["rad", "radian", "radians"], "rad"),
 }
-ARCSEC_UNITS = {"arcsec": 1.0, "arcseconds": 1.0, "as": 1.0, "mas": 1e-3, "arcmin": 60.0, "deg": 3600.0}
+ARCSEC_UNITS: dict[str, float] = {
+    "arcsec": 1.0,
+    "arcseconds": 1.0,
+    "as": 1.0,
+    "mas": 1e-3,
+    "arcmin": 60.0,
+    "deg": 3600.0,
+}
 _HOURS = dict.fromkeys(["hours", "hour", "hrs", "hr", "h", "hms", "hhmmss"], "hours")
 _SCALES = dict.fromkeys(("utc", "ut", "gmt", "iso", "z"), "UTC") | {
     word: word.upper() for word in ("tai", "tt", "gps", "tdb", "ut1")

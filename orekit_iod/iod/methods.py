@@ -16,9 +16,9 @@ _HOMES = {
     "newton": ("newton", "search_newton"),
     "poincare": ("poincare", "search_poincare"),
 }
-METHODS = ("auto", *_HOMES)
+METHODS: tuple[str, ...] = ("auto", *_HOMES)
 TWO_BODY_METHODS = ("lambert",)
-DISCRIMINATORS = ("rates", "attributable")
+DISCRIMINATORS: tuple[str, ...] = ("rates", "attributable")
 
 
 def method_named(name: str) -> Method:
