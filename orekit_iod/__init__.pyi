@@ -49,5 +49,6 @@ from .studies.simulation import Simulation as Simulation
 from .studies.simulation import simulate as simulate
 from .studies.study import Study as Study
 from .studies.study import run_study as run_study
+from .studies.truth import Visibility as Visibility
 
 __version__: str

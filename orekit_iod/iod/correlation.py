@@ -16,6 +16,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool, Progress, Scheduler, slices
 from orekit_iod.core.region import Region
+from orekit_iod.core.words import counted
 from orekit_iod.formats.pairs import read_pairs
 from orekit_iod.formats.results import Content, write_results
 from orekit_iod.formats.text import read_text
@@ -52,8 +53,8 @@ class Correlation:
         found = self.pairs[self.pairs["correlated"]]
         tracklets = self.observations.table["tracklet"].nunique()
         lines = [
-            f"{tracklets:,} tracklets, {len(self.set_aside):,} set aside",
-            f"{sum(self.reasons.values()):,} pairs tested, {len(found):,} correlated",
+            f"{counted(tracklets, 'tracklet')}, {len(self.set_aside):,} set aside",
+            f"{counted(sum(self.reasons.values()), 'pair')} tested, {len(found):,} correlated",
             *(f"{count:>9,}  {reason}" for reason, count in self.reasons.items()),
         ]
         if weak := int(found["poorly_determined"].str.contains("orbit").sum()):
@@ -159,7 +160,7 @@ def correlate(
 
 def warn_of_set_aside(tracklets: Tracklets, shown: int = 8) -> None:
     for name, reason in tracklets.set_aside.head(shown).itertuples(index=False):
-        log.warning(f'tracklet "{name}" is set aside, {reason}')
+        log.warning(f'tracklet "{name}" is set aside: {reason}')
     if len(tracklets.set_aside) > shown:
         log.warning(f"{len(tracklets.set_aside) - shown} more tracklets are set aside; set_aside.csv lists them all.")
 

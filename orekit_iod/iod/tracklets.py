@@ -127,7 +127,7 @@ def _reasons(counts: Ints, timed: np.ndarray, noise: Floats, sigmas: Floats) -> 
     reasons = np.full(len(counts), "", dtype=object)
     for k in np.flatnonzero(~(noise <= NOISIEST)):
         reasons[k] = (
-            f'mixed or corrupt: its points scatter by {noise[k] * sigmas[k]:.0f}" about a smooth track, against a '
+            f'it is mixed or corrupt. Its points scatter by {noise[k] * sigmas[k]:.0f}" about a smooth track, against a '
             f'stated noise of {sigmas[k]:g}". Split it, or raise sigma_arcsec if the telescope is that noisy.'
         )
     reasons[~timed] = "two of its points have the same time. Split it, or remove one."

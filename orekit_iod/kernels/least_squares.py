@@ -106,6 +106,15 @@ def _difference_step(x: Array, column: int) -> float:
     return 1e-7 * x[2] if column == 2 else 1e-2 if column == AMR else 1e-6
 
 
+@inline
+def _normal_matrix(limits: Limits, jacobian: Array, out: Array) -> None:
+    for row in range(7):
+        for column in range(7):
+            out[row, column] = _product(jacobian[row], jacobian[column])
+    if not limits.amr_sigma:
+        out[AMR, AMR] = 1.0
+
+
 @helper
 def _step(
     jacobian: Array, residuals: Array, normal: Array, damping: float, amr: float, work: Array, out: Array
@@ -126,9 +135,10 @@ def _step(
             out[AMR] = -amr * work[AMR, AMR]
         factorise(work)
         solve(work, out)
-        if amr + out[AMR] >= 0.0:
+        if pinned:
+            out[AMR] = -amr
+        elif amr + out[AMR] >= 0.0:
             break
-    out[AMR] = max(out[AMR], -amr)
     gain = 0.0
     for row in range(7):
         gain -= out[row] * (2.0 * _product(jacobian[row], residuals) + _product(normal[row], out))
@@ -137,10 +147,10 @@ def _step(
 
 @helper
 def _minimise(
-    dynamics: Dynamics, limits: Limits, problem: _Problem, x: Array, residuals: Array, normal: Array
+    dynamics: Dynamics, limits: Limits, problem: _Problem, x: Array, residuals: Array, jacobian: Array
 ) -> tuple[bool, int]:
-    """Improve `x` in place, leaving its residuals and normal matrix. Returns convergence, and the propagations."""
-    jacobian, tried = np.zeros((7, len(residuals))), np.empty((2, len(residuals)))
+    """Improve `x` in place, leaving its residuals and their Jacobian. Returns convergence, and the propagations."""
+    normal, tried = np.empty((7, 7)), np.empty(len(residuals))
     work, trial, step, bend = np.empty((7, 7)), np.empty(7), np.empty(7), np.empty(7)
     cost, evaluations, damping = _residuals(dynamics, limits, problem, x, residuals), 1, 0.0
     for iteration in range(limits.iterations + 1):
@@ -149,15 +159,11 @@ def _minimise(
         for column in range(7 if limits.amr_sigma else 6):
             _copy(x, trial)
             trial[column] += _difference_step(x, column)
-            _residuals(dynamics, limits, problem, trial, tried[0])
+            _residuals(dynamics, limits, problem, trial, tried)
             evaluations += 1
             for k in range(len(residuals)):
-                jacobian[column, k] = (tried[0, k] - residuals[k]) / _difference_step(x, column)
-        for row in range(7):
-            for column in range(7):
-                normal[row, column] = _product(jacobian[row], jacobian[column])
-        if not limits.amr_sigma:
-            normal[AMR, AMR] = 1.0
+                jacobian[column, k] = (tried[k] - residuals[k]) / _difference_step(x, column)
+        _normal_matrix(limits, jacobian, normal)
         gain = _step(jacobian, residuals, normal, 0.0, x[AMR], work, step)
         if gain < 0.01 + 1e-4 * cost:
             return True, evaluations
@@ -170,11 +176,11 @@ def _minimise(
                     trial[k] = x[k] + step[k]
                 # The valley curves, so a long step leaves it: come back across it with the same Jacobian.
                 for _ in range(3):
-                    reached = _residuals(dynamics, limits, problem, trial, tried[0])
+                    reached = _residuals(dynamics, limits, problem, trial, tried)
                     evaluations += 1
                     if not reached > 0.7 * cost or reached < cost - 0.5 * gain:
                         break
-                    _step(jacobian, tried[0], normal, 1e6 + 100.0 * damping, trial[AMR], work, bend)
+                    _step(jacobian, tried, normal, 1e6 + 100.0 * damping, trial[AMR], work, bend)
                     _copy(trial, step)
                     for k in range(7):
                         trial[k] += bend[k]
@@ -182,7 +188,7 @@ def _minimise(
                     _copy(step, trial)
                 if reached < cost:
                     _copy(trial, x)
-                    _copy(tried[0], residuals)
+                    _copy(tried, residuals)
                     cost, damping = reached, 0.1 * damping
                     break
             damping = max(10.0 * damping, 100.0, 0.1 * cost)
@@ -217,7 +223,7 @@ def _gather(points: Array, starts: Array, members: Array, looseness: float) -> _
 
 @helper
 def _describe(
-    limits: Limits, points: Array, x: Array, residuals: Array, normal: Array, covariance: Array, figures: Array
+    limits: Limits, points: Array, x: Array, residuals: Array, jacobian: Array, covariance: Array, figures: Array
 ) -> None:
     """The Cartesian covariance and the figures of a finished fit."""
     angles, squares = 2 * len(points), 0.0
@@ -228,7 +234,11 @@ def _describe(
     figures[WALL_CHI2] = _product(residuals[angles:-_PRIORS], residuals[angles:-_PRIORS])
     figures[PRIOR_CHI2] = _product(residuals[-_PRIORS:], residuals[-_PRIORS:])
 
-    # Where the angles say little, the region still bounds the mean motion.
+    # A wall stops an orbit on one side only, so it says nothing of how far inside the truth may lie.
+    normal = np.empty((7, 7))
+    jacobian[:, angles:-_PRIORS] = 0.0
+    _normal_matrix(limits, jacobian, normal)
+    # Where the angles say little, the region's width still bounds the mean motion.
     motion_sigma = 0.75 * x[2] * (limits.a_max - limits.a_min) / limits.a_max
     normal[2, 2] += 1.0 / motion_sigma**2
     factorise(normal)
@@ -273,7 +283,7 @@ def fit_batch(
     the same form, at the first point of their first tracklet; covariances (n, 7, 7); and figures (n, FIGURES).
     """
     orbits, covariances = np.zeros((len(seeds), 8)), np.zeros((len(seeds), 7, 7))
-    figures, x, normal = np.zeros((len(seeds), FIGURES)), np.empty(7), np.empty((7, 7))
+    figures, x = np.zeros((len(seeds), FIGURES)), np.empty(7)
     for n in range(len(seeds)):
         problem = _gather(points, starts, members[member_starts[n] : member_starts[n + 1]], looseness[n])
         anchor, seed, state = problem.points[0], seeds[n], problem.states[0]
@@ -286,8 +296,9 @@ def fit_batch(
             )
         to_anchored(anchor, take(state, 0), take(state, 3), x)
         residuals = np.empty(2 * len(problem.points) + _WALLS + _PRIORS)
-        converged, evaluations = _minimise(dynamics, limits, problem, x, residuals, normal)
-        _describe(limits, problem.points, x, residuals, normal, covariances[n], figures[n])
+        jacobian = np.zeros((7, len(residuals)))
+        converged, evaluations = _minimise(dynamics, limits, problem, x, residuals, jacobian)
+        _describe(limits, problem.points, x, residuals, jacobian, covariances[n], figures[n])
         figures[n, CONVERGED], figures[n, EVALUATIONS] = converged, evaluations
         position, velocity = from_anchored(anchor, x)
         orbits[n, 0], orbits[n, 7] = anchor[TIME], x[AMR]

@@ -78,7 +78,9 @@ class Study:
         return figures
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the three tables as CSV, `tables.md`, and each figure as PDF and PNG."""
+        """Write the three tables as CSV, `tables.md`, `report.html`, and each figure as PDF and PNG."""
+        from orekit_iod.report.runs import study_page
+
         files: dict[str, Content] = {"trials.csv": self.trials, "cells.csv": self.cells, "misses.csv": self.misses}
         files["tables.md"] = self.markdown()
         for name, figure in self.figures().items():
@@ -86,6 +88,7 @@ class Study:
                 figure.savefig(buffer := io.BytesIO(), format=kind, dpi=200, metadata=metadata)
                 files[f"{name}.{kind}"] = buffer.getvalue()
                 figure.set_layout_engine("none")
+        files["report.html"] = study_page(self.summary(), files, self.settings)
         totals = tables.summarise(self.trials, ["experiment", *tables.SOLVER_COLUMNS, "amr"])
         kept = totals[["experiment", *tables.SOLVER_COLUMNS, "amr", "pairs", "found", "decoys", "decoys_accepted"]]
         record = {"settings": self.settings, "inputs": self.inputs, "summary": {"solvers": kept.to_dict("records")}}

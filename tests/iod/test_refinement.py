@@ -7,6 +7,7 @@ from synthetic import SITE, SOLSTICE, observations, overhead, period, track
 from orekit_iod import ForceModel, Region, make_propagator
 from orekit_iod.core.angles import apparent_directions
 from orekit_iod.core.constants import ARCSEC
+from orekit_iod.core.orbit import keplerian_elements
 from orekit_iod.iod.refinement import Prior, refine
 from orekit_iod.iod.tracklets import prepare_tracklets
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
@@ -53,3 +54,12 @@ def test_an_orbit_confirmed_by_dsst_fits_under_dsst():
     misses = apparent_directions(states, rows[:, OBSERVER : OBSERVER + 3]) - rows[:, DIRECTION : DIRECTION + 3]
     assert fits.accepted().all()
     assert np.sqrt(np.sum(misses**2) / (2 * len(rows))) < 1.3 * ARCSEC
+
+
+def test_an_orbit_held_at_the_regions_bound_keeps_its_whole_uncertainty():
+    orbit = overhead(SOLSTICE, e=0.1)
+    tracklets, free = refined(orbit, [0, 0.04], 1)
+    a_km = keplerian_elements(free.orbits[0, 1:7])[0] / 1e3
+    held = refine(tracklets, [[0, 1]], free.orbits, Prior(region=Region(a_max_km=a_km - 100)), ForceModel())
+    assert keplerian_elements(held.orbits[0, 1:7])[0] / 1e3 == pytest.approx(a_km - 100, abs=5)
+    assert np.diag(held.covariances[0]) == pytest.approx(np.diag(free.covariances[0]), rel=0.3)
