@@ -12,6 +12,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import COVARIANCE_COLUMNS, STATE_COLUMNS, Orbit
 from orekit_iod.core.region import Region
+from orekit_iod.core.time import parse_utc
 from orekit_iod.formats.results import RUN_FILE, Content, locked, read_results, write_results
 from orekit_iod.formats.stations import read_stations, stations_csv
 
@@ -154,6 +155,11 @@ def _checked(table: pd.DataFrame | None, name: str, folder: Path) -> pd.DataFram
     for column in (column for column in _NEEDED[name] if column in _ORBIT_NUMBERS + _POINT_NUMBERS):
         if (bad := ~np.isfinite(pd.to_numeric(table[column], errors="coerce").to_numpy(float))).any():
             raise InputError(f"{column} is not a number.", _RESTORE, path, int(np.argmax(bad)) + 2)
+    for line, text in enumerate(table["epoch_utc"] if name == "objects" else (), 2):
+        try:
+            parse_utc(str(text))
+        except InputError as error:
+            raise InputError(error.cause, _RESTORE, path, line) from None
     table = table.assign(
         **{text: table[text].astype(object).fillna("").astype(str) for text in _TEXTS if text in table}
     )
