@@ -131,7 +131,7 @@ def correlate(
     pool, work = Pool(workers, progress, scheduler), partial(examine_pairs, search, method, confirm)
     quick, compiled = method in ("auto", "direct"), searcher.name == "compiled"
     if listed is None:
-        size = 4096 if quick else 1024 if compiled else 1
+        size = min(4096 if quick else 1024, max(math.comb(len(tracklets), 2) // 16, 64)) if compiled else 1
         parts = pool.map(work, all_pairs(len(tracklets), size), "Testing pairs")
     else:
         numbers = np.column_stack([pd.Index(tracklets.names).get_indexer(listed[end]) for end in ("first", "second")])

@@ -81,10 +81,13 @@ class Catalog:
         return "\n".join(lines)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the tables, the observations and stations that an update needs, and `run.json`."""
+        """Write the tables, the observations and stations that an update needs, `report.html` and `run.json`."""
+        from orekit_iod.report.runs import catalog_page
+
         files: dict[str, Content] = {f"{name}.csv": getattr(self, name) for name in _NEEDED}
         files["observations.csv"] = self.observations.to_frame().assign(**{STORED_TIME: self.observations.table.time_s})
         files["stations.csv"] = stations_csv(self.observations.stations)
+        files["report.html"] = catalog_page(self.summary(), self.observations, vars(self), self.settings)
         record = {
             "catalog_version": CATALOG_VERSION,
             "points": len(self.observations.table),

@@ -25,18 +25,21 @@ MIN_STEP_S = 1e-3
 _shared_gravity_models = cache(dynamics.gravity_models)
 
 
-def step_control(name: str, period_s: float, shadow_check_s: float) -> tuple[float, float]:
+def step_control(name: str, period_s: float, shadow_check_s: float, amr_m2_kg: float = 1.0) -> tuple[float, float]:
     """The tolerance in metres and the longest step.
 
-    A step that spans a shadow's edge is less exact than the integrator believes, so eclipses call for shorter ones.
+    A step that spans a shadow's edge is less exact than the integrator believes, so eclipses call for shorter ones,
+    and for a tolerance that shrinks as the object gets lighter: a grazing one can hide between a step's stages.
     """
     if name == "dsst":
         return 0.1, period_s
-    return (3e-4, period_s / 24) if math.isfinite(shadow_check_s) else (1e-3, period_s / 10)
+    if math.isinf(shadow_check_s):
+        return 1e-3, period_s / 10
+    return 3e-4 / min(max(abs(amr_m2_kg), 0.3), 30.0), period_s / 24
 
 
-def _integrator(name: str, orbit: Any, shadow_check_s: float) -> Any:
-    tolerance_m, max_step_s = step_control(name, orbit.getKeplerianPeriod(), shadow_check_s)
+def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) -> Any:
+    tolerance_m, max_step_s = step_control(name, orbit.getKeplerianPeriod(), shadow_check_s, amr_m2_kg)
     tolerances = ToleranceProvider.getDefaultToleranceProvider(tolerance_m)
     absolute, relative = tolerances.getTolerances(orbit, OrbitType.EQUINOCTIAL, PositionAngleType.ECCENTRIC)
     integrator = DormandPrince853Integrator(MIN_STEP_S, max_step_s, absolute, relative)
@@ -45,7 +48,7 @@ def _integrator(name: str, orbit: Any, shadow_check_s: float) -> Any:
 
 
 def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float, shadow_check_s: float) -> Any:
-    propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s))
+    propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s, amr_m2_kg))
     models = _shared_gravity_models(forces)
     if amr_m2_kg:
         models = models + dynamics.radiation_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s, shadow_check_s)
@@ -56,7 +59,7 @@ def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float,
 
 
 def _dsst(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float) -> Any:
-    propagator = DSSTPropagator(_integrator("dsst", orbit, math.inf), PropagationType.OSCULATING)
+    propagator = DSSTPropagator(_integrator("dsst", orbit, math.inf, amr_m2_kg), PropagationType.OSCULATING)
     for model in dynamics.dsst_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0), PropagationType.OSCULATING)

@@ -28,6 +28,12 @@ def test_a_week_near_geo(epoch, amr, limit_m, e, i_deg):
     assert distance(overhead(epoch, e=e, i_deg=i_deg, amr=amr), [7, -1, 0.01, 3.3]) < limit_m
 
 
+def test_a_light_fragment_that_only_grazes_the_penumbra():
+    draws = np.random.default_rng(1).uniform([-35, 0, 0, 0, 0], [35, 0.28, 12, 6, 6], (18, 5))
+    days, e, i_deg, anomaly, latitude = draws[-1]
+    assert distance(overhead(EQUINOX + days * DAY, 42164, e, i_deg, anomaly, 30, latitude), [7]) < 30
+
+
 @pytest.mark.parametrize(
     ("a_km", "e", "i_deg"), [(26560, 0.01, 55), (24400, 0.72, 7), (26560, 0.72, 63), (12270, 0, 110)]
 )
