@@ -3,7 +3,6 @@
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -46,7 +45,7 @@ def _top(
 def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_top)
-    for name in (name for name in COMMANDS if find_spec(f"{__name__}.{name}")):
+    for name in COMMANDS:
         app.command(name)(expand_groups(getattr(import_module(f"{__name__}.{name}"), name)))
     return app
 
