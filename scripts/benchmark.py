@@ -170,7 +170,7 @@ def catalog(data: Path) -> None:
     seconds, result = timed(lambda: orekit_iod.catalog(some, propagator="compiled", workers=1), 2)
     ours = seconds, found(result.members.groupby("object")["tracklet"].agg(list).tolist())
     tracklets = prepare_tracklets(some)
-    seconds, tracks = timed(lambda: objects_found(tracklets.attributables, 120), 1)
+    seconds, tracks = timed(lambda: objects_found(tracklets.attributables), 1)
     theirs = seconds, found([tracklets.names[track].tolist() for track in tracks])
     row(f"Catalogue of 120 objects of `survey`, {len(labels)} tracklets", ours, "SSAPy `MHT`", theirs)
 

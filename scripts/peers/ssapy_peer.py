@@ -59,13 +59,9 @@ def pairs_found(attributables: Attributable, pairs: Ints) -> Flags:
     return found
 
 
-def objects_found(attributables: Attributable, objects: int) -> list[list[int]]:
+def objects_found(attributables: Attributable) -> list[list[int]]:
     """The tracks of the best hypothesis, as lists of tracklet numbers."""
     with _quietly():
-        tracker = correlate_tracks.MHT(_table(attributables, 10), nsat=objects, priors=PRIORS, mode="rv")
-        for tracklet in tracker.satids:
-            tracker.add_tracklet(tracklet)
-            for guess in tracker.hypotheses:  # one failed fit would otherwise prune every hypothesis
-                guess.lnprob = guess.lnprob if np.isfinite(guess.lnprob) else -np.inf
-            tracker.prune(tracklet, nkeepmax=100)
+        tracker = correlate_tracks.MHT(_table(attributables, 10), nsat=1000, priors=PRIORS, mode="rv")
+        tracker.run(nkeepmax=100)
     return [list(track.satIDs) for track in max(tracker.hypotheses, key=lambda guess: guess.lnprob).tracks]
