@@ -28,7 +28,7 @@ def install(extras: str) -> None:
     print(f"Installing orekit-iod and its Java runtime into {TOOLS.parent} ...", flush=True)
     if not any(TOOLS.glob("pip*")):
         venv.create(TOOLS.parent, with_pip=True, symlinks=os.name != "nt")
-    python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", f".{extras}")
+    python("-m", "pip", "install", "--quiet", "--no-compile", "--disable-pip-version-check", "--editable", f".{extras}")
     receipt.write_bytes(project)
 
 

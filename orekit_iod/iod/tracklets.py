@@ -127,8 +127,8 @@ def _reasons(counts: Ints, timed: np.ndarray, noise: Floats, sigmas: Floats) -> 
     reasons = np.full(len(counts), "", dtype=object)
     for k in np.flatnonzero(~(noise <= NOISIEST)):
         reasons[k] = (
-            f'it is mixed or corrupt. Its points scatter by {noise[k] * sigmas[k]:.0f}" about a smooth track, against a '
-            f'stated noise of {sigmas[k]:g}". Split it, or raise sigma_arcsec if the telescope is that noisy.'
+            f'it is mixed or corrupt. Its points scatter by {noise[k] * sigmas[k]:.0f}" about a smooth track, '
+            f'against a stated noise of {sigmas[k]:g}". Split it, or raise sigma_arcsec if the telescope is that noisy.'
         )
     reasons[~timed] = "two of its points have the same time. Split it, or remove one."
     reasons[counts == 1] = "one point has no direction of motion. Lone detections are for `initiate`."
