@@ -2,52 +2,72 @@
 
     python scripts/run_examples.py [PAGE or NOTEBOOK ...]
 
-Each page runs from top to bottom in an empty folder that holds a copy of data/examples.
+Each page runs from top to bottom in an empty folder that holds a copy of data/examples. Python blocks and plain
+`orekit-iod` lines run in this process, so that Java starts only once.
 """
 
+import contextlib
+import io
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+import traceback
 from pathlib import Path
 
+import nbclient
+import nbformat
+
+from orekit_iod.cli import main
+
 ROOT = Path(__file__).resolve().parents[1]
-ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-NOTEBOOK = "import nbclient, nbformat, sys; nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=600)"
 
 
-def commands(path: Path) -> list[list[str]]:
-    """A page's Python blocks share their variables, so they run as one program, where the last of them stands."""
+def run_shell(block: str) -> None:
+    for part in re.split(r"^(orekit-iod [^<>|*$\n]*)$", block.replace("\\\n", ""), flags=re.MULTILINE):
+        if re.fullmatch(r"orekit-iod [^<>|*$\n]*", part):
+            try:
+                main(shlex.split(part, comments=True)[1:])
+            except SystemExit as stop:
+                if stop.code:
+                    raise RuntimeError(f"{part} ended with status {stop.code}") from None
+        elif part.strip():
+            subprocess.run(["sh", "-ec", part], check=True, stdout=subprocess.DEVNULL)
+
+
+def run(path: Path) -> None:
     if path.suffix == ".ipynb":
-        return [[sys.executable, "-c", NOTEBOOK, str(path)]]
-    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", path.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
-    found = [["sh", "-ec", code] for language, code in blocks if language == "sh"]
-    if places := [index for index, (language, _) in enumerate(blocks) if language == "python"]:
-        program = "\n".join(blocks[index][1] for index in places)
-        found.insert(places[-1] + 1 - len(places), [sys.executable, "-c", program])
-    return found
+        nbclient.execute(nbformat.read(path, 4), timeout=600)
+        return
+    variables: dict[str, object] = {}
+    for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S):
+        if language == "sh":
+            run_shell(code)
+        else:
+            exec(code, variables)
 
 
 def passes(path: Path) -> bool:
-    start = time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(ROOT / "data" / "examples", Path(folder) / "data" / "examples")
-        shutil.copytree(ROOT / "data" / "examples", folder, dirs_exist_ok=True)
-        for command in commands(path):
-            run = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
-            if run.returncode:
-                print(f"FAILED {path.name}:\n{command[-1]}\n{run.stdout}{run.stderr}", flush=True)
-                return False
+    start, printed = time.perf_counter(), io.StringIO()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for place in (".", "data/examples"):
+            shutil.copytree(ROOT / "data" / "examples", place, dirs_exist_ok=True)
+        try:
+            with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+                run(path)
+        except Exception:
+            print(f"FAILED {path.name}:\n{printed.getvalue()}{traceback.format_exc()}", flush=True)
+            return False
     print(f"ok {path.name} ({time.perf_counter() - start:.0f} s)", flush=True)
     return True
 
 
 if __name__ == "__main__":
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     everything = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
-    with ThreadPoolExecutor(2) as threads:
-        outcomes = list(threads.map(passes, [Path(name).resolve() for name in sys.argv[1:]] or everything))
+    outcomes = [passes(path) for path in [Path(name).resolve() for name in sys.argv[1:]] or everything]
     sys.exit(not all(outcomes))
