@@ -38,6 +38,7 @@ def sky_map(points: pd.DataFrame, owners: "pd.Series") -> Figure:
     axes.scatter(ra[~linked], dec[~linked], s=_size(len(ra)), c="0.65", marker="x", linewidths=0.7)
     axes.scatter(ra[linked], dec[linked], s=_size(len(ra)), c=_colours(numbers[linked]), linewidths=0)
     axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
+    axes.locator_params(axis="x", steps=[1, 1.5, 3, 6, 10])  # steps that divide 360°
     axes.invert_xaxis()
     return _figure(axes)
 
