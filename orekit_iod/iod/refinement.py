@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from orekit_iod.core.arrays import Flags, Floats, Ints
@@ -113,13 +112,12 @@ def fit_orbits(
     prior: Prior,
     forces: ForceModel,
     *,
-    looseness: ArrayLike = 1.0,
     iterations: int = 40,
     hopeless: float = math.inf,
 ) -> Fits:
     """Fit an orbit to each group from its seed (epoch, state, AMR), on one core and without holding the GIL.
 
-    `looseness` multiplies the noise. A fit stops early once its cost is bound to stay above `hopeless`. With no
+    A fit stops early once its cost is bound to stay above `hopeless`. With no
     `iterations`, the seeds are only judged. Each orbit comes back at the first point of its group's first tracklet.
     """
     members, member_starts = _flatten(groups)
@@ -140,9 +138,8 @@ def fit_orbits(
     if prior.amr_sigma_m2_kg and not forces.radiation_pressure:
         limits = limits._replace(amr_mean=0.0)
     model = dynamics(forces if len(seeds) else ForceModel.two_body(), first, last)
-    loose = np.array(np.broadcast_to(looseness, len(seeds)), dtype=float)
     orbits, covariances, figures = least_squares.fit_batch(
-        model, limits, points.rows, points.starts, members, member_starts, seeds, loose
+        model, limits, points.rows, points.starts, members, member_starts, seeds
     )
     figures[~np.isfinite(figures).all(axis=1), : least_squares.CONVERGED + 1] = math.inf, 0, 0, 1, math.inf, 0, 0
     chi2, wall, prior_chi2, freedom, rms, log_volume, converged, evaluations = figures.T

@@ -14,7 +14,7 @@ from orekit_iod.iod.refinement import Fits, Prior
 # A rough population for ranking: share, sigma of each component of the eccentricity vector, and sigma of the AMR.
 # The last, with what share is left, is the fit's own weak prior.
 _POPULATION = ((0.45, 0.0006, 0.03), (0.4, 0.005, 0.05), (0.1, 0.04, 3.0))
-_POOR_POSITION = 0.003  # of the distance from Earth's centre: about 130 km at GEO
+POOR_POSITION = 0.003  # of the distance from Earth's centre: about 130 km at GEO
 _SAME_ORBIT_CHI2 = 16.0
 
 
@@ -81,7 +81,7 @@ def distinct(owners: Ints, fits: Fits, scores: Floats) -> Ints:
 def weaknesses(fits: Fits) -> list[str]:
     """For each fit, which of `orbit` and `amr` the angles determine poorly."""
     sigmas = np.sqrt(np.abs(np.einsum("nii->ni", fits.covariances)))
-    orbit = np.linalg.norm(sigmas[:, :3], axis=1) > _POOR_POSITION * np.linalg.norm(fits.orbits[:, 1:4], axis=1)
+    orbit = np.linalg.norm(sigmas[:, :3], axis=1) > POOR_POSITION * np.linalg.norm(fits.orbits[:, 1:4], axis=1)
     amr = sigmas[:, 6] > np.maximum(0.3 * fits.orbits[:, 7], 0.02)
     return [("", "orbit", "amr", "orbit amr")[code] for code in orbit + 2 * amr]
 

@@ -198,7 +198,7 @@ def _minimise(
 
 
 @helper
-def _gather(points: Array, starts: Array, members: Array, looseness: float) -> _Problem:
+def _gather(points: Array, starts: Array, members: Array) -> _Problem:
     ends, size = np.empty(len(members), np.int64), 0
     for k, member in enumerate(members):
         size += starts[member + 1] - starts[member]
@@ -208,7 +208,6 @@ def _gather(points: Array, starts: Array, members: Array, looseness: float) -> _
     for member in members:
         for source in range(starts[member], starts[member + 1]):
             _copy(points[source], rows[size])
-            rows[size, WEIGHT] /= looseness
             place = size  # insertion sort: the points come nearly in order
             while place > 0 and times[place - 1] > points[source, TIME]:
                 times[place], order[place] = times[place - 1], order[place - 1]
@@ -275,17 +274,16 @@ def fit_batch(
     members: Array,
     member_starts: Array,
     seeds: Array,
-    looseness: Array,
 ) -> tuple[Array, Array, Array]:
     """Fit n orbits, each to the tracklets `members[member_starts[k]:member_starts[k + 1]]`.
 
-    `seeds` (n, 8) are epoch, state and AMR; the noise of fit k is multiplied by `looseness[k]`. Returns the orbits in
-    the same form, at the first point of their first tracklet; covariances (n, 7, 7); and figures (n, FIGURES).
+    `seeds` (n, 8) are epoch, state and AMR. Returns the orbits in the same form, at the first point of their first
+    tracklet; covariances (n, 7, 7); and figures (n, FIGURES).
     """
     orbits, covariances = np.zeros((len(seeds), 8)), np.zeros((len(seeds), 7, 7))
     figures, x = np.zeros((len(seeds), FIGURES)), np.empty(7)
     for n in range(len(seeds)):
-        problem = _gather(points, starts, members[member_starts[n] : member_starts[n + 1]], looseness[n])
+        problem = _gather(points, starts, members[member_starts[n] : member_starts[n + 1]])
         anchor, seed, state = problem.points[0], seeds[n], problem.states[0]
         x[AMR] = max(seed[7], 0.0) if limits.amr_sigma else limits.amr_mean
         put_state(state, take(seed, 1), take(seed, 4))

@@ -13,6 +13,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, orbit_table
 from orekit_iod.core.time import format_utc
 from orekit_iod.iod.refinement import FALSE_REJECTION
+from orekit_iod.iod.solutions import POOR_POSITION
 from orekit_iod.iod.tracklets import Tracklets
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
 from orekit_iod.linking.near_misses import Manoeuvres
@@ -27,7 +28,6 @@ ALONE, TOO_FEW, OUTSIDE, UNCONFIRMED = (
     "outside the region",
     "orbit not confirmed",
 )
-_POOR_POSITION = 0.003  # of the distance from Earth's centre
 
 
 def name_groups(
@@ -74,7 +74,7 @@ def objects_table(
         SUSPECTED: np.isin(numbers, list(manoeuvres.suspected - set(followed))),
         NEW_ARC: np.isin(numbers, list(manoeuvres.follows)),
         POOR_FIT: quality[:, 1] < FALSE_REJECTION,
-        POOR_ORBIT: table["position_sigma_km"].to_numpy() > _POOR_POSITION * radii_km,
+        POOR_ORBIT: table["position_sigma_km"].to_numpy() > POOR_POSITION * radii_km,
     }
     head = pd.DataFrame({"object": pd.Series(names, dtype=str), "tracklets": np.array([*map(len, groups)], dtype=int)})
     history = {
