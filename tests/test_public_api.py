@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+from functools import cached_property
 from pathlib import Path
 
 import typer
@@ -11,7 +12,6 @@ import orekit_iod
 from orekit_iod.cli import build_app
 
 PINNED = Path(__file__).with_name("api.txt")
-MANUAL = "".join(page.read_text(encoding="utf-8") for page in (PINNED.parents[1] / "docs").glob("*.md"))
 
 
 def parameters(function):
@@ -22,18 +22,35 @@ def parameters(function):
     return " ".join(name for name in names if name != "self" and not name.startswith("_"))
 
 
+def returned_class(function):
+    """The class that a function returns, if it is ours and has no public name of its own."""
+    kind = inspect.signature(function).return_annotation
+    ours = inspect.isclass(kind) and kind.__module__.startswith("orekit_iod")
+    return kind if ours and kind.__name__ not in orekit_iod.__all__ else None
+
+
+def members(name, kind):
+    if dataclasses.is_dataclass(kind):
+        yield f"{name}: {parameters(kind)}"
+    for member, item in sorted(vars(kind).items()):
+        if member.startswith("_"):
+            continue
+        if isinstance(item, property | cached_property):
+            yield f"{name}.{member}:"
+        elif inspect.isroutine(item):
+            yield f"{name}.{member}: {parameters(getattr(kind, member))}".rstrip()
+
+
 def surface():
-    """A line for each name and command. `*` marks a keyword-only argument, and `?` an optional one."""
+    """A line for each name, method and command. `*` marks a keyword-only argument, and `?` an optional one."""
     for name in orekit_iod.__all__:
         value = getattr(orekit_iod, name)
-        if inspect.isfunction(value):
-            yield f"{name}: {parameters(value)}"
+        if inspect.isclass(value):
+            yield from members(name, value)
             continue
-        if dataclasses.is_dataclass(value):
-            yield f"{name}: {parameters(value)}"
-        for member, item in inspect.getmembers(value, lambda item: inspect.isroutine(item) or type(item) is property):
-            if member in vars(value) and re.search(rf"[`.]{member}[`(]", MANUAL):
-                yield f"{name}.{member}: {parameters(item) if inspect.isroutine(item) else ''}".rstrip()
+        yield f"{name}: {parameters(value)}".rstrip()
+        if kind := returned_class(value):
+            yield from members(f"{name}()", kind)
     for name, command in typer.main.get_command(build_app()).commands.items():
         yield f"orekit-iod {name}: " + " ".join(sorted(option for item in command.params for option in item.opts))
 
