@@ -25,21 +25,23 @@ import pandas as pd
 
 import orekit_iod
 from orekit_iod import ForceModel, Observations, Region, correlate, make_propagator, read_observations
+from orekit_iod.constants import DAY, MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import DAY, MU
 from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.core.resources import bundled
 from orekit_iod.core.time import parse_utc
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.iod.examination import examine_pairs
 from orekit_iod.iod.gates import Gates
-from orekit_iod.iod.refinement import Prior
 from orekit_iod.iod.search import Search
-from orekit_iod.iod.tracklets import prepare_tracklets
 from orekit_iod.kernels.lambert import solve_lambert
 from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 SEASONS = {"sunlit": parse_utc("2024-06-21"), "eclipses": parse_utc("2024-03-20")}
-SIX, SPAN_S, AMR = ForceModel(degree=6), 3 * DAY, 1.0
+SIX = ForceModel(degree=6)
+SPAN_S = 3 * DAY
+AMR = 1.0
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -64,7 +66,8 @@ def row(work: str, ours: tuple[float, str], peer: str, theirs: tuple[float, str]
 
 
 def geo_states(count: int) -> Floats:
-    low, high = [41.9e6, 0, 0, 0, 0, 0], [42.4e6, 0.05, 0.1, *[2 * np.pi] * 3]
+    low = [41.9e6, 0, 0, 0, 0, 0]
+    high = [42.4e6, 0.05, 0.1, *[2 * np.pi] * 3]
     return cartesian_states(np.random.default_rng(0).uniform(low, high, (count, 6)))
 
 
@@ -88,7 +91,8 @@ def propagation(data: Path) -> None:
     from peers.orekit_peer import OrekitPeer
 
     for season, epoch in SEASONS.items():
-        work, ours = f"3-day GEO orbit, {season}", three_days(CompiledPropagator(SIX, 1), epoch, 4096)
+        work = f"3-day GEO orbit, {season}"
+        ours = three_days(CompiledPropagator(SIX, 1), epoch, 4096)
         row(work, ours, "Orekit, stock", three_days(OrekitPeer("stock", SIX), epoch, 16))
         row(work, ours, "Orekit, tuned", three_days(OrekitPeer("tuned", SIX), epoch, 64))
         row(work, ours, "heyoka, no shadow", per_orbit(heyoka_propagator(epoch, SPAN_S, AMR), epoch, 1024))
@@ -97,10 +101,12 @@ def propagation(data: Path) -> None:
 def lambert(data: Path) -> None:
     from lamberthub import izzo2015
 
-    count, states = 5000, geo_states(5000)
+    count = 5000
+    states = geo_states(5000)
     times = np.random.default_rng(1).uniform(0.05, 0.45, count) * DAY
     ends = make_propagator("compiled", ForceModel.two_body()).propagate(0, states, 0, times[:, None])[:, 0, :3].copy()
-    starts, poles = states[:, :3].copy(), np.tile([0.0, 0.0, 1.0], (count, 1))
+    starts = states[:, :3].copy()
+    poles = np.tile([0.0, 0.0, 1.0], (count, 1))
 
     def measure(solve: Callable[[], Any]) -> tuple[float, str]:
         seconds, velocities = timed(solve)
@@ -119,7 +125,8 @@ def observed(folder: Path) -> Observations:
 @cache
 def grid(data: Path) -> tuple[Search, np.ndarray, pd.DataFrame]:
     """The setting, the true pairs as tracklet numbers, and their truth."""
-    tracklets, prior = prepare_tracklets(observed(data / "grid")), Prior(region=Region.named("thesis"))
+    tracklets = prepare_tracklets(observed(data / "grid"))
+    prior = Prior(region=Region.named("thesis"))
     true = pd.read_csv(data / "grid" / "truth.csv").query("same_object")
     numbers = np.sort([pd.Index(tracklets.names).get_indexer(true[end]) for end in ("first", "second")], axis=0).T
     gates = Gates.build(tracklets, prior.region, prior.amr_max_m2_kg)
@@ -201,7 +208,8 @@ def commands(data: Path) -> None:
         seconds = run("correlate", data / "grid", "--pairs", data / "grid" / "pairs.csv", "--region", "thesis")
         print(f"| `correlate` on `grid` | {duration(seconds)} | {seconds / 500 / unit:.2f} propagations a true pair |")
         run("catalog", bundled("examples"))
-        seconds, alone = run("catalog", data / "survey"), run("catalog", data / "survey", "--workers", 1)
+        seconds = run("catalog", data / "survey")
+        alone = run("catalog", data / "survey", "--workers", 1)
         print(f"| `catalog` on `survey` | {duration(seconds)} | {seconds / 4541 / unit:.2f} propagations a tracklet |")
         print(f"| The same with `--workers 1` | {duration(alone)} | {alone / seconds:.2f} times as long |")
 

@@ -15,29 +15,30 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from orekit_iod.constants import ARCSEC, DAY, EARTH_RADIUS
 from orekit_iod.core.angles import from_sky, normalised, ra_dec
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import ARCSEC, DAY, EARTH_RADIUS
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import PRESETS, ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
-from orekit_iod.estimation.fitting import fit
-from orekit_iod.estimation.sightlines import Sites
-from orekit_iod.estimation.smoothing import Smoothing, smooth
-from orekit_iod.formats.observations import read_observations
-from orekit_iod.formats.references import Ephemeris, read_references
-from orekit_iod.formats.results import check_writable, write_results
-from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.formats.observations.files import read_observations
+from orekit_iod.pipelines.fit import fit
+from orekit_iod.pipelines.smooth import Smoothing, smooth
+from orekit_iod.products.references import Ephemeris, read_references
+from orekit_iod.propagation import almanac, make_propagator
 from orekit_iod.propagation.trajectories import gapless_tables
 from orekit_iod.report.page import png
+from orekit_iod.results.folder import check_writable, write_results
+from orekit_iod.tracklets.sightlines import Sites
 
 STATIONS = Station("STROMLO", -35.3161, 149.0099, 805.0), Station("ZIMMERWALD", 46.8772, 7.4652, 951.0)
 LAGEOS_AMR_M2_KG = 0.00078
 INTERVAL_S = 0.5
-LOWEST_DEG, DARK_DEG = 20.0, -12.0
+LOWEST_DEG = 20.0
+DARK_DEG = -12.0
 
 
 def true_path(cpf: Path | None, forces: ForceModel) -> Ephemeris:
@@ -56,7 +57,9 @@ def true_path(cpf: Path | None, forces: ForceModel) -> Ephemeris:
 def passes(truth: Ephemeris, station: Station, start_s: float, stop_s: float, pass_s: float) -> list[Floats]:
     """The times of each track: the middle of a stretch in which the object is high, sunlit and in a dark sky."""
     times = np.arange(start_s, stop_s, 30.0)
-    sites, states, sun = Sites.at(station, times), truth.states(times), normalised(sky.sun_positions(times))
+    sites = Sites.at(station, times)
+    states = truth.states(times)
+    sun = normalised(almanac.sun_positions(times))
     elevation, sun_elevation = (np.degrees(ra_dec(sites.to_horizon(v))[1]) for v in (sites.sight(states)[0], sun))
     lit = (np.sum(states[:, :3] * sun, axis=1) > 0) | (
         np.linalg.norm(np.cross(states[:, :3], sun), axis=1) > EARTH_RADIUS
@@ -70,7 +73,8 @@ def observe(
     truth: Ephemeris, station: Station, tracks: list[Floats], options: argparse.Namespace, seed: int
 ) -> Observations:
     """Azimuth and elevation as the mount would report them. An outlier is 10" to 100" out, in any direction."""
-    random, times = np.random.default_rng(seed), np.concatenate(tracks)
+    random = np.random.default_rng(seed)
+    times = np.concatenate(tracks)
     sites = Sites.at(station, times)
     local = sites.to_horizon(sites.sight(truth.states(times))[0])
     errors = random.normal(0, options.noise_arcsec, (len(times), 2))
@@ -144,14 +148,16 @@ def run(options: argparse.Namespace) -> None:
         check_writable(options.out, overwrite=options.overwrite)
     forces = PRESETS[options.forces]
     truth = true_path(options.cpf, forces)
-    start, stop = truth.tables[0].start_s, truth.tables[0].stop_s
+    start = truth.tables[0].start_s
+    stop = truth.tables[0].stop_s
     split = min(start + options.fit_days * DAY, (start + 2 * stop) / 3)
     seen = ((station, passes(truth, station, start, split, options.pass_s)) for station in STATIONS)
     station, tracks = max(seen, key=lambda choice: len(choice[1]))
     if len(tracks) < 2:
         raise InputError("no station sees two passes at night.", "Give more --fit-days, or a shorter --pass-s.")
     later = np.arange(split, stop, 600.0)
-    of_smoothing, of_prediction = [], []
+    of_smoothing = []
+    of_prediction = []
     for seed in range(options.seed, options.seed + options.trials):
         full = observe(truth, station, tracks, options, seed)
         smoothing = smooth(full)
@@ -160,7 +166,8 @@ def run(options: argparse.Namespace) -> None:
         )
         of_smoothing.append(smoothing_errors(truth, station, smoothing))
         of_prediction.append(prediction_errors(truth, full, smoothing.observations, later, forces))
-    residuals, distances = pd.concat(of_smoothing), pd.concat(of_prediction)
+    residuals = pd.concat(of_smoothing)
+    distances = pd.concat(of_prediction)
     print('\nRMS of smoothed minus true (the paper: 0.9", 0.9", 0.07"/s, 0.09"/s)')
     print(root_mean_square(residuals).round(3).to_string())
     print(f"\nRMS prediction error in metres over the next {(stop - split) / DAY:.1f} days")

@@ -20,7 +20,8 @@ def find(bundle: Path, name: str) -> Path:
 
 
 def cut_gravity(text: str) -> str:
-    kept, in_header = [], True
+    kept = []
+    in_header = True
     for line in text.splitlines():
         words = line.split()
         if in_header:

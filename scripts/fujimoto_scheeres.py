@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, EARTH_RATE, LIGHT_SPEED, MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import EARTH_RADIUS, EARTH_RATE, LIGHT_SPEED, MU
 from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.iod.poincare.bayes import combine, overlap
 from orekit_iod.iod.poincare.bins import Density, Grid, poincare_elements
-from orekit_iod.iod.poincare.posterior import draw
 from orekit_iod.iod.poincare.sheets import PAPER, Sheet
+from orekit_iod.pipelines.poincare_posterior import draw
+from orekit_iod.tracklets.attributable import Attributable
 
 HOUR = 3600.0
 NOON = 12 * HOUR  # the common epoch
@@ -101,7 +101,8 @@ def row(what: str, published: object, ours: object) -> None:
 
 
 def experiment(looks: list[tuple[str, Attributable]]) -> None:
-    names, attributables = [name for name, _ in looks], [attributable for _, attributable in looks]
+    names = [name for name, _ in looks]
+    attributables = [attributable for _, attributable in looks]
     row("Observations", 996, f"{len(looks):,}")
     priors = {"Uniform": None, "Catalogue": np.array([truth(elements) for elements in OBJECTS.values()])}
     for (prior, catalogue), table, minutes in zip(priors.items(), TABLE_1, ("10", "1 to 2"), strict=True):
@@ -167,7 +168,8 @@ def limiting_cases(folder: Path | None) -> None:
     row("5.2: their extent in L", "shrinks", widths)
 
     def constellation(gap_h: float, start_h: float = 0.0, name: str = "") -> bool:
-        other, site = OBJECTS["EM2"] + np.eye(6)[5] * 2 * math.pi / 3, (math.pi / 2 - 2, 4)
+        other = OBJECTS["EM2"] + np.eye(6)[5] * 2 * math.pi / 3
+        site = (math.pi / 2 - 2, 4)
         looks = [observe(OBJECTS["EM2"], start_h * HOUR, *site)[0], observe(other, (start_h + gap_h) * HOUR, *site)[0]]
         return bool(len(case(name, looks, other, folder if name else None)))
 

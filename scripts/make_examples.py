@@ -1,10 +1,10 @@
 """Write the example survey of `data/examples/`: python scripts/make_examples.py"""
 
 from orekit_iod.core.resources import bundled
-from orekit_iod.formats.results import write_file
-from orekit_iod.formats.stations import stations_csv
-from orekit_iod.studies.population import Population
-from orekit_iod.studies.simulation import Simulation, simulate
+from orekit_iod.formats.observations.stations import stations_csv
+from orekit_iod.formats.text.output import write_file
+from orekit_iod.simulation.population import Population
+from orekit_iod.simulation.survey import Simulation, simulate
 
 
 def example_survey() -> Simulation:

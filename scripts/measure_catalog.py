@@ -20,11 +20,11 @@ import pandas as pd
 from scipy.special import chdtri
 
 from orekit_iod import ForceModel, Orbit, make_propagator
-from orekit_iod.linking.result import Catalog, read_catalog
-from orekit_iod.studies.noise import Noise
-from orekit_iod.studies.population import Population
-from orekit_iod.studies.schedules import Revisits
-from orekit_iod.studies.simulation import simulate
+from orekit_iod.results.catalog import Catalog, read_catalog
+from orekit_iod.simulation.noise import Noise
+from orekit_iod.simulation.population import Population
+from orekit_iod.simulation.schedules import Revisits
+from orekit_iod.simulation.survey import simulate
 
 MIX = {"kept": 0.4, "drifting": 0.45, "fragments": 0.15}
 ONE_OFFS = 0.085  # each night, for each object
@@ -38,7 +38,8 @@ def make_survey(folder: Path, objects: int, nights: int, tracklet_sigma_arcsec: 
     # The richest forces are too slow for thousands of objects.
     forces = {"forces": ForceModel()} if objects * nights > 2000 else {}
     survey = simulate(populations, start_utc=str(START.date()), nights=nights, detection=0.8, noise=noise, **forces)
-    tables, labels = [survey.observations.table], [survey.truth_tracklets]
+    tables = [survey.observations.table]
+    labels = [survey.truth_tracklets]
     for night in range(nights):
         strays = simulate(
             Population("thesis", round(ONE_OFFS * objects), e="0..0.2", i_deg="0..15", amr_m2_kg=0),
@@ -71,9 +72,12 @@ def judge(folder: Path, result: Catalog) -> dict[str, float]:
         "purity": len(pure) / len(result.objects),
         "duplicates": pure.duplicated().sum(),
     }
-    orbits, propagator, inside = result.orbits, make_propagator(), []
+    orbits = result.orbits
+    propagator = make_propagator()
+    inside = []
     for name, label in pure[pure.isin(truth.index)].items():
-        ours, true = orbits[name], Orbit.from_row(truth.loc[label])
+        ours = orbits[name]
+        true = Orbit.from_row(truth.loc[label])
         state = propagator.propagate(true.epoch_s, true.state_si, true.amr_m2_kg, ours.epoch_s)[0, 0]
         miss = np.append(ours.state_si - state, ours.amr_m2_kg - true.amr_m2_kg)
         chi2 = [miss[:n] @ np.linalg.solve(ours.covariance_si[:n, :n], miss[:n]) for n in (3, 6, 7)]
@@ -96,7 +100,8 @@ def main() -> None:
         command = ["catalog", folder / "observations.csv", "--stations", folder / "stations.csv", "--out", out]
         start = time.perf_counter()
         subprocess.run([sys.executable, "-m", "orekit_iod", *command, "--overwrite", *options], check=True)
-        wall_s, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+        wall_s = time.perf_counter() - start
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
         cost = {"wall s": wall_s, "CPU s": usage.ru_utime + usage.ru_stime, "memory GB": usage.ru_maxrss / 1e6}
         print(pd.Series(cost | judge(folder, read_catalog(out))).round(4).to_string())
 

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
+from orekit_iod.constants import MU
 from orekit_iod.core.angles import normalised, sky_axes
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import MU
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
-from orekit_iod.formats.fits import read_frame
+from orekit_iod.formats.images.frames import read_frame
 from orekit_iod.imaging.bank import balls, build_bank, default_threshold
 from orekit_iod.imaging.detection import detect
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, whole_frame
@@ -26,18 +26,22 @@ from orekit_iod.imaging.simulation import Handoff, observe, plant_streak, simula
 from orekit_iod.imaging.view import View
 from orekit_iod.propagation import make_propagator
 
-SIGMA_PX, MARGIN_PX = 2.5 / FWHM_PER_SIGMA, 2.6
+SIGMA_PX = 2.5 / FWHM_PER_SIGMA
+MARGIN_PX = 2.6
 GEO_M = 42164e3
 
 
 def rates(draws: int) -> None:
     """The stages of `detect` up to the decision. Every 20 draws have a tracklet and a bank of their own."""
-    errors, snrs, alarms = [], [], 0
+    errors = []
+    snrs = []
+    alarms = 0
     for draw in range(draws):
         if draw % 20 == 0:
             case = simulate_handoff(seed=draw)
             sampler, cloud = _cloud(case, draw)
-            view, blank = sampler.view, replace(case.frame, pixels=np.zeros_like(case.frame.pixels))
+            view = sampler.view
+            blank = replace(case.frame, pixels=np.zeros_like(case.frame.pixels))
             bank = build_bank(cloud.seen.paths, view, default_threshold(view, SIGMA_PX), MARGIN_PX)
             streak = plant_streak(blank, case.orbit, case.station, peak_counts=0.86, fwhm_px=2.5).pixels
         noise = np.random.default_rng([1, draw]).standard_normal((2, *streak.shape), np.float32)
@@ -69,7 +73,8 @@ def thresholds(draws: int) -> None:
     """The bank's best output for noiseless streaks of fresh orbits of the prior, over that of an exact template."""
     case = simulate_handoff()
     sampler, cloud = _cloud(case)
-    view, blank = sampler.view, replace(case.frame, pixels=np.zeros_like(case.frame.pixels))
+    view = sampler.view
+    blank = replace(case.frame, pixels=np.zeros_like(case.frame.pixels))
     others = _cloud(case, 1)[1].seen
     whole = others.orbits[((others.paths > 10) & (others.paths < 1014)).all(axis=(1, 2))]
     chosen = whole[np.random.default_rng(2).choice(len(whole), draws)]
@@ -77,7 +82,8 @@ def thresholds(draws: int) -> None:
     images = (plant_streak(blank, orbit, case.station, peak_counts=1, fwhm_px=2.5).pixels for orbit in orbits)
     fields = [Field.of(image, np.ones(image.shape, bool), SIGMA_PX) for image in images]
     exact = np.array([np.linalg.norm(field.residuals) for field in fields])
-    arcs, default = view.arcs(sampler.moved(cloud.whole, view.times_s)), default_threshold(view, SIGMA_PX)
+    arcs = view.arcs(sampler.moved(cloud.whole, view.times_s))
+    default = default_threshold(view, SIGMA_PX)
     print(f"exact gain {exact[0]:.1f}; {len(list(balls(arcs, 10.0, 0.1)))} balls of 0.1 rad·s in the whole prior")
     print("metric | rad·s | templates | gain | share of exact: paper's orbit | mean | worst | bank and scan, s")
     shapes = [("shape", value) for value in (0.1, 0.01, 0.003, default, 0.0003)]
@@ -100,7 +106,8 @@ def speed() -> None:
         detect(case.frame, case.tracklet, case.station)
         print(f"detect: {time.process_time() - start:.2f} s")
     sampler, cloud = _cloud(case)
-    field, shape = prepare_field(case.frame.pixels, 2.5, None), case.frame.pixels.shape
+    field = prepare_field(case.frame.pixels, 2.5, None)
+    shape = case.frame.pixels.shape
     bank = build_bank(cloud.seen.paths, sampler.view, default_threshold(sampler.view, SIGMA_PX), MARGIN_PX)
     templates = [Template.of(path, SIGMA_PX) for path in bank.paths]
     local = [bank.spans(index, shape) for index in range(len(bank))]
@@ -112,7 +119,8 @@ def speed() -> None:
 
 def orbit_through(view: View, xy: Floats, heading: float) -> Orbit:
     """The circular geosynchronous orbit that is at a pixel at mid-exposure, heading so many radians north of east."""
-    line, site = view.directions(xy), view.observer_m[2]
+    line = view.directions(xy)
+    site = view.observer_m[2]
     position = site + line * (np.sqrt((site @ line) ** 2 + GEO_M**2 - site @ site) - site @ line)
     east, north = sky_axes(normalised(position))
     velocity = np.sqrt(MU / GEO_M) * (np.cos(heading) * east + np.sin(heading) * north)
@@ -121,8 +129,10 @@ def orbit_through(view: View, xy: Floats, heading: float) -> Orbit:
 
 def real(path: Path, draws: int) -> None:
     """Streaks of half the pixel noise at random places in the frame, each known by a tracklet of 30 to 120 min ago."""
-    frame, station = read_frame(path), Station("SAAO", -32.3806, 20.8111, 1800.0)
-    view, random = View.of(frame, station), np.random.default_rng(0)
+    frame = read_frame(path)
+    station = Station("SAAO", -32.3806, 20.8111, 1800.0)
+    view = View.of(frame, station)
+    random = np.random.default_rng(0)
     noise = float(np.median(np.abs(np.diff(frame.pixels)))) / 0.6745 / np.sqrt(2)
     found = alarms = 0
     for seed in range(draws):
@@ -134,7 +144,8 @@ def real(path: Path, draws: int) -> None:
             plant_streak(frame, orbit, station, peak_counts=noise / 2, fwhm_px=4), tracklet, station
         ).detections
         hit = len(rows) == 1 and np.hypot(*(rows[["x_px", "y_px"]].iloc[0] - xy)) < 40
-        found, alarms = found + hit, alarms + (len(empty) > 0)
+        found = found + hit
+        alarms = alarms + (len(empty) > 0)
         if len(empty) or not hit:
             print(f"draw {seed} at {xy.round()}: {len(rows)} detections, and {len(empty)} with nothing planted")
     print(f"pixel noise {noise:.1f}; found {found} of {draws}; alarms in {alarms} of {draws} with nothing planted")

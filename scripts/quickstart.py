@@ -22,7 +22,8 @@ def python(*arguments: str) -> None:
 
 def install(extras: str) -> None:
     """Install once for each version of pyproject.toml, so that later runs need no network."""
-    receipt, project = TOOLS.parent / f"installed{extras}", (ROOT / "pyproject.toml").read_bytes()
+    receipt = TOOLS.parent / f"installed{extras}"
+    project = (ROOT / "pyproject.toml").read_bytes()
     if receipt.exists() and receipt.read_bytes() == project:
         return
     print(f"Installing orekit-iod and its Java runtime into {TOOLS.parent} ...", flush=True)

@@ -52,7 +52,8 @@ def run(path: Path) -> None:
 
 
 def passes(path: Path) -> bool:
-    start, printed = time.perf_counter(), io.StringIO()
+    start = time.perf_counter()
+    printed = io.StringIO()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for place in (".", "data/examples"):
             shutil.copytree(ROOT / "data" / "examples", place, dirs_exist_ok=True)

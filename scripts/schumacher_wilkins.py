@@ -8,9 +8,9 @@ import time
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, normalised, ra_dec, sky_axes
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import cartesian_states
@@ -18,17 +18,17 @@ from orekit_iod.core.parallel import Pool
 from orekit_iod.core.region import Region
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import parse_utc
-from orekit_iod.iod.refinement import Prior
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.linking.initiation.detections import Detections, detection_rows
 from orekit_iod.linking.initiation.draws import VALID
 from orekit_iod.linking.initiation.links import count_followers, link
 from orekit_iod.linking.initiation.partitions import partition
 from orekit_iod.linking.initiation.ranking import LIKELY, rank
-from orekit_iod.linking.initiation.run import Initiation, initiate
 from orekit_iod.linking.initiation.scene import Scene
-from orekit_iod.linking.initiation.tables import SCREENS
+from orekit_iod.pipelines.initiate import Initiation, initiate
 from orekit_iod.propagation import make_propagator
-from orekit_iod.propagation.sky import station_states
+from orekit_iod.propagation.almanac import station_states
+from orekit_iod.results.initiation_tables import SCREENS
 
 HALEAKALA = Station("HALEAKALA", 20.71, 203.74, 3070.0)
 EPOCH = parse_utc("2012-03-01T07:00:00")
@@ -55,11 +55,14 @@ def displaced(lines: Floats, offsets_arcsec: Floats) -> Floats:
 def monte_carlo(trials: int) -> Ints:
     """Section 4. Counts (stage, good or bad) of the draws left by the bounds, by consistency, and by the ranking."""
     times, (lines,) = sightings(np.zeros(1), 13, TWO_BODY)
-    observers, names = station_states(HALEAKALA, times), np.arange(13).astype(str)
+    observers = station_states(HALEAKALA, times)
+    names = np.arange(13).astype(str)
     prior = Prior(region=Region(a_min_km=37500, a_max_km=45000, e_max=0.075, i_max_deg=12))
 
     def trial(seed: int) -> Ints:
-        random, bumped, alone = np.random.default_rng(seed), seed % 13, Pool(1)
+        random = np.random.default_rng(seed)
+        bumped = seed % 13
+        alone = Pool(1)
         offsets = random.normal(0, 1, (13, 2))
         offsets[bumped] += random.normal(120, 120, 2)
         unknown = np.full((13, 2), np.nan)
@@ -67,8 +70,10 @@ def monte_carlo(trials: int) -> Ints:
         scene = Scene(Detections(names, np.full(13, HALEAKALA.name), rows), prior, TWO_BODY, 1e-4)
         links = link(scene, partition(prior.region), 10, count_followers(times, 25 * 3600), alone)
         ranking = rank(scene, links, links.draws(4, 715), alone)
-        draws, groups = ranking.draws, ranking.groups[ranking.group_ranks <= LIKELY].members
-        bad, kept = (draws.members == bumped).any(axis=1), ranking.draw_ranks == LIKELY
+        draws = ranking.draws
+        groups = ranking.groups[ranking.group_ranks <= LIKELY].members
+        bad = (draws.members == bumped).any(axis=1)
+        kept = ranking.draw_ranks == LIKELY
         counts = np.array(
             [np.bincount(bad[left], minlength=2) for left in (slice(None), draws.verdicts == VALID, kept)]
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from orekit_iod.formats.results import read_results
+from orekit_iod.results.folder import read_results
 from orekit_iod.studies.tables import found_table, markdown_table, overall_table
 
 # Pairs missed by the unperturbed, Newton-Raphson and Bisection-Shooting methods: Mann 2025, tables 5.1 and 5.2.
@@ -41,7 +41,8 @@ def beside_the_thesis(grid: pd.DataFrame) -> pd.DataFrame:
 def by_field(grid: pd.DataFrame) -> pd.DataFrame:
     """Pairs found with the AMR known, within a revolution and beyond."""
     true = grid[grid["same_object"] & (grid["amr"] == "known")]
-    beyond, near = true["revolutions"].astype(int) > 0, true["true_transfer_deg"] <= 3.6
+    beyond = true["revolutions"].astype(int) > 0
+    near = true["true_transfer_deg"] <= 3.6
     kinds = {"under 1 revolution": ~beyond, "1 to 3, same field": beyond & near, "1 to 3, elsewhere": beyond & ~near}
     rows = []
     for kind, chosen in kinds.items():
@@ -53,7 +54,8 @@ def by_field(grid: pd.DataFrame) -> pd.DataFrame:
 if __name__ == "__main__":
     trials = read_results(sys.argv[1], "trials.csv")[1]["trials.csv"]
     experiments = dict(list(trials.groupby("experiment", sort=False)))
-    grid, propagators = experiments.pop("grid"), experiments.pop("propagators")
+    grid = experiments.pop("grid")
+    propagators = experiments.pop("propagators")
     tables = [beside_the_thesis(grid), by_field(grid), overall_table(grid)]
     tables += [found_table(rows).drop(columns="pairs") for rows in experiments.values()]
     texts = [markdown_table(table) + "\n" for table in [*tables, overall_table(propagators)]]

@@ -52,7 +52,8 @@ def build_app() -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit: 0 when done, 2 on bad input or usage, 1 otherwise."""
-    logger, handler = logging.getLogger("orekit_iod"), MessageHandler()
+    logger = logging.getLogger("orekit_iod")
+    handler = MessageHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:

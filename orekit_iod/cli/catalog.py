@@ -34,8 +34,8 @@ def catalog(
     scheduler: Scheduler = None,
 ) -> None:
     """Link all the tracklets of a survey into objects, with orbits."""
-    from orekit_iod.formats.results import check_writable, read_results
-    from orekit_iod.linking.cataloguing import catalog
+    from orekit_iod.pipelines.catalog import catalog
+    from orekit_iod.results.folder import check_writable, read_results
 
     if (folder := out or update) is None:
         raise InputError("the catalogue needs a folder.", "Give --out a new one, or --update an earlier one.")
@@ -45,7 +45,8 @@ def catalog(
     else:
         check_writable(folder, overwrite=overwrite)
     # Options left at their defaults give way to the settings of the catalogue that is updated.
-    region, model = None if bounds == Bounds() else bounds.model(), None if forces == Forces() else forces.model()
+    region = None if bounds == Bounds() else bounds.model()
+    model = None if forces == Forces() else forces.model()
     observations = inputs.read()
     with progress_bars() as progress:
         result = catalog(

@@ -24,8 +24,8 @@ def convert(
 
     With --stations, their conventions are applied and the horizon is checked. Every line left out is listed.
     """
-    from orekit_iod.formats.observations import write_observations
-    from orekit_iod.formats.points import LOGGED_NOTES
+    from orekit_iod.formats.observations.files import write_observations
+    from orekit_iod.formats.text.notes import LOGGED_NOTES
 
     observations = inputs.read(orbiting=True, require_stations=False)
     write_observations(observations, out, format=format, overwrite=overwrite)

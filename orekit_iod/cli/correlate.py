@@ -37,10 +37,11 @@ def correlate(
     scheduler: Scheduler = None,
 ) -> None:
     """Find the pairs of tracklets that one orbit fits."""
-    from orekit_iod.iod.correlation import correlate
+    from orekit_iod.pipelines.correlate import correlate
 
     output.check()
-    region, model = bounds.model(), forces.model()
+    region = bounds.model()
+    model = forces.model()
     observations = inputs.read()
     with progress_bars() as progress:
         result = correlate(

@@ -95,15 +95,18 @@ def detect(
     figure: Annotated[bool, Option(help="Draw detection.png.")] = True,
 ) -> None:
     """Find a faint object's streak in a FITS frame."""
-    from orekit_iod.formats.fits import read_frame
-    from orekit_iod.formats.observations import read_observations
-    from orekit_iod.formats.stations import read_stations
+    from orekit_iod.formats.images.frames import read_frame
+    from orekit_iod.formats.observations.files import read_observations
+    from orekit_iod.formats.observations.stations import read_stations
     from orekit_iod.imaging.detection import detect
     from orekit_iod.imaging.knowledge import choose_station
 
     output.check()
-    image, options, model = read_frame(frame, **vars(exposure)), dict(vars(filtering)), forces.model()
-    site, region = choose_station(station, read_stations(stations)), bounds.limits()
+    image = read_frame(frame, **vars(exposure))
+    options = dict(vars(filtering))
+    model = forces.model()
+    site = choose_station(station, read_stations(stations))
+    region = bounds.limits()
     result = detect(
         image,
         prior if prior.is_dir() else read_observations(prior, stations, aberration=aberration),

@@ -31,7 +31,7 @@ def export(
     propagator: Annotated[str, Option(metavar="NAME", help="auto, compiled, numerical or dsst.")] = "auto",
 ) -> None:
     """Write saved orbits as CCSDS OPM and OEM with covariance, and as fitted TLEs."""
-    from orekit_iod.formats.export import FORMATS, export_orbits
+    from orekit_iod.products.export import FORMATS, export_orbits
 
     output.check()
     with progress_bars() as progress:

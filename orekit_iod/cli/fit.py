@@ -47,7 +47,7 @@ def fit(
     workers: Workers = None,
 ) -> None:
     """Fit an orbit to each object's observations, by batch least squares."""
-    from orekit_iod.estimation.fitting import fit
+    from orekit_iod.pipelines.fit import fit
 
     output.check()
     changed = {name: value for name, value in vars(forces).items() if value != getattr(Forces, name)}

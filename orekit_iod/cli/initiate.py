@@ -28,10 +28,11 @@ def initiate(
     scheduler: Scheduler = None,
 ) -> None:
     """Group lone detections by object, with no tracklets needed."""
-    from orekit_iod.linking.initiation.run import initiate
+    from orekit_iod.pipelines.initiate import initiate
 
     output.check()
-    region, model = bounds.model(), forces.model()
+    region = bounds.model()
+    model = forces.model()
     observations = inputs.read(orbiting=True)
     with progress_bars() as progress:
         result = initiate(

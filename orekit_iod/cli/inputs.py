@@ -37,7 +37,7 @@ class Inputs:
     ] = None
 
     def read(self, *, orbiting: bool = False, require_stations: bool = True) -> "Observations":
-        from orekit_iod.formats.observations import read_observations
+        from orekit_iod.formats.observations.files import read_observations
 
         return read_observations(
             self.files,

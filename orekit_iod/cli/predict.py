@@ -25,7 +25,7 @@ def predict(
     workers: Workers = None,
 ) -> None:
     """Say where to point: directions, rates, uncertainty and illumination."""
-    from orekit_iod.estimation.prediction import predict
+    from orekit_iod.products.prediction import predict
 
     refuse_own_folder(output, folder)
     output.check()

@@ -12,8 +12,8 @@ from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 
 if TYPE_CHECKING:
-    from orekit_iod.studies.schedules import Revisits, Stripes
-    from orekit_iod.studies.simulation import Source
+    from orekit_iod.simulation.schedules import Revisits, Stripes
+    from orekit_iod.simulation.survey import Source
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Objects:
     )
 
     def sources(self) -> "list[Source]":
-        from orekit_iod.studies.population import Population
+        from orekit_iod.simulation.population import Population
 
         sources: list[Source] = [self.tle] if self.tle else []
         if self.tle and not self.objects and (self.a_km or self.e or self.i_deg):
@@ -65,7 +65,7 @@ class Schedule:
     stripe_width_deg: Annotated[float | None, Option(help="Their width, in degrees. [default: 3.6]")] = None
 
     def model(self) -> "Revisits | Stripes":
-        from orekit_iod.studies.schedules import Revisits, Stripes
+        from orekit_iod.simulation.schedules import Revisits, Stripes
 
         low, high = self.stripe_dec_deg or (None, None)
         fields: dict[str, dict] = {
@@ -136,7 +136,7 @@ def simulate(
     A DIST is a number, a uniform range such as 2..3, a logarithmic one such as log:1..30, or a mixture with weights
     such as 0.02@9,log:1..30@1.
     """
-    from orekit_iod.studies import simulation
+    from orekit_iod.simulation import survey as simulation
 
     output.check()
     require_choice("format", format, simulation.FORMATS)

@@ -18,7 +18,7 @@ def smooth(
     outlier_sigma: Annotated[float, Option(help="First remove points beyond this many sigmas; inf keeps all.")] = 4.0,
 ) -> None:
     """Reduce high-rate tracks to angles and rates, by Chebyshev fits."""
-    from orekit_iod.estimation.smoothing import smooth
+    from orekit_iod.pipelines.smooth import smooth
 
     output.check()
     result = smooth(inputs.read(), window_s=window_s, max_rms_arcsec=max_rms_arcsec, outlier_sigma=outlier_sigma)

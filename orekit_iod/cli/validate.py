@@ -28,8 +28,8 @@ def validate(
     step_s: Annotated[float, Option(help="For a folder, the step, in s.")] = 900.0,
 ) -> None:
     """Check observations against a reference orbit; or, with a result folder in place of OBS, check its orbits."""
-    from orekit_iod.estimation.comparison import Comparison, compare
-    from orekit_iod.estimation.validation import Validation, validate
+    from orekit_iod.products.comparison import Comparison, compare
+    from orekit_iod.products.validation import Validation, validate
 
     output.check()
     refuse_own_folder(output, *inputs.files, *reference)

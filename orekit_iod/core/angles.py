@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from orekit_iod.constants import LIGHT_SPEED
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import LIGHT_SPEED
 
 
 def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Floats:

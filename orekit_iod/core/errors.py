@@ -11,7 +11,10 @@ class InputError(ValueError):
         self, cause: str, remedy: str = "", path: str | PathLike[str] | None = None, line: int | None = None
     ) -> None:
         super().__init__(cause, remedy, path, line)
-        self.cause, self.remedy, self.path, self.line = cause, remedy, path, line
+        self.cause = cause
+        self.remedy = remedy
+        self.path = path
+        self.line = line
 
     def __str__(self) -> str:
         return f"{place(self.path, self.line)}{self.cause}\n{self.remedy}".rstrip()

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import MU
 from orekit_iod.core.time import format_utc, parse_utc
 
 STATE_COLUMNS = ["x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s"]
@@ -47,6 +47,16 @@ class Orbit:
         return cls(parse_utc(row["epoch_utc"]), state, float(row["amr_m2_kg"]), covariance)
 
 
+def conic_shape(states: Floats) -> tuple[Floats, Floats, Floats]:
+    """The inverse semimajor axis, and e·cos and e·sin of the true anomaly, of states (..., 6) bound or not."""
+    position = states[..., :3]
+    velocity = states[..., 3:6]
+    radius = np.linalg.norm(position, axis=-1)
+    momentum = np.linalg.norm(np.cross(position, velocity), axis=-1)
+    e_sin = momentum * np.sum(position * velocity, axis=-1) / (MU * radius)
+    return 2 / radius - np.sum(velocity**2, axis=-1) / MU, momentum**2 / (MU * radius) - 1, e_sin
+
+
 def orbit_table(orbits: Sequence[Orbit], rms_arcsec: Sequence[float] | Floats) -> pd.DataFrame:
     """The orbit columns that every result table shares, ending with the lower triangle of the covariance."""
     states = np.array([orbit.state_si for orbit in orbits]).reshape(-1, 6)
@@ -73,14 +83,18 @@ def keplerian_elements(states: Floats) -> Floats:
 
     An equatorial orbit gets its node on the x axis.
     """
-    position, velocity = states[..., :3], states[..., 3:]
+    position = states[..., :3]
+    velocity = states[..., 3:]
     radius = np.linalg.norm(position, axis=-1)
     a = 1 / (2 / radius - np.sum(velocity**2, axis=-1) / MU)
-    e_cos, e_sin = 1 - radius / a, np.sum(position * velocity, axis=-1) / np.sqrt(MU * a)
-    e, eccentric = np.hypot(e_cos, e_sin), np.arctan2(e_sin, e_cos)
+    e_cos = 1 - radius / a
+    e_sin = np.sum(position * velocity, axis=-1) / np.sqrt(MU * a)
+    e = np.hypot(e_cos, e_sin)
+    eccentric = np.arctan2(e_sin, e_cos)
     true = np.arctan2(np.sqrt(1 - e**2) * np.sin(eccentric), np.cos(eccentric) - e)
     hx, hy, hz = np.moveaxis(np.cross(position, velocity), -1, 0)
-    i, node = np.arctan2(np.hypot(hx, hy), hz), np.arctan2(hx, 0.0 - hy)
+    i = np.arctan2(np.hypot(hx, hy), hz)
+    node = np.arctan2(hx, 0.0 - hy)
     x, y, z = np.moveaxis(position, -1, 0)
     ahead = (y * np.cos(node) - x * np.sin(node)) * np.cos(i) + z * np.sin(i)
     latitude = np.arctan2(ahead, x * np.cos(node) + y * np.sin(node))

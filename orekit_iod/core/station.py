@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_FLATTENING, EARTH_RADIUS
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import EARTH_FLATTENING, EARTH_RADIUS
 from orekit_iod.core.errors import InputError, require_choice
 
 
@@ -49,7 +49,8 @@ class Station:
     @property
     def itrf_axes(self) -> Floats:
         """Rows east, north and zenith, in the Earth-fixed frame."""
-        lat, lon = math.radians(self.lat_deg), math.radians(self.lon_deg)
+        lat = math.radians(self.lat_deg)
+        lon = math.radians(self.lon_deg)
         east = np.array([-math.sin(lon), math.cos(lon), 0.0])
         zenith = np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
         return np.array([east, np.cross(zenith, east), zenith])

@@ -11,8 +11,8 @@ import numpy as np
 from astropy_iers_data import IERS_LEAP_SECOND_FILE
 from numpy.typing import ArrayLike
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import DAY
 from orekit_iod.core.errors import InputError
 
 TT_MINUS_TAI = 32.184

@@ -9,7 +9,9 @@ from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.errors import InputError
 
 _CELL_PX = 64
-_CLIP, _CLIPPED_SIGMA = 3.0, 0.985  # clipping again and again at 3 sigma leaves this much of a Gaussian's sigma
+# clipping again and again at 3 sigma leaves this much of a Gaussian's sigma
+_CLIP = 3.0
+_CLIPPED_SIGMA = 0.985
 _HOT = 5.0
 
 
@@ -35,14 +37,16 @@ def whiten(pixels: Floats, usable: Flags) -> Floats:
         rows, columns = map(_interpolation, pixels.shape, counts, sides)
         return rows @ mesh.astype(np.float32) @ columns.T
 
-    good, residuals = cells(usable), np.where(usable, pixels, np.float32(0))
+    good = cells(usable)
+    residuals = np.where(usable, pixels, np.float32(0))
     # The second pass sees no gradient within a cell, which the first takes for noise.
     for _ in range(2):
         level, noise, known = _clipped(cells(residuals), good)
         if not known.any():
             raise InputError("the frame is blank, or has no noise to measure.", "Give the calibrated exposure itself.")
         nearest = tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))
-        level, noise = level[nearest], noise[nearest]
+        level = level[nearest]
+        noise = noise[nearest]
         error = noise / math.sqrt(good.shape[-1])
         residuals = residuals - spread(_smoothed(level, 4 * error))
     return residuals / np.maximum(spread(_smoothed(noise, 4 * error)), np.float32(noise.min() / 2))
@@ -61,7 +65,8 @@ def _clipped(values: Floats, good: Flags) -> tuple[Floats, Floats, Flags]:
         count = np.maximum(kept.sum(axis=-1), 1).astype(np.float32)
         shift = offsets.sum(axis=-1) / count
         variance = np.einsum("...i,...i", offsets, offsets) / count - shift**2
-        level, noise = level + shift, np.sqrt(np.maximum(variance, 0)) / _CLIPPED_SIGMA
+        level = level + shift
+        noise = np.sqrt(np.maximum(variance, 0)) / _CLIPPED_SIGMA
     return level, noise, (count > values.shape[-1] / 5) & (noise > 0)
 
 
@@ -78,13 +83,15 @@ def _interpolation(size: int, count: int, side: int) -> Floats:
     at = (np.arange(size) + 0.5) / side - 0.5
     below = np.clip(np.floor(at).astype(int), 0, count - 2)
     matrix = np.zeros((size, count), np.float32)
-    matrix[np.arange(size), below], matrix[np.arange(size), below + 1] = 1 - (at - below), at - below
+    matrix[np.arange(size), below] = 1 - (at - below)
+    matrix[np.arange(size), below + 1] = at - below
     return matrix
 
 
 def bad_pixels(residuals: Floats, usable: Flags, sigma_px: float) -> Flags:
     """Dead and hot pixels, rows and columns, and cosmic rays: whatever is sharper than the optics allow."""
-    bad, sharp = usable & (residuals < -_HOT), 0.35 * math.exp(-0.5 / sigma_px**2)
+    bad = usable & (residuals < -_HOT)
+    sharp = 0.35 * math.exp(-0.5 / sigma_px**2)
     y, x = np.nonzero(usable & (residuals > _HOT))
     padded = np.pad(np.where(usable, residuals, np.inf), 1, mode="reflect")
     beside = np.minimum(padded[y + 1, x] + padded[y + 1, x + 2], padded[y, x + 1] + padded[y + 2, x + 1]) / 2
@@ -103,7 +110,8 @@ def peaks(snr: Floats, least: float) -> Ints:
     y, x = np.nonzero(snr > least)
     for dy, dx in np.ndindex(3, 3):
         top = snr[y, x] >= snr[np.clip(y + dy - 1, 0, snr.shape[0] - 1), np.clip(x + dx - 1, 0, snr.shape[1] - 1)]
-        y, x = y[top], x[top]
+        y = y[top]
+        x = x[top]
     return np.column_stack([x, y])[np.argsort(-snr[y, x], kind="stable")]
 
 
@@ -116,7 +124,8 @@ def measured_sigma(signal: Floats, blur_px: float) -> float | None:
     if len(x) < 3:
         return None
     patch = np.array([[np.log(np.maximum(signal[y + dy, x + dx], 1e-3)) for dx in (-1, 0, 1)] for dy in (-1, 0, 1)])
-    xx, yy = patch[1, 0] + patch[1, 2] - 2 * patch[1, 1], patch[0, 1] + patch[2, 1] - 2 * patch[1, 1]
+    xx = patch[1, 0] + patch[1, 2] - 2 * patch[1, 1]
+    yy = patch[0, 1] + patch[2, 1] - 2 * patch[1, 1]
     xy = (patch[0, 0] + patch[2, 2] - patch[0, 2] - patch[2, 0]) / 4
     steepest = float(np.median(np.hypot((xx - yy) / 2, xy) - (xx + yy) / 2))
     return math.sqrt(min(max(1 / max(steepest, 1e-3) - blur_px**2, 0.25), 144.0))

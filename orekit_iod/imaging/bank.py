@@ -32,11 +32,13 @@ class Bank:
 
     def spans(self, index: int, shape: tuple[int, ...]) -> Ints:
         """A search area within the frame (eq. 22), as rows with the start and stop of their columns."""
-        (x, y), ((xx, xy), (_, yy)) = self.centres[index], self.spreads[index]
+        x, y = self.centres[index]
+        (xx, xy), (_, yy) = self.spreads[index]
         rows = np.arange(max(math.ceil(y - yy**0.5), 0), min(math.floor(y + yy**0.5) + 1, shape[0]))
         middle = x + xy / yy * (rows - y)
         half = np.sqrt(np.maximum((xx - xy**2 / yy) * (1 - (rows - y) ** 2 / yy), 0))
-        start, stop = np.maximum(np.ceil(middle - half), 0), np.minimum(np.floor(middle + half) + 1, shape[1])
+        start = np.maximum(np.ceil(middle - half), 0)
+        stop = np.minimum(np.floor(middle + half) + 1, shape[1])
         return np.column_stack([rows, start, stop]).astype(np.int64)[start < stop]
 
 
@@ -70,17 +72,22 @@ def build_bank(
     first brings them together at mid-exposure. A `ball` partition takes each arc to the first pivot within the
     threshold (eq. 18), and a `hyperplane` partition to the nearest (eq. 19).
     """
-    places, shapes = paths[:, MIDDLE], paths - paths[:, [MIDDLE]]
+    places = paths[:, MIDDLE]
+    shapes = paths - paths[:, [MIDDLE]]
     if not len(paths):
         return Bank(shapes, places, np.empty((0, 2, 2)), np.empty(0, np.int64), 0.0)
     arcs = np.pad(shapes * view.pixel_rad, [(0, 0), (0, 0), (0, 1)]) if metric == "shape" else view.directions(paths)
-    labels, nearest = np.zeros(len(paths), np.int64), np.full(len(paths), np.inf)
-    pivots, neighbours, rank = [], [], min(_NEIGHBOURS, len(paths)) - 1
+    labels = np.zeros(len(paths), np.int64)
+    nearest = np.full(len(paths), np.inf)
+    pivots = []
+    neighbours = []
+    rank = min(_NEIGHBOURS, len(paths)) - 1
     for label, (pivot, distances) in enumerate(balls(arcs, view.frame.exposure_s, threshold)):
         closer = distances < nearest
         if partition == "ball":
             closer &= nearest > threshold
-        labels[closer], nearest[closer] = label, distances[closer]
+        labels[closer] = label
+        nearest[closer] = distances[closer]
         pivots.append(pivot)
         neighbours.append(np.argpartition(distances, rank)[: rank + 1].copy())
     areas = [

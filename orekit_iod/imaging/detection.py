@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import ra_dec, sky_residuals
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.errors import require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
@@ -19,8 +19,8 @@ from orekit_iod.core.orbit import STATE_COLUMNS, Orbit, orbit_table
 from orekit_iod.core.region import Region
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc
-from orekit_iod.formats.fits import Frame, read_frame
-from orekit_iod.formats.text import FilePath
+from orekit_iod.formats.images.frames import Frame, read_frame
+from orekit_iod.formats.text.files import FilePath
 from orekit_iod.imaging import update
 from orekit_iod.imaging.bank import METRICS, PARTITIONS, build_bank, default_threshold
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA
@@ -31,7 +31,7 @@ from orekit_iod.imaging.result import Detection
 from orekit_iod.imaging.search import TESTS, Candidate, Outcome, prepare_field, search, without_stars
 from orekit_iod.imaging.stars import looks_like_stars
 from orekit_iod.imaging.view import MIDDLE, NODES, Tracking, View
-from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.propagation import almanac, make_propagator
 from orekit_iod.report.detection import SearchPicture
 
 log = logging.getLogger(__name__)
@@ -100,7 +100,7 @@ def detect(
     known = choose_prior(prior, name, bounds, amr_m2_kg)
     site = choose_station(station, known.tracklet.stations if known.tracklet else {})
     view = View.of(frame, site, tracking, frame_aberration)
-    if (sine := sky.horizon_axes(site, view.middle_s)[2] @ view.axis) < 0:
+    if (sine := almanac.horizon_axes(site, view.middle_s)[2] @ view.axis) < 0:
         log.warning(
             "The frame looks %.0f° below the horizon. Check its time and station.", -np.degrees(np.arcsin(sine))
         )
@@ -217,7 +217,7 @@ def _row(found: Candidate, view: View) -> list[object]:
 def _ranges(orbits: Floats, known: Knowledge, view: View) -> Floats:
     """Range and range rate (n, 2) in km and km/s at the prior's epoch, from the tracklet's station or the frame's."""
     station = known.tracklet.stations[known.tracklet.table["station"].iat[0]] if known.tracklet else view.station
-    relative = (orbits[:, :6] - sky.station_states(station, known.prior.epoch_s)) / 1e3
+    relative = (orbits[:, :6] - almanac.station_states(station, known.prior.epoch_s)) / 1e3
     ranges = np.linalg.norm(relative[:, :3], axis=1)
     return np.column_stack([ranges, np.sum(relative[:, :3] * relative[:, 3:], axis=1) / ranges])
 

@@ -75,7 +75,8 @@ class Field:
 
     @classmethod
     def of(cls, residuals: Floats, usable: Flags, sigma_px: float) -> "Field":
-        residuals, blur = np.where(usable, residuals, np.float32(0)), _blur(sigma_px)
+        residuals = np.where(usable, residuals, np.float32(0))
+        blur = _blur(sigma_px)
         return cls(residuals, usable, sigma_px, _blurred(residuals, blur), _blurred(usable.astype("f4"), blur**2))
 
     def without(self, masked: Flags) -> "Field":
@@ -105,7 +106,9 @@ class Field:
         shape = [fft.next_fast_len(int(side), real=True) for side in (high - low)[::-1]]
         line = np.zeros(shape, np.float32)
         line[-template.taps[:, 1], -template.taps[:, 0]] = template.shares
-        spectrum, (x, y), (left, bottom) = fft.rfft2(line), pixels_of(spans).T, np.maximum(low, 0)
+        spectrum = fft.rfft2(line)
+        x, y = pixels_of(spans).T
+        left, bottom = np.maximum(low, 0)
         sums, covered = (
             fft.irfft2(fft.rfft2(image[bottom : high[1], left : high[0]], shape) * spectrum, shape)[
                 y - bottom, x - left

@@ -13,12 +13,12 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
 from orekit_iod.core.station import Station
-from orekit_iod.formats.orbits import read_orbits
-from orekit_iod.formats.screening import find_station, unknown_station
-from orekit_iod.formats.text import FilePath, quoted
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.formats.observations.screening import find_station, unknown_station
+from orekit_iod.formats.text.files import FilePath, quoted
 from orekit_iod.imaging.priors import AdmissiblePrior, GaussianPrior, OrbitPrior
-from orekit_iod.iod.refinement import Prior
-from orekit_iod.iod.tracklets import prepare_tracklets
+from orekit_iod.results.orbits import read_orbits
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 
 @dataclass(frozen=True, eq=False)

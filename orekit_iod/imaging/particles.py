@@ -81,7 +81,8 @@ class Sampler:
 
     def _outside(self, normals: Floats) -> Floats:
         orbits = self.prior.orbits(normals)
-        allowed, scores = violation(orbits, self.prior.region) <= 0, np.full(len(orbits), np.inf)
+        allowed = violation(orbits, self.prior.region) <= 0
+        scores = np.full(len(orbits), np.inf)
         states = self.moved(orbits[allowed], self.view.times_s[[MIDDLE]])[:, 0]
         scores[allowed] = self.view.outside(apparent_directions(states, self.view.observer_m[MIDDLE]))
         return np.where(np.isnan(scores), np.inf, scores)
@@ -89,7 +90,8 @@ class Sampler:
 
 def _confine(normals: Floats, score: Score, count: int, random: np.random.Generator) -> tuple[Floats, float, float]:
     """`count` draws whose score is not positive, the probability of that, and the least score if there are none."""
-    scores, share = score(normals), 1.0
+    scores = score(normals)
+    share = 1.0
     while share > _RAREST:
         level = max(float(np.quantile(scores, _KEPT, method="lower")), 0.0)
         kept = np.flatnonzero((scores <= level) & np.isfinite(scores))
@@ -99,7 +101,8 @@ def _confine(normals: Floats, score: Score, count: int, random: np.random.Genera
         if level == 0 and len(kept) >= 0.9 * count:
             return normals[kept[:count]], share, 0.0
         copies = np.resize(random.permutation(kept), count)
-        normals, scores = normals[copies], scores[copies]
+        normals = normals[copies]
+        scores = scores[copies]
         for _ in range(3 if level else 4):
             _move(normals, scores, score, level, random)
         if level == 0:
@@ -115,4 +118,5 @@ def _move(normals: Floats, scores: Floats, score: Score, level: float, random: n
     likely = np.flatnonzero(np.sum(tried**2 - normals**2, axis=1) < 2 * random.exponential(size=count))
     reached = score(tried[likely])
     taken = likely[reached <= level]
-    normals[taken], scores[taken] = tried[taken], reached[reached <= level]
+    normals[taken] = tried[taken]
+    scores[taken] = reached[reached <= level]

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised, sky_axes
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
+from orekit_iod.tracklets.attributable import Attributable
 
 LOWEST_PERIGEE_M = EARTH_RADIUS + 100e3
 _RANGES_M = np.geomspace(1e5, 4e8, 2000)
@@ -37,7 +37,8 @@ class AdmissiblePrior:
         seen = self.attributable
         noise = normals[:, 2:] @ np.linalg.cholesky(seen.covariance).T
         axes = np.array(sky_axes(seen.direction))
-        direction, rate = normalised(seen.direction + noise[:, :2] @ axes), seen.rate + noise[:, 2:] @ axes
+        direction = normalised(seen.direction + noise[:, :2] @ axes)
+        rate = seen.rate + noise[:, 2:] @ axes
         rate -= direction * np.sum(rate * direction, axis=1, keepdims=True)
         noisy = Attributable(seen.epoch_s, direction, rate, seen.observer_si, seen.covariance)
         shares = ndtr(normals[:, :2])
@@ -87,7 +88,8 @@ OrbitPrior = AdmissiblePrior | GaussianPrior
 
 def shape_of(orbits: Floats) -> tuple[Floats, Floats, Floats]:
     """The inverse semimajor axis, the eccentricity and the inclination of any conic."""
-    position, velocity = orbits[:, :3], orbits[:, 3:6]
+    position = orbits[:, :3]
+    velocity = orbits[:, 3:6]
     inverse_a = 2 / np.linalg.norm(position, axis=1) - np.sum(velocity**2, axis=1) / MU
     momentum = np.cross(position, velocity)
     e = np.sqrt(np.maximum(1 - np.sum(momentum**2, axis=1) / MU * inverse_a, 0))

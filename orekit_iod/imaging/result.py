@@ -9,9 +9,10 @@ import pandas as pd
 
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.region import Region
-from orekit_iod.formats.observations import observations_csv
-from orekit_iod.formats.results import Content, write_results
+from orekit_iod.formats.observations.files import observations_csv
+from orekit_iod.formats.text.output import Content
 from orekit_iod.report.detection import SearchPicture, detection_figure
+from orekit_iod.results.folder import write_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +40,8 @@ class Detection:
     _picture: SearchPicture
 
     def summary(self) -> str:
-        search, lines = self.search, []
+        search = self.search
+        lines = []
         if search["templates"]:
             lines += [
                 f"{100 * search['prior_share']:.3g} % of the prior is in the frame; "

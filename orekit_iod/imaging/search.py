@@ -19,7 +19,8 @@ from orekit_iod.imaging.view import MIDDLE
 log = logging.getLogger(__name__)
 TESTS = ("snr", "fisher")
 USUAL_FWHM_PX = 2.5
-_UNEVEN, _OTHER_SHAPE = "its light lies in one part of the template", "its length or direction is not the template's"
+_UNEVEN = "its light lies in one part of the template"
+_OTHER_SHAPE = "its length or direction is not the template's"
 _MOST_CANDIDATES = 20
 _CORE_SIGMA = 0.9546  # of a unit Gaussian cut off at 2.5
 _DISAGREEMENT = 18.4  # χ² of two numbers, once in 10,000
@@ -76,7 +77,8 @@ def search(field: Field, bank: Bank, false_alarm: float, test: str = "snr") -> O
     areas = [bank.spans(index, shape) for index in range(len(bank))]
     trials = sum(int(np.sum(spans[:, 2] - spans[:, 1])) for spans in areas)
     each = -math.expm1(math.log1p(-false_alarm) / max(trials, 1))
-    threshold, snr_map = float(-ndtri(each)), np.full(shape, np.nan, np.float32)
+    threshold = float(-ndtri(each))
+    snr_map = np.full(shape, np.nan, np.float32)
     if not trials:
         return Outcome([], snr_map, 0, threshold, 1.0)
     noise = _excess_noise(field, templates[0])
@@ -89,7 +91,8 @@ def search(field: Field, bank: Bank, false_alarm: float, test: str = "snr") -> O
             break
         best = int(np.argmax(heights))
         path = bank.paths[best] + places[best]
-        strip, streak = Strip(field, path), fit_streak(field, path, noise)
+        strip = Strip(field, path)
+        streak = fit_streak(field, path, noise)
         fisher = fisher_p_value(strip, noise)
         fault = _fault(strip, streak, bank, best, fisher <= (each if test == "fisher" else false_alarm))
         if np.linalg.norm(bank.paths[:, -1] - bank.paths[:, 0] + streak.vector, axis=1).min() < 2 * bank.tolerance_px:
@@ -112,13 +115,16 @@ def scan(
     field: Field, templates: list[Template], areas: list[Ints], snr_map: Floats | None = None
 ) -> tuple[Floats, Ints]:
     """The highest SNR of each template in its area, and where that is. `snr_map` is raised to what was seen."""
-    heights, places = np.zeros(len(templates)), np.zeros((len(templates), 2), np.int64)
+    heights = np.zeros(len(templates))
+    places = np.zeros((len(templates), 2), np.int64)
     for index, (template, spans) in enumerate(zip(templates, areas, strict=True)):
         if len(spans):
-            snr, stops = field.snr(template, spans), np.cumsum(spans[:, 2] - spans[:, 1])
+            snr = field.snr(template, spans)
+            stops = np.cumsum(spans[:, 2] - spans[:, 1])
             top = int(np.argmax(snr))
             row = np.searchsorted(stops, top, side="right")
-            heights[index], places[index] = snr[top], (spans[row, 2] - stops[row] + top, spans[row, 0])
+            heights[index] = snr[top]
+            places[index] = (spans[row, 2] - stops[row] + top, spans[row, 0])
             if snr_map is not None:
                 x, y = pixels_of(spans).T
                 snr_map[y, x] = np.fmax(snr_map[y, x], snr)
@@ -146,7 +152,8 @@ def _excess_noise(field: Field, template: Template) -> float:
     height, width = field.usable.shape
     rows = np.arange(0, height, max(height // 256, 1))
     snr = field.snr(template, np.column_stack([rows, np.zeros_like(rows), np.full_like(rows, width)]))
-    squares, factor = snr[snr != 0] ** 2, 1.0
+    squares = snr[snr != 0] ** 2
+    factor = 1.0
     for _ in range(8):
         core = squares[squares < (2.5 * factor) ** 2]
         factor = max(math.sqrt(core.sum() / max(len(core), 1)) / _CORE_SIGMA, 1.0)

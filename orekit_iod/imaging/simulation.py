@@ -7,23 +7,25 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import ARCSEC, EARTH_FLATTENING, EARTH_RADIUS
 from orekit_iod.core.angles import apparent_directions, normalised, ra_dec, sky_axes
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import ARCSEC, EARTH_FLATTENING, EARTH_RADIUS
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
-from orekit_iod.formats.fits import LEAST_SIDE, MOST_PIXELS, Frame, require_astropy
-from orekit_iod.formats.observations import read_observations, write_observations
-from orekit_iod.formats.results import write_file
-from orekit_iod.formats.stations import stations_csv
+from orekit_iod.formats.images.frames import LEAST_SIDE, MOST_PIXELS, Frame, require_astropy
+from orekit_iod.formats.observations.files import read_observations, write_observations
+from orekit_iod.formats.observations.stations import stations_csv
+from orekit_iod.formats.text.output import write_file
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, points_along
 from orekit_iod.imaging.view import MIDDLE, Tracking, View
-from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.propagation import almanac, make_propagator
 
-_SKY, _NOISE = 1000.0, 10.0  # counts
+# counts
+_SKY = 1000.0
+_NOISE = 10.0
 
 
 def simulate_frame(
@@ -51,7 +53,8 @@ def simulate_frame(
         raise InputError("no such frame can be made.", "Give 32 to 8192 pixels, up to 40°, and up to 3600 s.")
     random = np.random.default_rng(seed)
     wcs = require_astropy().wcs.WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], "ICRS"
+    wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    wcs.wcs.radesys = "ICRS"
     wcs.wcs.cdelt = np.array([-1, 1]) * math.degrees(2 * math.tan(math.radians(field_deg) / 2)) / size_px
     wcs.wcs.crpix = (size_px + 1) / 2 + np.array(offset_px)
     pixels = _SKY + _NOISE * random.standard_normal((size_px, size_px), np.float32)
@@ -72,7 +75,8 @@ def plant_streak(frame: Frame, orbit: Orbit, station: Station, *, peak_counts: f
     """A copy of any frame with an orbit's streak added, whose brightest pixel is `peak_counts`."""
     if not (1 <= fwhm_px <= 30 and 0 <= peak_counts < math.inf):
         raise InputError("no such streak can be drawn.", "Give a FWHM of 1 to 30 pixels and a peak of 0 or more.")
-    view, pixels = View.of(frame, station), frame.pixels.copy()
+    view = View.of(frame, station)
+    pixels = frame.pixels.copy()
     arc = _arc(orbit, view)
     if not (view.outside(arc) <= 0).any():
         raise InputError("this orbit does not pass through the frame.", "Check its epoch and the station.")
@@ -86,7 +90,8 @@ def _arc(orbit: Orbit, view: View) -> Floats:
 
 def _draw(pixels: Floats, path: Floats, peak: float, fwhm_px: float) -> None:
     """Add a Gaussian spot that moves along a path."""
-    sigma, points = fwhm_px / FWHM_PER_SIGMA, points_along(path, 0.25)
+    sigma = fwhm_px / FWHM_PER_SIGMA
+    points = points_along(path, 0.25)
     limits = [points.min(axis=0) - 6 * sigma, points.max(axis=0) + 6 * sigma + 1]
     (left, bottom), (right, top) = np.clip(limits, 0, pixels.shape[::-1]).astype(int)
     columns = np.exp(-0.5 * ((np.arange(left, right) - points[:, :1]) / sigma) ** 2)
@@ -98,7 +103,7 @@ def _draw(pixels: Floats, path: Floats, peak: float, fwhm_px: float) -> None:
 def observe(orbit: Orbit, station: Station, times_s: Floats, seed: int = 0) -> Observations:
     """One tracklet of an orbit, with the station's noise."""
     states = make_propagator().propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times_s)[0]
-    directions = apparent_directions(states, sky.station_states(station, times_s)[:, :3])
+    directions = apparent_directions(states, almanac.station_states(station, times_s)[:, :3])
     noise = np.random.default_rng(seed).normal(0, station.sigma_arcsec * ARCSEC, (2, len(times_s), 1))
     ra, dec = np.degrees(ra_dec(normalised(directions + np.sum(noise * sky_axes(directions), axis=0))))
     table = pd.DataFrame({"tracklet": "first", "time_utc": format_utc(times_s), "ra_deg": ra, "dec_deg": dec})
@@ -133,7 +138,7 @@ def simulate_handoff(*, peak_snr: float = 0.86, seed: int = 0) -> Handoff:
 
 
 def _station_at(name: str, gcrf_m: Floats, time_s: float) -> Station:
-    x, y, z = gcrf_m @ sky.itrf_to_gcrf(time_s)
+    x, y, z = gcrf_m @ almanac.itrf_to_gcrf(time_s)
     squared = EARTH_FLATTENING * (2 - EARTH_FLATTENING)
     latitude = 0.0
     for _ in range(6):

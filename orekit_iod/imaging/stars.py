@@ -39,7 +39,8 @@ def mask_stars(field: Field, star_path: Floats, object_paths: Floats) -> Field:
 
 def looks_like_stars(star_path: Floats, object_paths: Floats, sigma_px: float) -> Flags:
     """Which streaks no filter can tell from the image of a star."""
-    star, vectors = star_path[-1] - star_path[0], object_paths[:, -1] - object_paths[:, 0]
+    star = star_path[-1] - star_path[0]
+    vectors = object_paths[:, -1] - object_paths[:, 0]
     apart = np.minimum(np.linalg.norm(vectors - star, axis=1), np.linalg.norm(vectors + star, axis=1))
     return apart < 1.5 * FWHM_PER_SIGMA * sigma_px
 
@@ -76,7 +77,8 @@ def light_of(field: Field, centres: Floats, vector: Floats, widest: Floats | flo
     outward = np.column_stack([np.cos(angles), np.sin(angles)])
     if length > 4 * field.sigma_px:
         outward = np.tile(outward[[6, 18]], (12, 1))
-    radii, growing = np.zeros(len(centres)), np.arange(len(centres))
+    radii = np.zeros(len(centres))
+    growing = np.arange(len(centres))
     for radius in _RADII * field.sigma_px:
         outline = centres[growing, None] + np.outer(np.linspace(-0.45, 0.45, 24), vector) + radius * outward
         light = ndimage.map_coordinates(field.signal, [outline[..., 1], outline[..., 0]], order=0)
@@ -86,7 +88,8 @@ def light_of(field: Field, centres: Floats, vector: Floats, widest: Floats | flo
     for centre, radius in zip(centres, np.minimum(radii, widest), strict=True):
         reach = np.abs(vector) / 2 + radius + 1
         (left, bottom), (right, top) = np.clip([centre - reach, centre + reach + 1], 0, masked.shape[::-1]).astype(int)
-        x, y = np.arange(left, right) - centre[0], np.arange(bottom, top)[:, None] - centre[1]
+        x = np.arange(left, right) - centre[0]
+        y = np.arange(bottom, top)[:, None] - centre[1]
         along = np.clip((x * vector[0] + y * vector[1]) / max(length**2, 1e-9), -0.5, 0.5)
         masked[bottom:top, left:right] |= np.hypot(x - along * vector[0], y - along * vector[1]) <= radius
     return masked

@@ -49,11 +49,14 @@ class Strip:
     """
 
     def __init__(self, field: Field, path: Floats, beyond_px: float = 0.0) -> None:
-        self.sigma, self.length, self.origin = field.sigma_px, length_of(path), (path[0] + path[-1]) / 2
+        self.sigma = field.sigma_px
+        self.length = length_of(path)
+        self.origin = (path[0] + path[-1]) / 2
         angle = math.atan2(*(path[-1] - path[0])[::-1])
         self.axes = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
         self.bend = path - self.origin - np.outer(NODES, path[-1] - path[0])
-        sag, width = float(self.bend[MIDDLE] @ self.axes[1]), 6 * self.sigma
+        sag = float(self.bend[MIDDLE] @ self.axes[1])
+        width = 6 * self.sigma
         self.reach = self.length / 2 + beyond_px + width
         box = np.abs(self.axes).T @ [self.reach, width + abs(sag)]
         corners = np.clip([self.origin - box, self.origin + box + 1], 0, field.usable.shape[::-1]).astype(int)
@@ -62,18 +65,21 @@ class Strip:
         along, across = ((x - self.origin[0]) * axis[0] + (y - self.origin[1]) * axis[1] for axis in self.axes)
         across = across - sag * np.maximum(1 - (2 * along / max(self.length, 1.0)) ** 2, -1)
         inside = field.usable[window] & (np.abs(along) <= self.reach) & (np.abs(across) <= width)
-        self.along, self.across, self.values = along[inside], across[inside], field.residuals[window][inside]
+        self.along = along[inside]
+        self.across = across[inside]
+        self.values = field.residuals[window][inside]
         self.ends = np.array([-self.length / 2, 0, self.length / 2, 0])
 
     def image(self, ends: Floats) -> Floats:
         """The light of a streak on the pixels, peaking near 1."""
-        (x, y), (dx, dy) = (ends[:2] + ends[2:]) / 2, ends[2:] - ends[:2]
-        angle, half = math.atan2(dy, dx), max(math.hypot(dx, dy) / 2 / self.sigma, 1e-3)
-        cos, sin = math.cos(angle) / self.sigma, math.sin(angle) / self.sigma
-        along, across = (
-            (self.along - x) * cos + (self.across - y) * sin,
-            (self.across - y) * cos - (self.along - x) * sin,
-        )
+        x, y = (ends[:2] + ends[2:]) / 2
+        dx, dy = ends[2:] - ends[:2]
+        angle = math.atan2(dy, dx)
+        half = max(math.hypot(dx, dy) / 2 / self.sigma, 1e-3)
+        cos = math.cos(angle) / self.sigma
+        sin = math.sin(angle) / self.sigma
+        along = (self.along - x) * cos + (self.across - y) * sin
+        across = (self.across - y) * cos - (self.along - x) * sin
         return np.exp(-0.5 * across**2) * (ndtr(along + half) - ndtr(along - half)) / (2 * ndtr(half) - 1)
 
     def path(self, ends: Floats) -> Floats:
@@ -95,7 +101,8 @@ def is_even(strip: Strip) -> bool:
         return True
     order = np.argsort(strip.along)
     image = strip.image(strip.ends)[order]
-    weights, light = np.cumsum(image**2), np.cumsum(image * strip.values[order])
+    weights = np.cumsum(image**2)
+    light = np.cumsum(image * strip.values[order])
     ninths = np.interp(np.linspace(0, weights[-1], 10), weights, light)
     return bool((ninths[3:] - ninths[:-3]).max() < 0.75 * light[-1])
 
@@ -123,7 +130,8 @@ def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
     covariance[::2, ::2] += scatter
     image = strip.image(ends)
     energy = max(float(image @ image), 1e-9)
-    amplitude, turn = float(image @ strip.values) / energy, np.kron(np.eye(2), strip.axes)
+    amplitude = float(image @ strip.values) / energy
+    turn = np.kron(np.eye(2), strip.axes)
     streak = Streak(strip.path(ends), turn.T @ covariance @ turn, amplitude * math.sqrt(energy) / noise, amplitude)
     # A short streak differs from a point only as its length squared, which the curvature of the fit does not show.
     return streak if long else streak.loosened(np.eye(2) * (3 * field.sigma_px) ** 2 / max(streak.snr, 1.0))

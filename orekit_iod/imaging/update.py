@@ -6,19 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import ra_dec
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
+from orekit_iod.fitting.least_squares import refine
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.imaging.particles import Particles, Sampler
 from orekit_iod.imaging.priors import GaussianPrior, shape_of, violation
 from orekit_iod.imaging.streak import Streak
 from orekit_iod.imaging.view import NODES, View
-from orekit_iod.iod.refinement import Prior, refine
-from orekit_iod.iod.tracklets import prepare_tracklets
 from orekit_iod.propagation.protocol import Propagator
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 WIDEST = Region(a_min_km=6478, a_max_km=200000, e_max=0.95, i_max_deg=180)
 _ENDS = [0, -1]
@@ -54,7 +55,8 @@ def posterior(sampler: Sampler, seen: Particles, streak: Streak) -> tuple[Partic
     getting there. For a linear problem that draws from the posterior exactly.
     """
     nearest = np.argsort(np.sum(_whitened(seen.paths, streak, sampler.view) ** 2, axis=1))[:_MOVED]
-    start, noise = seen.normals[nearest], sampler.random.standard_normal((len(nearest), 4))
+    start = seen.normals[nearest]
+    noise = sampler.random.standard_normal((len(nearest), 4))
     normals, costs, _ = _descend(sampler, streak, start, noise)
     after = sampler.particles(normals)
     kept = (costs < _GATE) & (violation(after.orbits, sampler.prior.region) <= 0)
@@ -63,8 +65,10 @@ def posterior(sampler: Sampler, seen: Particles, streak: Streak) -> tuple[Partic
 
 def _descend(sampler: Sampler, streak: Streak, start: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
     """Gauss-Newton on many particles at once, each held to its start by the prior. Also their costs and Hessians."""
-    normals, unit = start.copy(), np.eye(start.shape[1])
-    costs, hessians = np.full(len(start), np.inf), np.tile(unit, (len(start), 1, 1))
+    normals = start.copy()
+    unit = np.eye(start.shape[1])
+    costs = np.full(len(start), np.inf)
+    hessians = np.tile(unit, (len(start), 1, 1))
     active = np.arange(len(start))
     for damping in _DAMPINGS:
         nudged = normals[active, None] + _NUDGE * np.vstack([0 * unit[0], unit])
@@ -72,8 +76,10 @@ def _descend(sampler: Sampler, streak: Streak, start: Floats, noise: Floats) -> 
         misfits = misfits.reshape(len(active), -1, 4)
         sound = (np.abs(misfits) < 1e6).all(axis=(1, 2))
         costs[active[~sound]] = np.inf
-        active, misfits = active[sound], misfits[sound]
-        slopes, misfit = (misfits[:, 1:] - misfits[:, :1]) / _NUDGE, misfits[:, 0] + noise[active]
+        active = active[sound]
+        misfits = misfits[sound]
+        slopes = (misfits[:, 1:] - misfits[:, :1]) / _NUDGE
+        misfit = misfits[:, 0] + noise[active]
         moved = normals[active] - start[active]
         costs[active] = np.sum(misfit**2, axis=1) + np.sum(moved**2, axis=1)
         hessians[active] = slopes @ slopes.mT + unit
@@ -92,7 +98,8 @@ def narrowed_region(orbits: Floats, weights: Floats) -> Region | None:
     order = np.argsort(-weights)
     shapes = np.array(shape_of(orbits[order[: np.searchsorted(np.cumsum(weights[order]), 0.999) + 1]]))
     inverse_a, e, i = np.sort(shapes)[:, [0, -1]] + np.outer(np.ptp(shapes, axis=1), [-0.1, 0.1])
-    a_min, a_max = math.floor(1e-3 / inverse_a[1]), math.floor(1e-3 / max(inverse_a[0], 1e-9)) + 1
+    a_min = math.floor(1e-3 / inverse_a[1])
+    a_max = math.floor(1e-3 / max(inverse_a[0], 1e-9)) + 1
     if a_min >= WIDEST.a_max_km or e.min() >= WIDEST.e_max:
         return None
     return Region(

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from orekit_iod.constants import ARCSEC, EARTH_RATE, LIGHT_SPEED
 from orekit_iod.core.angles import apparent_directions, normalised, sky_axes
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import ARCSEC, EARTH_RATE, LIGHT_SPEED
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.station import Station
-from orekit_iod.formats.fits import Frame
-from orekit_iod.propagation import sky
+from orekit_iod.formats.images.frames import Frame
+from orekit_iod.propagation import almanac
 
 NODES = np.linspace(-0.5, 0.5, 5)
 """The instants at which an arc is known, in exposures from the middle. A path is an arc in pixels, (..., 5, 2)."""
@@ -33,12 +33,12 @@ class View:
     def of(cls, frame: Frame, station: Station, tracking: Tracking = None, aberration: str = "uncorrected") -> "View":
         """`tracking` is "sidereal", "fixed" (to the ground), or the rates of RA·cos Dec and Dec in arcsec/s."""
         middle_s = frame.start_s + frame.exposure_s / 2 - station.time_bias_s
-        sky.check_coverage(middle_s, middle_s)
+        almanac.check_coverage(middle_s, middle_s)
         shift = np.zeros(3)
         if require_choice("aberration setting", aberration, ("corrected", "uncorrected")) == "uncorrected":
-            shift = (sky.sun_positions(middle_s - 60) - sky.sun_positions(middle_s + 60)) / 120 / LIGHT_SPEED
+            shift = (almanac.sun_positions(middle_s - 60) - almanac.sun_positions(middle_s + 60)) / 120 / LIGHT_SPEED
         if tracking == "fixed":
-            return cls(frame, station, middle_s, EARTH_RATE * sky.itrf_to_gcrf(middle_s)[:, 2], shift)
+            return cls(frame, station, middle_s, EARTH_RATE * almanac.itrf_to_gcrf(middle_s)[:, 2], shift)
         east_rate, north_rate = _rates(frame.tracking_arcsec_s if tracking is None else tracking) * ARCSEC
         east, north = sky_axes(frame.plate_directions((np.array(frame.pixels.shape[::-1]) - 1) / 2))
         # An equatorial mount turns about the pole, so the field does not rotate against the meridians.
@@ -55,7 +55,7 @@ class View:
 
     @cached_property
     def observer_m(self) -> Floats:
-        return sky.station_states(self.station, self.times_s)[:, :3]
+        return almanac.station_states(self.station, self.times_s)[:, :3]
 
     @cached_property
     def axis(self) -> Floats:

@@ -1,1 +1,1 @@
-"""Two tracklets to an orbit: gates, the search methods, refinement and acceptance."""
+"""Pairs of tracklets to first orbits: the gates and the search methods."""

@@ -4,18 +4,20 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import MU, SOLAR_PRESSURE
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.constants import MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.iod.gates import attributable_rows
-from orekit_iod.iod.refinement import fit_orbits
+from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.iod.search import Candidates, Search
-from orekit_iod.iod.tracklets import Points, shares
 from orekit_iod.kernels.measurement import SHARE, WEIGHT
 from orekit_iod.kernels.seeds import pair_seeds
+from orekit_iod.tracklets.attributable import attributable_rows
+from orekit_iod.tracklets.preparation import Points, shares
 
-NO_PHASE, NO_FIT, UNDECIDED = "no orbit in the region arrives in time", "no orbit fits", "no orbit quite fits"
+NO_PHASE = "no orbit in the region arrives in time"
+NO_FIT = "no orbit fits"
+UNDECIDED = "no orbit quite fits"
 _SCREEN_COST = 30.0
 _UNDECIDED_COST = 40.0
 
@@ -26,14 +28,17 @@ def search_direct(search: Search, pairs: Ints) -> Candidates:
     _, count = np.unique(pair * (turns.max(initial=0) + 1) + turns, return_inverse=True)
     attempt = np.arange(len(pair)) - np.searchsorted(count, count)
     climb_found = np.full(len(pair), np.nan)  # by revolution count, once it is solved
-    propagations, least = np.zeros(len(pairs), dtype=int), np.full(len(pairs), math.inf)
-    found, blurred = [(pair[:0], seeds[:0])], _blurred_points(search, pairs)
+    propagations = np.zeros(len(pairs), dtype=int)
+    least = np.full(len(pairs), math.inf)
+    found = [(pair[:0], seeds[:0])]
+    blurred = _blurred_points(search, pairs)
 
     def try_seeds(which: Ints) -> None:
         groups = 2 * pair[which, None] + np.arange(2)
         rough = fit_orbits(blurred, groups, seeds[which], search.prior, ForceModel.two_body(), hopeless=_SCREEN_COST)
         which = which[rough.cost < _SCREEN_COST]
-        normal, forces = search.tracklets.normal, search.propagator.forces
+        normal = search.tracklets.normal
+        forces = search.propagator.forces
         fits = fit_orbits(normal, pairs[pair[which]], seeds[which], search.prior, forces, hopeless=_UNDECIDED_COST)
         np.add.at(propagations, pair[which], fits.propagations)
         np.minimum.at(least, pair[which], fits.chi2)
@@ -84,7 +89,9 @@ def _blurred_points(search: Search, pairs: Ints) -> Points:
     The perturbations can change the orbit's shape and plane by some amount over the gap. A share of that amount goes
     to the relative error of each rate, and a share to an offset of each tracklet as a whole.
     """
-    attributables, normal, members = search.tracklets.attributables, search.tracklets.normal, pairs.ravel()
+    attributables = search.tracklets.attributables
+    normal = search.tracklets.normal
+    members = pairs.ravel()
     a_min, a_max, _, _, _ = search.prior.region.bounds_si
     gaps = np.diff(attributables.epoch_s[pairs], axis=1)[:, 0].repeat(2)
     change = (search.gates.drift + SOLAR_PRESSURE * search.prior.amr_max_m2_kg / math.sqrt(MU / a_max)) * gaps

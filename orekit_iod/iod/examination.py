@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.fitting.evidence import log_likelihoods
+from orekit_iod.fitting.least_squares import Fits, confirmed, fits_table, refine
+from orekit_iod.fitting.verdict import weaknesses
 from orekit_iod.iod import solutions
 from orekit_iod.iod.methods import search_pairs
-from orekit_iod.iod.refinement import Fits, confirmed, refine
 from orekit_iod.iod.search import Search
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.propagation.protocol import Propagator
 
-CORRELATED, REJECTED, UNCONFIRMED = "an orbit fits", "refined orbit fails the test", "orbit not confirmed"
+CORRELATED = "an orbit fits"
+REJECTED = "refined orbit fails the test"
+UNCONFIRMED = "orbit not confirmed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +43,21 @@ def _numbered_pairs(serials: range) -> Ints:
 
 def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints | range) -> Findings:
     """Decide pairs (n, 2) of tracklet numbers, the earlier first, or a range from `all_pairs`."""
-    tracklets, prior = search.tracklets, search.prior
+    tracklets = search.tracklets
+    prior = search.prior
     pairs = _numbered_pairs(task) if isinstance(task, range) else task
     reasons = search.gates.reasons(pairs[:, 0], pairs[:, 1])
-    methods, propagations = np.full(len(pairs), method, dtype=object), np.zeros(len(pairs), dtype=int)
+    methods = np.full(len(pairs), method, dtype=object)
+    propagations = np.zeros(len(pairs), dtype=int)
     passed = np.flatnonzero(reasons == "")
     owners: Ints = passed[:0]
     seeds: Floats = np.empty((0, 8))
     if len(passed):
         candidates, methods[passed] = search_pairs(search, method, pairs[passed])
-        reasons[passed], propagations[passed] = candidates.reasons, candidates.propagations
-        owners, seeds = passed[candidates.pair], candidates.seeds
+        reasons[passed] = candidates.reasons
+        propagations[passed] = candidates.propagations
+        owners = passed[candidates.pair]
+        seeds = candidates.seeds
 
     reasons[owners] = REJECTED
     owners, fits = _survivors(search, owners, refine(tracklets, pairs[owners], seeds, prior, search.propagator.forces))
@@ -67,14 +75,14 @@ def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints |
         "revolutions": solutions.revolutions(fits, second_starts),
         "mahalanobis": np.sqrt(fits.chi2),
         "p_value": fits.p_value,
-        "log_likelihood": solutions.log_likelihoods(fits, prior),
-        "poorly_determined": np.array(solutions.weaknesses(fits), dtype=object),
+        "log_likelihood": log_likelihoods(fits, prior),
+        "poorly_determined": np.array(weaknesses(fits), dtype=object),
         "solutions": np.bincount(owners, minlength=1)[owners],
         "propagations": propagations[owners],
     }
     outcomes = {"earlier": names[:, 0], "later": names[:, 1], "reason": reasons, "method": methods}
     return Findings(
-        pd.concat([pd.DataFrame(head), solutions.fits_table(fits)], axis=1),
+        pd.concat([pd.DataFrame(head), fits_table(fits)], axis=1),
         pd.DataFrame(None if isinstance(task, range) else {**outcomes, "propagations": propagations}),
         Counter(reasons),
     )
@@ -83,6 +91,7 @@ def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints |
 def _survivors(search: Search, owners: Ints, fits: Fits) -> tuple[Ints, Fits]:
     """The accepted and distinct fits, by pair and best first."""
     good = fits.accepted(search.false_rejection)
-    owners, fits = owners[good], fits[good]
-    kept = solutions.distinct(owners, fits, solutions.log_likelihoods(fits, search.prior))
+    owners = owners[good]
+    fits = fits[good]
+    kept = solutions.distinct(owners, fits, log_likelihoods(fits, search.prior))
     return owners[kept], fits[kept]

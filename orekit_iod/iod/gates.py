@@ -5,23 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
 from orekit_iod.core.region import Region
-from orekit_iod.iod.tracklets import Tracklets
 from orekit_iod.kernels.seeds import admissible_boxes
+from orekit_iod.tracklets.attributable import attributable_rows
+from orekit_iod.tracklets.preparation import Tracklets
 
-OUTSIDE, SIMULTANEOUS, MOMENTUM = "outside the region", "seen at the same time", "different orbital planes or sizes"
+OUTSIDE = "outside the region"
+SIMULTANEOUS = "seen at the same time"
+MOMENTUM = "different orbital planes or sizes"
 _SIGMAS = 5.0
 _J2 = 1.083e-3
 _LUNISOLAR = 1.5e-13  # 1/s²: GM/d³ of the Sun, and of the Moon at its nearest
-
-
-def attributable_rows(attributables: Attributable) -> Floats:
-    """Attributables in the columns that `kernels.seeds` names."""
-    parts = attributables.epoch_s, attributables.observer_si, attributables.direction, attributables.rate
-    return np.ascontiguousarray(np.column_stack(parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +48,19 @@ class Gates:
         momenta = np.cross(states[..., :3], states[..., 3:])
         sizes = np.linalg.norm(momenta, axis=-1, keepdims=True)
         invariants = np.concatenate([momenta / sizes, np.log(sizes)], axis=-1)
-        low, high = invariants.min(axis=0), invariants.max(axis=0)
+        low = invariants.min(axis=0)
+        high = invariants.max(axis=0)
         noise = (rate_errors[inside] * boxes[inside, 1] * (boxes[inside, 1] + EARTH_RADIUS))[:, None] / sizes.min(
             axis=0
         )
         margin = noise / np.maximum(1 - noise, 1e-3) + 0.05 * (high - low).max(axis=1, keepdims=True) ** 2 + 1e-3
-        low, high = low - margin, high + margin
+        low = low - margin
+        high = high + margin
         tilted = (high[:, 2] < math.cos(i_max)) | (low[:, 2] > math.cos(i_min))
-        lower, upper = np.full((len(tracklets), 4), np.inf), np.full((len(tracklets), 4), -np.inf)
-        lower[inside[~tilted]], upper[inside[~tilted]] = low[~tilted], high[~tilted]
+        lower = np.full((len(tracklets), 4), np.inf)
+        upper = np.full((len(tracklets), 4), -np.inf)
+        lower[inside[~tilted]] = low[~tilted]
+        upper[inside[~tilted]] = high[~tilted]
         return cls(tracklets, boxes, lower, upper, _fastest_drift(region, amr_max_m2_kg))
 
     @property
@@ -70,14 +70,13 @@ class Gates:
 
     def reasons(self, first: Ints, second: Ints) -> np.ndarray:
         """Why each pair (`first` earlier) is impossible; "" for those that pass."""
-        table, epochs = self.tracklets.table, self.tracklets.attributables.epoch_s
+        table = self.tracklets.table
+        epochs = self.tracklets.attributables.epoch_s
         drift = self.drift * (epochs[second] - epochs[first])[:, None]
         apart = (self.lower[first] > self.upper[second] + drift) | (self.lower[second] > self.upper[first] + drift)
-        stations, starts, ends = (
-            table["station"].factorize()[0],
-            table["first_s"].to_numpy(),
-            table["last_s"].to_numpy(),
-        )
+        stations = table["station"].factorize()[0]
+        starts = table["first_s"].to_numpy()
+        ends = table["last_s"].to_numpy()
         together = (stations[first] == stations[second]) & (starts[second] <= ends[first])
         outside = ~(self.inside[first] & self.inside[second])
         choices = np.array(["", OUTSIDE, SIMULTANEOUS, MOMENTUM], dtype=object)

@@ -10,10 +10,10 @@ from orekit_iod.iod.search import Candidates, Method, Search
 
 _HOMES = {
     "direct": ("direct", "search_direct"),
-    "bisection": ("bisection", "search_bisection"),
-    "bisection-published": ("bisection", "search_published"),
-    "lambert": ("lambert", "search_lambert"),
-    "newton": ("newton", "search_newton"),
+    "bisection": ("obviod.bisection", "search_bisection"),
+    "bisection-published": ("obviod.bisection", "search_published"),
+    "lambert": ("obviod.lambert", "search_lambert"),
+    "newton": ("obviod.newton", "search_newton"),
     "poincare": ("poincare", "search_poincare"),
 }
 METHODS: tuple[str, ...] = ("auto", *_HOMES)
@@ -32,7 +32,8 @@ def search_pairs(search: Search, name: str, pairs: Ints) -> tuple[Candidates, np
     if name != "auto":
         return method_named(name)(search, pairs), np.full(len(pairs), name, dtype=object)
     direct = search_direct(search, pairs)
-    reasons, propagations = np.array(direct.reasons, dtype=object), direct.propagations.copy()
+    reasons = np.array(direct.reasons, dtype=object)
+    propagations = direct.propagations.copy()
     names = np.full(len(pairs), "direct", dtype=object)
     open_pairs = np.setdiff1d(np.flatnonzero(reasons == UNDECIDED), direct.pair)
     if not len(open_pairs):
@@ -40,5 +41,6 @@ def search_pairs(search: Search, name: str, pairs: Ints) -> tuple[Candidates, np
     second = method_named("bisection")(search, pairs[open_pairs])
     names[open_pairs] = "bisection"
     propagations[open_pairs] += second.propagations
-    owners, seeds = np.concatenate([direct.pair, open_pairs[second.pair]]), np.concatenate([direct.seeds, second.seeds])
+    owners = np.concatenate([direct.pair, open_pairs[second.pair]])
+    seeds = np.concatenate([direct.seeds, second.seeds])
     return Candidates(owners, seeds, reasons, propagations), names

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.elements import ElementSet
+from orekit_iod.core.element_set import ElementSet
+from orekit_iod.fitting.least_squares import FALSE_REJECTION
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.iod.gates import Gates
-from orekit_iod.iod.refinement import FALSE_REJECTION, Prior
-from orekit_iod.iod.tracklets import Tracklets
 from orekit_iod.propagation.protocol import Propagator
+from orekit_iod.tracklets.preparation import Tracklets
 
 
 @dataclass(frozen=True, eq=False)

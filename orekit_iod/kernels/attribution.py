@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.kernels.cholesky import factorise
-from orekit_iod.kernels.jit import helper, inline, kernel
-from orekit_iod.kernels.kepler import kepler
-from orekit_iod.kernels.measurement import sight_line
-from orekit_iod.kernels.pairing import (
+from orekit_iod.constants import MU
+from orekit_iod.kernels.attributables import (
     ANGLE_SIGMA,
     EAST,
     EPOCH,
@@ -20,7 +17,11 @@ from orekit_iod.kernels.pairing import (
     STATION,
     STATION_VELOCITY,
 )
-from orekit_iod.kernels.vectors import MU, Array, Vector, cross, dot, norm, plus, scaled, take, unit
+from orekit_iod.kernels.cholesky import factorise
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kepler import kepler
+from orekit_iod.kernels.measurement import sight_line
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, scaled, take, unit
 
 KEPT = 16  # matches for each orbit
 GAIN, CHI2, MISS = range(3)
@@ -46,7 +47,8 @@ class Index(NamedTuple):
 def _seen(sighting: Array, position: Vector, velocity: Vector) -> tuple[Vector, Vector, float]:
     """The direction, its rate and the range from a sighting's station."""
     line = sight_line(take(sighting, STATION), position, velocity)
-    direction, relative = unit(line), plus(velocity, take(sighting, STATION_VELOCITY), -1.0)
+    direction = unit(line)
+    relative = plus(velocity, take(sighting, STATION_VELOCITY), -1.0)
     return direction, scaled(plus(relative, direction, -dot(relative, direction)), 1.0 / norm(line)), norm(line)
 
 
@@ -55,8 +57,13 @@ def _offsets(sighting: Array, state: Array, duration: float, out: Array) -> bool
     """Computed minus observed angles and rates, of a state `duration` before the sighting; false if far off."""
     position, velocity = kepler(take(state, 0), take(state, 3), duration)
     direction, rate, _ = _seen(sighting, position, velocity)
-    east, north, rate = take(sighting, EAST), take(sighting, NORTH), plus(rate, take(sighting, LINE_RATE), -1.0)
-    out[0], out[1], out[2], out[3] = dot(direction, east), dot(direction, north), dot(rate, east), dot(rate, north)
+    east = take(sighting, EAST)
+    north = take(sighting, NORTH)
+    rate = plus(rate, take(sighting, LINE_RATE), -1.0)
+    out[0] = dot(direction, east)
+    out[1] = dot(direction, north)
+    out[2] = dot(rate, east)
+    out[3] = dot(rate, north)
     return dot(direction, take(sighting, LINE)) > 0.5
 
 
@@ -74,12 +81,14 @@ def _likelihood(sighting: Array, offsets: Array, scale: float, blur: float, moti
         else:
             work[row, row] += sighting[RATE_SIGMA] ** 2 + (blur * motion) ** 2
     factorise(work)
-    chi2, volume = 0.0, (2.0 * math.pi) ** 2
+    chi2 = 0.0
+    volume = (2.0 * math.pi) ** 2
     for row in range(4):
         for k in range(row):
             offsets[0, row] -= work[row, k] * offsets[0, k]
         offsets[0, row] /= work[row, row]
-        chi2, volume = chi2 + offsets[0, row] ** 2, volume * work[row, row]
+        chi2 = chi2 + offsets[0, row] ** 2
+        volume = volume * work[row, row]
     return chi2, -0.5 * chi2 - math.log(volume)
 
 
@@ -102,9 +111,12 @@ def _contains(values: Array, value: int) -> bool:
 @inline
 def _vagueness(states: Array, scale: float) -> float:
     """The standard deviation of a predicted state, as a share of its position and velocity."""
-    position, velocity, total = take(states[0], 0), take(states[0], 3), 0.0
+    position = take(states[0], 0)
+    velocity = take(states[0], 3)
+    total = 0.0
     for k in range(1, 8):
-        moved, sped = plus(take(states[k], 0), position, -1.0), plus(take(states[k], 3), velocity, -1.0)
+        moved = plus(take(states[k], 0), position, -1.0)
+        sped = plus(take(states[k], 3), velocity, -1.0)
         total += dot(moved, moved) / dot(position, position) + dot(sped, sped) / dot(velocity, velocity)
     return math.sqrt(total) / scale
 
@@ -119,24 +131,31 @@ def match_batch(
     covariance, at the pivots of the bins from `bins[:, 0]` up to `bins[:, 1]`. `clutter` is the log of the density
     that a tracklet has to beat. An orbit's own `members` (n, k) are passed over.
     """
-    found, figures = np.full((len(states), KEPT), -1), np.zeros((len(states), KEPT, 3))
-    offsets, work, here = np.empty((8, 4)), np.empty((4, 4)), np.empty((8, 6))
+    found = np.full((len(states), KEPT), -1)
+    figures = np.zeros((len(states), KEPT, 3))
+    offsets = np.empty((8, 4))
+    work = np.empty((4, 4))
+    here = np.empty((8, 6))
     for n in range(len(states)):
         for b in range(bins[n, 0], bins[n, 1]):
             for k in range(48):
                 here[k // 6, k % 6] = states[n, k // 6, b - bins[n, 0], k % 6]
-            vague, pivot = _vagueness(here, scales[n]), sightings[index.pivots[b]]
+            vague = _vagueness(here, scales[n])
+            pivot = sightings[index.pivots[b]]
             if not vague < _VAGUEST:
                 continue
             direction, rate, distance = _seen(pivot, take(here[0], 0), take(here[0], 3))
             radius = norm(take(here[0], 0))
-            motion, lever, half = math.sqrt(MU / radius**3), radius / distance, index.half_spans[b]
+            motion = math.sqrt(MU / radius**3)
+            lever = radius / distance
+            half = index.half_spans[b]
             # The prediction is linear, so what is of second order in its error counts as noise.
             blur = 0.5 * vague * vague + 1e-6
             width = 5.0 * lever * (vague + blur) + 1e-4 + 6.0 * pivot[ANGLE_SIGMA]
             drift = norm(plus(rate, cross((0.0, 0.0, _EARTH_RATE), direction), -1.0))
             reach = width + drift * half + 0.5 * lever * ((motion + _EARTH_RATE) * half) ** 2
-            key, stop = dot(direction, unit(take(pivot, STATION_VELOCITY))), index.starts[b + 1]
+            key = dot(direction, unit(take(pivot, STATION_VELOCITY)))
+            stop = index.starts[b + 1]
             for place in range(_first_at_least(index.keys, index.starts[b], stop, key - reach), stop):
                 if index.keys[place] > key + reach:
                     break
@@ -145,7 +164,8 @@ def match_batch(
                 duration = sighting[EPOCH] - pivot[EPOCH]
                 if clutter[tracklet] == math.inf or not _offsets(sighting, here[0], duration, offsets[0]):
                     continue
-                miss, slip = math.hypot(offsets[0, 0], offsets[0, 1]), math.hypot(offsets[0, 2], offsets[0, 3])
+                miss = math.hypot(offsets[0, 0], offsets[0, 1])
+                slip = math.hypot(offsets[0, 2], offsets[0, 3])
                 if miss > width + 6.0 * sighting[ANGLE_SIGMA] or _contains(members[n], tracklet):
                     continue
                 if slip > 2.0 * lever * width * motion + 6.0 * sighting[RATE_SIGMA]:
@@ -169,4 +189,7 @@ def _rank(found: Array, figures: Array, tracklet: int, gain: float, chi2: float,
             for k in range(3):
                 figures[place + 1, k] = figures[place, k]
     if place < KEPT:
-        found[place], figures[place, GAIN], figures[place, CHI2], figures[place, MISS] = tracklet, gain, chi2, miss
+        found[place] = tracklet
+        figures[place, GAIN] = gain
+        figures[place, CHI2] = chi2
+        figures[place, MISS] = miss

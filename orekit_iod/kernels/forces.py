@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.kernels.jit import inline
 from orekit_iod.kernels.lanes import Lanes, absolute, copysign, greater, lesser, smallest, spread, sqrt
 from orekit_iod.kernels.series import cos_sin
-from orekit_iod.kernels.vectors import EARTH_RADIUS, MU, Array, Vector, cross, dot, plus, scaled
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, plus, scaled
 
 SUN_RADIUS = 6.957e8
 _POLAR_STRETCH = 1 / 297.257223563  # makes the WGS84 ellipsoid a sphere
@@ -40,7 +41,8 @@ def field_table(cosine: Array, sine: Array) -> Array:
         diagonal *= math.sqrt(1 if m == 0 else 3 if m == 1 else (2 * m + 1) / (2 * m))
         for n in range(m, size):
             span = (n + 1) ** 2 - m * m
-            own, lower = np.array([cosine[n, m], sine[n, m]]), np.array([cosine[n, m - 1], sine[n, m - 1]])
+            own = np.array([cosine[n, m], sine[n, m]])
+            lower = np.array([cosine[n, m - 1], sine[n, m - 1]])
             slope = math.sqrt((n - m + 1) * (n + m) / (2 if m == 1 else 1)) if m else 0.0
             table[m, n, 0] = math.sqrt((2 * n + 1) * (2 * n + 3) / span)
             table[m, n, 1] = math.sqrt((2 * n + 3) * (n * n - m * m) / (abs(2 * n - 1) * span))
@@ -64,7 +66,8 @@ def sky_at(dynamics: Dynamics, middle: float, times: Lanes) -> tuple[Vector, Vec
     x = (times - (dynamics.sky_start + index * dynamics.sky_spacing)) * (1.0 / dynamics.sky_spacing)
     sun = _polynomial(table, 0, x), _polynomial(table, 1, x), _polynomial(table, 2, x)
     moon = _polynomial(table, 3, x), _polynomial(table, 4, x), _polynomial(table, 5, x)
-    pole_x, pole_y = _polynomial(table, 6, x), _polynomial(table, 7, x)
+    pole_x = _polynomial(table, 6, x)
+    pole_y = _polynomial(table, 7, x)
     return sun, moon, (pole_x, pole_y, 1.0 - 0.5 * (pole_x * pole_x + pole_y * pole_y)), _polynomial(table, 8, x)
 
 
@@ -75,25 +78,33 @@ def geopotential(dynamics: Dynamics, degree: int, up: Vector, nearness: Lanes, p
     lean = pole[0] * cos + pole[1] * sin
     greenwich = cos - 0.5 * pole[0] * lean, sin - 0.5 * pole[1] * lean, 0.0 - lean
     east = cross(pole, greenwich)
-    s, t, u = dot(up, greenwich), dot(up, east), dot(up, pole)
+    s = dot(up, greenwich)
+    t = dot(up, east)
+    u = dot(up, pole)
     ratio = nearness * dynamics.field_radius
-    u_ratio, ratio_squared = u * ratio, ratio * ratio
+    u_ratio = u * ratio
+    ratio_squared = ratio * ratio
     zero = by_s = by_t = by_u = by_radius = imaginary = lower_real = lower_imaginary = spread(0.0)
     real = power = spread(1.0)
     for m in range(degree + 1):
-        legendre, previous = power, zero
+        legendre = power
+        previous = zero
         c = d = c_radial = d_radial = c_lower = d_lower = zero
         for n in range(m, degree + 1):
             term = dynamics.field[m, n]
-            c, d = c + legendre * term[2], d + legendre * term[3]
-            c_radial, d_radial = c_radial + legendre * term[4], d_radial + legendre * term[5]
-            c_lower, d_lower = c_lower + legendre * term[6], d_lower + legendre * term[7]
+            c = c + legendre * term[2]
+            d = d + legendre * term[3]
+            c_radial = c_radial + legendre * term[4]
+            d_radial = d_radial + legendre * term[5]
+            c_lower = c_lower + legendre * term[6]
+            d_lower = d_lower + legendre * term[7]
             legendre, previous = u_ratio * term[0] * legendre - ratio_squared * term[1] * previous, legendre
         by_s += (c * lower_real + d * lower_imaginary) * m
         by_t += (d * lower_real - c * lower_imaginary) * m
         by_u += c_lower * lower_real + d_lower * lower_imaginary
         by_radius += c_radial * real + d_radial * imaginary
-        lower_real, lower_imaginary = real, imaginary
+        lower_real = real
+        lower_imaginary = imaginary
         real, imaginary, power = real * s - imaginary * t, real * t + imaginary * s, power * ratio
     gradient = plus(plus(scaled(greenwich, by_s), east, by_t), pole, by_u)
     return scaled(plus(gradient, up, 0.0 - by_radius - dot(gradient, up)), MU * nearness * nearness)
@@ -117,7 +128,8 @@ def _discs(position: Vector, sun: Vector, pole: Vector) -> tuple[Lanes, Lanes, L
     """Seen from the object: the cosine of the angle from Earth to Sun, and the sines of their two radii."""
     here = plus(position, pole, _POLAR_STRETCH * dot(position, pole))
     to_sun = plus(plus(sun, pole, _POLAR_STRETCH * dot(sun, pole)), here, -1.0)
-    near_earth, near_sun = 1.0 / sqrt(dot(here, here)), 1.0 / sqrt(dot(to_sun, to_sun))
+    near_earth = 1.0 / sqrt(dot(here, here))
+    near_sun = 1.0 / sqrt(dot(to_sun, to_sun))
     return dot(here, to_sun) * near_earth * near_sun * -1.0, EARTH_RADIUS * near_earth, SUN_RADIUS * near_sun
 
 
@@ -144,7 +156,8 @@ def lit_fraction(position: Vector, sun: Vector, pole: Vector) -> Lanes:
     # The sine of the Sun's height above the limb; the second term keeps it positive with the Earth at the back.
     clear = _cofunction(cos_apart) * cos_earth - cos_apart * sin_earth + greater(0.0 - cos_apart, 0.0)
     height = greater(lesser(clear / sin_sun, 1.0), -1.0)
-    x, chord = absolute(height), _cofunction(height)
+    x = absolute(height)
+    chord = _cofunction(height)
     arccos = sqrt(1.0 - x) * (1.5707288 + x * (x * (0.0742610 - 0.0187293 * x) - 0.2121144))  # Abramowitz 4.4.45
     curve = chord * chord * chord * sin_sun * cos_earth / (3.0 * sin_earth)
     return 0.5 + (height * chord + copysign(0.5 * math.pi - arccos, height) + curve) * (1.0 / math.pi)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import MU
 from orekit_iod.kernels.cholesky import factorise, solve
 from orekit_iod.kernels.hypotheses import (
     EAST,
@@ -19,13 +20,15 @@ from orekit_iod.kernels.hypotheses import (
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, kepler
 from orekit_iod.kernels.measurement import sight_line
-from orekit_iod.kernels.vectors import MU, Array, Vector, cross, dot, norm, plus, put_state, scaled, take, unit
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, put_state, scaled, take, unit
 
 # Each detection gives two angles, two rates and its range; after those come a, and e·cos and e·sin of true anomaly.
-_ROWS, _RANGE = 5, 4
+_ROWS = 5
+_RANGE = 4
 # The figures of a draw.
 CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA, FIGURES = range(7)
-_ITERATIONS, _LONGEST_STEP = 20, 0.2
+_ITERATIONS = 20
+_LONGEST_STEP = 0.2
 _SHORT_STEP = 3e-3  # relative; after one this short, the derivatives still hold
 _ATTEMPTS = 3
 
@@ -35,11 +38,13 @@ def _evaluate(detections: Array, draw: Array, epoch: float, state: Array, out: A
     """Gauss's equations, f r + g v = R + ρu, with exact f and g: the misses across each line, and its range."""
     for k in range(len(draw)):
         seen = detections[draw[k]]
-        position, velocity = take(state, 0), take(state, 3)
+        position = take(state, 0)
+        velocity = take(state, 3)
         if seen[TIME] != epoch:
             position, velocity = kepler(position, velocity, seen[TIME] - epoch)
         line = sight_line(take(seen, OBSERVER), position, velocity)
-        distance, motion = norm(line), plus(velocity, take(seen, OBSERVER_VELOCITY), -1.0)
+        distance = norm(line)
+        motion = plus(velocity, take(seen, OBSERVER_VELOCITY), -1.0)
         scale = 2.0 / (distance + dot(line, take(seen, LINE)))
         motion = plus(motion, line, -dot(motion, line) / (distance * distance))
         for axis in range(2):
@@ -55,12 +60,15 @@ def _weigh(detections: Array, draw: Array, region: Array, looseness: float, weig
     """Widen the noise by `looseness` radians, for what two-body motion leaves out. The region is a weak prior."""
     span = max(detections[draw[-1], TIME] - detections[draw[0], TIME], 1.0)
     for k in range(len(draw)):
-        angle, rate = detections[draw[k], WEIGHT], detections[draw[k], RATE_WEIGHT]
+        angle = detections[draw[k], WEIGHT]
+        rate = detections[draw[k], RATE_WEIGHT]
         for axis in range(2):
             weights[_ROWS * k + axis] = angle / math.hypot(1.0, angle * looseness)
             weights[_ROWS * k + 2 + axis] = rate / math.hypot(1.0, rate * 8.0 * looseness / min(span, 2e4))
         weights[_ROWS * k + _RANGE] = 0.0
-    weights[-3], weights[-2], weights[-1] = 1.0 / (region[1] - region[0]), 1.0 / region[2], 1.0 / region[2]
+    weights[-3] = 1.0 / (region[1] - region[0])
+    weights[-2] = 1.0 / region[2]
+    weights[-1] = 1.0 / region[2]
 
 
 @inline
@@ -79,22 +87,27 @@ def _newton(
 
     Substituting f and g back, as Gauss did, diverges on arcs of more than some tens of degrees.
     """
-    values, weights, step = work[6], work[7], work[8, :6]
+    values = work[6]
+    weights = work[7]
+    step = work[8, :6]
     length = math.inf
     for iteration in range(_ITERATIONS):
         _evaluate(detections, draw, epoch, state, values)
         if not (values[-3] > 0.0 and math.hypot(values[-2], values[-1]) < region[2] + 0.35):
             return False
-        radius, speed = norm(take(state, 0)), norm(take(state, 3))
+        radius = norm(take(state, 0))
+        speed = norm(take(state, 3))
         for column in range(6 if length > _SHORT_STEP or iteration % 4 == 0 else 0):
-            saved, nudge = state[column], 1e-7 * (radius if column < 3 else speed)
+            saved = state[column]
+            nudge = 1e-7 * (radius if column < 3 else speed)
             state[column] += nudge
             _evaluate(detections, draw, epoch, state, work[column])
             state[column] = saved
             for row in range(len(values)):
                 work[column, row] = (work[column, row] - values[row]) / nudge
         centred = values[-3] - 0.5 * (region[0] + region[1])
-        normal[:], step[:] = 0.0, 0.0
+        normal[:] = 0.0
+        step[:] = 0.0
         for row in range(len(values)):
             if weights[row] > 0.0:
                 miss = centred if row == len(values) - 3 else values[row]
@@ -121,7 +134,8 @@ def _newton(
 
 @inline
 def _sigma(work: Array, normal: Array, row: int) -> float:
-    column, variance = work[8, :6], 0.0
+    column = work[8, :6]
+    variance = 0.0
     for i in range(6):
         column[i] = work[i, row]
     solve(normal, column)
@@ -138,7 +152,8 @@ def _circular(one: Array, two: Array, radius: float) -> tuple[Vector, Vector]:
     for seen in ends:
         along = dot(take(seen, OBSERVER), take(seen, LINE))
         reach = math.sqrt(max(along**2 + radius**2 - dot(take(seen, OBSERVER), take(seen, OBSERVER)), 0.0)) - along
-        start, end = end, plus(take(seen, OBSERVER), take(seen, LINE), max(reach, 0.05 * radius))
+        start = end
+        end = plus(take(seen, OBSERVER), take(seen, LINE), max(reach, 0.05 * radius))
     return start, scaled(unit(cross(cross(start, end), start)), math.sqrt(MU / norm(start)))
 
 
@@ -153,16 +168,22 @@ def gauss_draws(
     there is none), the ranges (n, k), and the standard deviations of those.
     """
     count, size = draws.shape
-    orbits, figures = np.zeros((count, 7)), np.full((count, FIGURES), math.inf)
-    ranges, sigmas = np.zeros((count, size)), np.zeros((count, size))
-    work, normal = np.empty((9, _ROWS * size + 3)), np.empty((6, 6))
-    tries, fallback = np.empty((_ATTEMPTS, 8)), np.empty(7)
-    values, weights = work[6], work[7]
+    orbits = np.zeros((count, 7))
+    figures = np.full((count, FIGURES), math.inf)
+    ranges = np.zeros((count, size))
+    sigmas = np.zeros((count, size))
+    work = np.empty((9, _ROWS * size + 3))
+    normal = np.empty((6, 6))
+    tries = np.empty((_ATTEMPTS, 8))
+    fallback = np.empty(7)
+    values = work[6]
+    weights = work[7]
     for n in range(count):
         draw = draws[n]
         _weigh(detections, draw, region, looseness[n], weights)
         position, velocity = _circular(detections[draw[0]], detections[draw[-1]], 0.5 * (region[0] + region[1]))
-        fallback[0], tries[:, 7] = detections[draw[0], TIME], math.inf
+        fallback[0] = detections[draw[0], TIME]
+        tries[:, 7] = math.inf
         put_state(fallback[1:], position, velocity)
         _offer(detections, draw, fallback, work, tries)
         for span in choices[n]:
@@ -170,13 +191,18 @@ def gauss_draws(
                 _offer(detections, draw, start, work, tries)
         for attempt in tries:
             if attempt[7] < math.inf and _newton(detections, draw, attempt[0], region, attempt[1:7], work, normal):
-                a, e = values[-3], math.hypot(values[-2], values[-1])
+                a = values[-3]
+                e = math.hypot(values[-2], values[-1])
                 pole = unit(cross(take(attempt, 1), take(attempt, 4)))
-                figures[n, CHI2], figures[n, A], figures[n, E] = _misfit(values, weights), a, e
-                figures[n, INCLINATION], figures[n, A_SIGMA] = math.acos(pole[2]), _sigma(work, normal, -3)
+                figures[n, CHI2] = _misfit(values, weights)
+                figures[n, A] = a
+                figures[n, E] = e
+                figures[n, INCLINATION] = math.acos(pole[2])
+                figures[n, A_SIGMA] = _sigma(work, normal, -3)
                 figures[n, E_SIGMA] = math.hypot(_sigma(work, normal, -2), _sigma(work, normal, -1))
                 for k in range(size):
-                    ranges[n, k], sigmas[n, k] = values[_ROWS * k + _RANGE], _sigma(work, normal, _ROWS * k + _RANGE)
+                    ranges[n, k] = values[_ROWS * k + _RANGE]
+                    sigmas[n, k] = _sigma(work, normal, _ROWS * k + _RANGE)
                 for column in range(7):
                     orbits[n, column] = attempt[column]
                 if region[0] < a < region[1] and e < region[2]:
@@ -188,7 +214,8 @@ def gauss_draws(
 def _offer(detections: Array, draw: Array, start: Array, work: Array, tries: Array) -> None:
     """Put a start among `tries`, which stay in order of their last column, if it misses by less than one of them."""
     _evaluate(detections, draw, start[0], start[1:], work[6])
-    miss, place = _misfit(work[6], work[7]), len(tries)
+    miss = _misfit(work[6], work[7])
+    place = len(tries)
     while place > 0 and miss < tries[place - 1, 7]:
         place -= 1
         for column in range(8):
@@ -204,12 +231,14 @@ def agreeing(bounds: Array, ranges: Array, sigmas: Array, limit: float) -> tuple
     Two agree if no range differs by `limit` standard deviations. Returns for each row how many agree with it, and the
     two that do best (-1 for none).
     """
-    counts, partners = np.zeros(len(ranges), np.int64), np.full((len(ranges), 2), -1)
+    counts = np.zeros(len(ranges), np.int64)
+    partners = np.full((len(ranges), 2), -1)
     for j in range(len(bounds) - 1):
         for row in range(bounds[j], bounds[j + 1]):
             best = second = math.inf
             for other in range(bounds[j], bounds[j + 1]):
-                worst, spread = 0.0 if other != row else math.inf, 0.0
+                worst = 0.0 if other != row else math.inf
+                spread = 0.0
                 for k in range(ranges.shape[1]):
                     spread = sigmas[row, k] ** 2 + sigmas[other, k] ** 2
                     worst = max(worst, (ranges[row, k] - ranges[other, k]) ** 2 / spread)
@@ -217,7 +246,11 @@ def agreeing(bounds: Array, ranges: Array, sigmas: Array, limit: float) -> tuple
                     counts[row] += 1
                     cost = worst + math.log(spread)  # a vague estimate agrees with anything, which says little
                     if cost < best:
-                        second, best, partners[row, 1], partners[row, 0] = best, cost, partners[row, 0], other
+                        second = best
+                        best = cost
+                        partners[row, 1] = partners[row, 0]
+                        partners[row, 0] = other
                     elif cost < second:
-                        second, partners[row, 1] = cost, other
+                        second = cost
+                        partners[row, 1] = other
     return counts, partners

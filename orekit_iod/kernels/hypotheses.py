@@ -4,13 +4,22 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import MU, TURN
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic
 from orekit_iod.kernels.lambert import lambert
-from orekit_iod.kernels.vectors import MU, TURN, Array, Vector, cross, norm, plus, put_state, scaled, take, unit
+from orekit_iod.kernels.vectors import Array, Vector, cross, norm, plus, put_state, scaled, take, unit
 
 # The columns of a detection. The weights are 1/sigma; that of the rates is zero where they are not known.
-TIME, OBSERVER, OBSERVER_VELOCITY, LINE, EAST, NORTH, WEIGHT, RATES, RATE_WEIGHT = 0, 1, 4, 7, 10, 13, 16, 17, 19
+TIME = 0
+OBSERVER = 1
+OBSERVER_VELOCITY = 4
+LINE = 7
+EAST = 10
+NORTH = 13
+WEIGHT = 16
+RATES = 17
+RATE_WEIGHT = 19
 A_MIN, A_MAX, E_MIN, E_MAX, I_MIN, I_MAX, NODE_MIN, NODE_MAX = range(8)
 # What becomes of a hypothesis: dropped by one of the four screens, or solved and found outside or inside.
 PLANE, LEAST_A, LEAST_E, PARABOLIC, OUTSIDE, INSIDE, FATES = range(7)
@@ -43,14 +52,17 @@ def _screen(
     """
     if not _in_plane(scaled(unit(cross(start, end)), way), partition, tilt):
         return PLANE
-    first, second, chord = norm(start), norm(end), norm(plus(end, start, -1.0))
+    first = norm(start)
+    second = norm(end)
+    chord = norm(plus(end, start, -1.0))
     if 0.25 * (first + second + chord) - error > partition[A_MAX]:  # eq. 18
         return LEAST_A
     if abs(first - second) - 2.0 * error > partition[E_MAX] * (chord + 2.0 * error):
         return LEAST_E
     radii = max(first + second - 2.0 * error, 0.0)
     chord = min(max(chord - 2.0 * error, 0.0), radii)
-    outer, inner = radii + chord, max(radii - chord, 0.0)
+    outer = radii + chord
+    inner = max(radii - chord, 0.0)
     way = way if tilt < math.inf else 1.0  # errors could turn the long way into the short one
     # Eqs. 19 and 20 multiplied out. The paper misprints the factor (1 - sλ³) under the root.
     if 6.0 * math.sqrt(MU) * duration < outer * math.sqrt(outer) - way * inner * math.sqrt(inner):
@@ -62,8 +74,10 @@ def _screen(
 def _tilt(start: Vector, end: Vector, first_line: Vector, second_line: Vector, along: float, across: float) -> float:
     """How far the pole can turn if each position is wrong by `along` its line of sight and by `across` any way."""
     normal = cross(start, end)
-    size, pole = norm(normal), unit(normal)
-    one, two = cross(first_line, end), cross(start, second_line)
+    size = norm(normal)
+    pole = unit(normal)
+    one = cross(first_line, end)
+    two = cross(start, second_line)
     rest = along * along * norm(cross(first_line, second_line)) + across * (
         norm(start) + norm(end) + 2.0 * along + across
     )
@@ -77,7 +91,8 @@ def screen_pairs(starts: Array, ends: Array, durations: Array, ways: Array, part
     """The verdict of the screens on each pair of positions, which may be wrong by `error`."""
     verdicts = np.empty(len(starts), np.int64)
     for n in range(len(starts)):
-        start, end = take(starts[n], 0), take(ends[n], 0)
+        start = take(starts[n], 0)
+        end = take(ends[n], 0)
         tilt = _tilt(start, end, start, end, 0.0, error)
         verdicts[n] = _screen(start, end, durations[n], ways[n], partition, error, tilt)
     return verdicts
@@ -91,9 +106,13 @@ def _solve(
 
     `best` keeps the least eccentric orbit, after its e, for each revolution count and quadrant of true anomaly.
     """
-    low, high = partition[A_MIN] * (1.0 - slack), partition[A_MAX] * (1.0 + slack)
-    fewest, most = int(duration * math.sqrt(MU / high**3) / TURN), int(duration * math.sqrt(MU / low**3) / TURN)
-    pole, solved, inside = scaled(cross(start, end), way), 0, False
+    low = partition[A_MIN] * (1.0 - slack)
+    high = partition[A_MAX] * (1.0 + slack)
+    fewest = int(duration * math.sqrt(MU / high**3) / TURN)
+    most = int(duration * math.sqrt(MU / low**3) / TURN)
+    pole = scaled(cross(start, end), way)
+    solved = 0
+    inside = False
     for branch in range(max(2 * fewest, 1), 2 * most + 2):
         found, velocity, _ = lambert(start, end, duration, branch // 2, branch % 2 == 1, pole)
         solved += 1
@@ -119,12 +138,17 @@ def link_pairs(
     be off by its `errors` besides. Returns which pairs an orbit may join; the count of each fate, and then of Lambert
     solutions; and rows of pair number and state at its first detection, from which draws can start.
     """
-    linked, counts = np.zeros(len(pairs), np.bool_), np.zeros(FATES + 1, np.int64)
-    best, orbits, found = np.empty((4 * _COUNTS, 7)), np.empty((4 * _COUNTS * len(pairs), 7)), 0
+    linked = np.zeros(len(pairs), np.bool_)
+    counts = np.zeros(FATES + 1, np.int64)
+    best = np.empty((4 * _COUNTS, 7))
+    orbits = np.empty((4 * _COUNTS * len(pairs), 7))
+    found = 0
     fastest = math.sqrt(MU / partition[A_MIN] * (1.0 + partition[E_MAX]) / (1.0 - partition[E_MAX]))
     for n in range(len(pairs)):
-        one, two = detections[pairs[n, 0]], detections[pairs[n, 1]]
-        duration, along = two[TIME] - one[TIME], 0.5 * max(steps[pairs[n, 0]], steps[pairs[n, 1]])
+        one = detections[pairs[n, 0]]
+        two = detections[pairs[n, 1]]
+        duration = two[TIME] - one[TIME]
+        along = 0.5 * max(steps[pairs[n, 0]], steps[pairs[n, 1]])
         best[:, 0] = math.inf
         for near in ranges[pairs[n, 0]]:
             start = plus(take(one, OBSERVER), take(one, LINE), near)

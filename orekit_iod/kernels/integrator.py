@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.kernels.forces import (
     Dynamics,
     geopotential,
@@ -23,7 +24,7 @@ from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import kepler
 from orekit_iod.kernels.lanes import WIDTH, Lanes, absolute, greater, lane, largest, smallest, spread, sqrt, with_lane
 from orekit_iod.kernels.series import cos_sin, evaluate, first_root, nodes, running_integral, series, whole_integral
-from orekit_iod.kernels.vectors import EARTH_RADIUS, MU, Array, Vector, cross, dot, norm, plus, put_state, scaled, take
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, put_state, scaled, take
 
 Elements: TypeAlias = tuple[Any, Any, Any, Any, Any]  # p, f, g, h, k: floats, or lanes along an arc
 
@@ -55,7 +56,8 @@ def _local_axes(elements: Elements, cos: Lanes, sin: Lanes) -> tuple[Vector, Vec
 def _to_elements(position: Vector, velocity: Vector) -> tuple[Elements, float]:
     momentum = cross(position, velocity)
     scale = 1.0 / (norm(momentum) + momentum[2])
-    h, k = -momentum[1] * scale, momentum[0] * scale
+    h = -momentum[1] * scale
+    k = momentum[0] * scale
     first, second, _ = _plane(h, k)
     eccentricity = plus(scaled(cross(velocity, momentum), 1.0 / MU), position, -1.0 / norm(position))
     elements = dot(momentum, momentum) / MU, dot(eccentricity, first), dot(eccentricity, second), h, k
@@ -78,9 +80,13 @@ def _pace(elements: Elements, cos: Lanes, sin: Lanes, drift: Lanes) -> Lanes:
 def _gauss_rates(elements: Elements, cos: Lanes, sin: Lanes, push: Vector) -> tuple[Elements, Lanes]:
     """The elements' rates and the drift of longitude, from the radial, transverse and normal acceleration."""
     p, f, g, h, k = elements
-    w, slowness = 1.0 + f * cos + g * sin, sqrt(p * (1.0 / MU))
-    radial, transverse, normal = push[0] * slowness, push[1] * (slowness / w), push[2] * (slowness / w)
-    drift, tilt = (h * sin - k * cos) * normal, 0.5 * (1.0 + h * h + k * k) * normal
+    w = 1.0 + f * cos + g * sin
+    slowness = sqrt(p * (1.0 / MU))
+    radial = push[0] * slowness
+    transverse = push[1] * (slowness / w)
+    normal = push[2] * (slowness / w)
+    drift = (h * sin - k * cos) * normal
+    tilt = 0.5 * (1.0 + h * h + k * k) * normal
     f_rate = ((w + 1.0) * cos + f) * transverse + sin * radial - g * drift
     g_rate = ((w + 1.0) * sin + g) * transverse - cos * radial + f * drift
     return (2.0 * p * transverse, f_rate, g_rate, tilt * cos, tilt * sin), drift
@@ -89,7 +95,8 @@ def _gauss_rates(elements: Elements, cos: Lanes, sin: Lanes, push: Vector) -> tu
 @inline
 def _needed_degree(dynamics: Dynamics, perigee: float) -> int:
     """The highest degree whose pull at perigee, by Kaula's rule, is worth computing."""
-    degree, pull = 1, MU * EARTH_RADIUS / perigee**3 * 1e-5
+    degree = 1
+    pull = MU * EARTH_RADIUS / perigee**3 * 1e-5
     while degree + 1 < len(dynamics.field):
         pull *= EARTH_RADIUS / perigee
         if degree > 1 and pull * math.sqrt(2.0 / (degree + 1)) < _NEGLIGIBLE:
@@ -119,8 +126,10 @@ def _solve_arc(
         cos, sin = cos_sin(longitude + half + half * nodes())
         elements = spread(start[0]), spread(start[1]), spread(start[2]), spread(start[3]), spread(start[4])
         pace = _pace(elements, cos, sin, spread(0.0)) * half
-        elapsed, slopes = running_integral(pace), elements
-        middle, last_change = time + 0.5 * lane(elapsed, WIDTH - 1), 0.0
+        elapsed = running_integral(pace)
+        slopes = elements
+        middle = time + 0.5 * lane(elapsed, WIDTH - 1)
+        last_change = 0.0
         for sweep in range(16):
             sun, moon, pole, spin = sky_at(dynamics, middle, elapsed + time)
             up, ahead, normal = _local_axes(elements, cos, sin)
@@ -134,7 +143,8 @@ def _solve_arc(
 
             rates, drift = _gauss_rates(elements, cos, sin, (dot(push, up), dot(push, ahead), dot(push, normal)))
             slopes = rates[0] * pace, rates[1] * pace, rates[2] * pace, rates[3] * pace, rates[4] * pace
-            before, elements = elements, _integrated(start, slopes)
+            before = elements
+            elements = _integrated(start, slopes)
             pace = _pace(elements, cos, sin, drift) * half
             elapsed = running_integral(pace)
 
@@ -184,14 +194,17 @@ def _interpolate(
     elements: Elements, elapsed: Lanes, pace: Lanes, longitude: float, length: float, wanted: Lanes
 ) -> tuple[Vector, Vector]:
     """Positions and velocities at the `wanted` seconds since the start of an arc."""
-    clock, clock_slope = series(elapsed), series(pace)
+    clock = series(elapsed)
+    clock_slope = series(pace)
     x = wanted * (2.0 / whole_integral(pace)) - 1.0
     for _ in range(10):
         step = (wanted - evaluate(clock, x)) / evaluate(clock_slope, x)
         x += step
         if largest(absolute(step)) < 1e-6:
             break
-    p, f, g = evaluate(series(elements[0]), x), evaluate(series(elements[1]), x), evaluate(series(elements[2]), x)
+    p = evaluate(series(elements[0]), x)
+    f = evaluate(series(elements[1]), x)
+    g = evaluate(series(elements[2]), x)
     there = p, f, g, evaluate(series(elements[3]), x), evaluate(series(elements[4]), x)
     cos, sin = cos_sin(longitude + 0.5 * length * (x + 1.0))
     up, ahead, _ = _local_axes(there, cos, sin)
@@ -214,7 +227,8 @@ def trajectory(
     while earlier < len(times) and times[earlier] < epoch:
         earlier += 1
     for way, index in ((1, earlier), (-1, earlier - 1)):
-        (start, longitude), clock = _to_elements(position, velocity), 0.0
+        start, longitude = _to_elements(position, velocity)
+        clock = 0.0
         degree = _needed_degree(dynamics, start[0] / (1.0 + math.hypot(start[1], start[2])))
         while 0 <= index < len(times):
             e = math.sqrt(start[1] * start[1] + start[2] * start[2])
@@ -228,16 +242,20 @@ def trajectory(
             if not length * duration > 0.0:
                 break
             while True:
-                wanted, count = spread(0.5 * duration), 0
+                wanted = spread(0.5 * duration)
+                count = 0
                 while count < WIDTH and 0 <= index < len(times) and (times[index] - epoch - clock) / duration <= 1.0:
                     wanted = with_lane(wanted, times[index] - epoch - clock, count)
-                    count, index = count + 1, index + way
+                    count = count + 1
+                    index = index + way
                 if count == 0:
                     break
                 positions, velocities = _interpolate(elements, elapsed, pace, longitude, length, wanted)
                 for slot in range(count):
                     put_state(out[index - way * (count - slot)], _pick(positions, slot), _pick(velocities, slot))
-            start, longitude, clock = _end_of_arc(start, slopes), longitude + length, clock + duration
+            start = _end_of_arc(start, slopes)
+            longitude = longitude + length
+            clock = clock + duration
 
 
 @inline

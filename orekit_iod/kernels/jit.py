@@ -1,11 +1,12 @@
 """How kernels are compiled and cached."""
 
+import ast
 import hashlib
 import logging
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,6 +14,7 @@ from numba import njit
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_ROOT = Path(__file__).parents[2]
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
@@ -50,8 +52,16 @@ class _Cache(FunctionCache):
 
 @cache
 def _sources(path: Path) -> frozenset[Path]:
-    names = re.findall(r"^from orekit_iod\.kernels\.(\w+) import", path.read_text(encoding="utf-8"), re.MULTILINE)
-    return frozenset([path]).union(*(_sources(Path(__file__).with_name(f"{name}.py")) for name in names))
+    """A file and all of the package's files that it imports, however the import is spelt."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), __package__)
+            names += [module, *(f"{module}.{alias.name}" for alias in node.names)]
+    files = [_ROOT.joinpath(*name.split(".")).with_suffix(".py") for name in names if name.startswith("orekit_iod.")]
+    return frozenset([path]).union(*(_sources(file) for file in files if file.is_file()))
 
 
 @cache

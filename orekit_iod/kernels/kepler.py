@@ -2,14 +2,16 @@
 
 import math
 
+from orekit_iod.constants import MU, TURN
 from orekit_iod.kernels.jit import helper, inline
-from orekit_iod.kernels.vectors import MU, TURN, Vector, cross, dot, norm, plus, scaled
+from orekit_iod.kernels.vectors import Vector, cross, dot, norm, plus, scaled
 
 
 @inline
 def conic(position: Vector, velocity: Vector) -> tuple[float, float, float]:
     """The semimajor axis (negative if unbound), and e·cos and e·sin of the true anomaly."""
-    radius, momentum = norm(position), norm(cross(position, velocity))
+    radius = norm(position)
+    momentum = norm(cross(position, velocity))
     a = 1.0 / (2.0 / radius - dot(velocity, velocity) / MU)
     return a, momentum * momentum / (MU * radius) - 1.0, momentum * dot(position, velocity) / (MU * radius)
 
@@ -27,12 +29,17 @@ def kepler(position: Vector, velocity: Vector, duration: float) -> tuple[Vector,
     radius = norm(position)
     a = 1.0 / (2.0 / radius - dot(velocity, velocity) / MU)
     motion = math.sqrt(MU / a) / a
-    e_cos, e_sin = 1.0 - radius / a, dot(position, velocity) / (motion * a * a)
+    e_cos = 1.0 - radius / a
+    e_sin = dot(position, velocity) / (motion * a * a)
     mean = motion * duration % TURN
-    low, high, angle = mean - 2.0, mean + 2.0, mean  # the step in eccentric anomaly is within 2e of the mean one
+    # the step in eccentric anomaly is within 2e of the mean one
+    low = mean - 2.0
+    high = mean + 2.0
+    angle = mean
     cos = sin = 0.0
     for _ in range(60):
-        cos, sin = math.cos(angle), math.sin(angle)
+        cos = math.cos(angle)
+        sin = math.sin(angle)
         miss = angle - e_cos * sin + e_sin * (1.0 - cos) - mean
         step = -miss / (1.0 - e_cos * cos + e_sin * sin)
         if not abs(step) > 1e-8:
@@ -41,6 +48,8 @@ def kepler(position: Vector, velocity: Vector, duration: float) -> tuple[Vector,
         low, high = (low, angle) if miss > 0.0 else (angle, high)
         angle = angle + step if low < angle + step < high else 0.5 * (low + high)
     later = a * (1.0 - e_cos * cos + e_sin * sin)
-    f, g = 1.0 - a / radius * (1.0 - cos), (radius / a * sin + e_sin * (1.0 - cos)) / motion
-    f_rate, g_rate = -motion * a * a * sin / (radius * later), 1.0 - a / later * (1.0 - cos)
+    f = 1.0 - a / radius * (1.0 - cos)
+    g = (radius / a * sin + e_sin * (1.0 - cos)) / motion
+    f_rate = -motion * a * a * sin / (radius * later)
+    g_rate = 1.0 - a / later * (1.0 - cos)
     return plus(scaled(position, f), velocity, g), plus(scaled(position, f_rate), velocity, g_rate)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import MU
 from orekit_iod.kernels.jit import helper, inline, kernel
-from orekit_iod.kernels.vectors import MU, Array, Vector, cross, dot, norm, plus, put_state, scaled, take, unit
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, put_state, scaled, take, unit
 
 _NOWHERE = (0.0, 0.0, 0.0)
 
@@ -17,7 +18,9 @@ def _flight_time(x: float, lam: float, revolutions: int) -> tuple[float, float, 
     y = math.sqrt(max(1.0 - lam * lam * ellipse, 1e-60))
     eta = y - lam * x
     if revolutions == 0 and abs(x - 1.0) < 0.05:  # the closed form is 0/0 for a parabola
-        argument, term, series = 0.5 * (1.0 - lam - x * eta), 1.0, 1.0
+        argument = 0.5 * (1.0 - lam - x * eta)
+        term = 1.0
+        series = 1.0
         for n in range(20):
             term *= (3.0 + n) / (2.5 + n) * argument
             series += term
@@ -35,7 +38,9 @@ def _flight_time(x: float, lam: float, revolutions: int) -> tuple[float, float, 
 @inline
 def _quickest(lam: float, revolutions: int, time: float) -> float:
     """An x that parts the two branches, being quicker than `time`; NaN if even the quickest transfer is too slow."""
-    low, high, x = -1.0, 1.0, 0.1
+    low = -1.0
+    high = 1.0
+    x = 0.1
     for _ in range(60):
         value, first, second, third = _flight_time(x, lam, revolutions)
         if value <= time:
@@ -54,7 +59,9 @@ def _find_x(lam: float, time: float, revolutions: int, right: bool) -> float:
     rising = right and revolutions > 0
     if revolutions == 0:
         slowest = math.acos(lam) + lam * math.sqrt(1.0 - lam * lam)
-        low, high, x = -1.0, 2.0 + 4.0 / time, (slowest / time) ** (2.0 / 3.0) - 1.0
+        low = -1.0
+        high = 2.0 + 4.0 / time
+        x = (slowest / time) ** (2.0 / 3.0) - 1.0
     else:
         middle = _quickest(lam, revolutions, time)
         if math.isnan(middle):
@@ -87,15 +94,19 @@ def lambert(
     line with Earth's centre. `right` picks the branch of greater x, if there are revolutions. Never NaN: the
     velocities are zero where there is no orbit.
     """
-    radius, later = norm(start), norm(end)
-    up, later_up = unit(start), unit(end)
+    radius = norm(start)
+    later = norm(end)
+    up = unit(start)
+    later_up = unit(end)
     normal = cross(up, later_up)
     if norm(normal) < 1e-12:
         normal = pole
     normal = unit(plus(normal, up, -dot(normal, up)))
-    half_cos, half_sin = 0.5 * norm(plus(up, later_up, 1.0)), 0.5 * norm(plus(up, later_up, -1.0))
+    half_cos = 0.5 * norm(plus(up, later_up, 1.0))
+    half_sin = 0.5 * norm(plus(up, later_up, -1.0))
     if dot(normal, pole) < 0.0:
-        normal, half_cos = scaled(normal, -1.0), -half_cos
+        normal = scaled(normal, -1.0)
+        half_cos = -half_cos
     across = 2.0 * math.sqrt(radius * later) * half_sin
     chord = math.hypot(radius - later, across)
     semiperimeter = 0.5 * (radius + later + chord)
@@ -108,7 +119,8 @@ def lambert(
     gamma = math.sqrt(0.5 * MU * semiperimeter)
     rho, sigma = ((radius - later) / chord, across / chord) if chord > 0.0 else (0.0, 1.0)
     momentum = gamma * sigma * (y + lam * x)
-    shared, opposed = -gamma * rho * (lam * y + x), gamma * (lam * y - x)
+    shared = -gamma * rho * (lam * y + x)
+    opposed = gamma * (lam * y - x)
     departure = plus(scaled(up, (shared + opposed) / radius), cross(normal, up), momentum / radius)
     arrival = plus(scaled(later_up, (shared - opposed) / later), cross(normal, later_up), momentum / later)
     if not math.isfinite(norm(departure) + norm(arrival)):
@@ -121,7 +133,8 @@ def solve_lambert(
     starts: Array, ends: Array, durations: Array, revolutions: Array, right: Array, poles: Array
 ) -> tuple[Array, Array]:
     """`lambert` for each row: flags (n,) of success, and the velocities (n, 6) at the start and at the end."""
-    found, velocities = np.empty(len(starts), dtype=np.bool_), np.empty((len(starts), 6))
+    found = np.empty(len(starts), dtype=np.bool_)
+    velocities = np.empty((len(starts), 6))
     for n in range(len(starts)):
         found[n], departure, arrival = lambert(
             take(starts[n], 0), take(ends[n], 0), durations[n], revolutions[n], right[n], take(poles[n], 0)

@@ -89,9 +89,15 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv, operator.itruediv), "fdiv")
 
 spread = _unary(lambda builder, x: x)
-sqrt, absolute, nearest = _unary(_llvm("sqrt")), _unary(_llvm("fabs")), _unary(_llvm("rint"))
-copysign, lesser, greater = _binary(_llvm("copysign")), _binary(_pick("<")), _binary(_pick(">"))
-smallest, largest, total = _fold(_pick("<")), _fold(_pick(">")), _fold(lambda builder, x, y: builder.fadd(x, y))
+sqrt = _unary(_llvm("sqrt"))
+absolute = _unary(_llvm("fabs"))
+nearest = _unary(_llvm("rint"))
+copysign = _binary(_llvm("copysign"))
+lesser = _binary(_pick("<"))
+greater = _binary(_pick(">"))
+smallest = _fold(_pick("<"))
+largest = _fold(_pick(">"))
+total = _fold(lambda builder, x, y: builder.fadd(x, y))
 
 
 @intrinsic

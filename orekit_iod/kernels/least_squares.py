@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orekit_iod.constants import LOWEST_PERIGEE, MU
 from orekit_iod.kernels.cholesky import factorise, solve
 from orekit_iod.kernels.forces import Dynamics
 from orekit_iod.kernels.integrator import trajectory
@@ -20,12 +21,16 @@ from orekit_iod.kernels.measurement import (
     sky_offsets,
     to_anchored,
 )
-from orekit_iod.kernels.vectors import LOWEST_PERIGEE, MU, Array, cross, norm, put_state, take
+from orekit_iod.kernels.vectors import Array, cross, norm, put_state, take
 
 AMR = 6
 # Below the angles' residuals come three for leaving the region in a, e and i, and three for the priors on e and AMR.
-_WALLS, _PRIORS = 3, 3
-_WALL_A, _WALL_E, _WALL_I = 2e-4, 2e-3, 2e-3  # how far outside counts as one sigma: relative, absolute, radians
+_WALLS = 3
+_PRIORS = 3
+# how far outside counts as one sigma: relative, absolute, radians
+_WALL_A = 2e-4
+_WALL_E = 2e-3
+_WALL_I = 2e-3
 _LONGEST_STEP = 0.15  # of the eccentricity vector
 # The figures returned for each fit.
 CHI2, WALL_CHI2, PRIOR_CHI2, FREEDOM, RMS, LOG_VOLUME, CONVERGED, EVALUATIONS, FIGURES = range(9)
@@ -57,27 +62,33 @@ class _Problem(NamedTuple):
 @helper
 def _residuals(dynamics: Dynamics, limits: Limits, problem: _Problem, x: Array, out: Array) -> float:
     """Fill `out` with the whitened residuals, and return their sum of squares: NaN if there is no such orbit."""
-    points, states = problem.points, problem.states
+    points = problem.points
+    states = problem.states
     position, velocity = from_anchored(points[0], x)
     trajectory(dynamics, points[0, TIME], position, velocity, x[AMR], problem.times, states)
     start = 0
     for end in problem.ends:
         common_east = common_north = 0.0
         for k in range(start, end):
-            point, state = points[k], states[problem.ranks[k]]
+            point = points[k]
+            state = states[problem.ranks[k]]
             east, north = sky_offsets(point, sight_line(take(point, OBSERVER), take(state, 0), take(state, 3)))
-            common_east, common_north = common_east + east * point[SHARE], common_north + north * point[SHARE]
-            out[2 * k], out[2 * k + 1] = east, north
+            common_east = common_east + east * point[SHARE]
+            common_north = common_north + north * point[SHARE]
+            out[2 * k] = east
+            out[2 * k + 1] = north
         for k in range(start, end):
             out[2 * k] = (out[2 * k] - common_east) * points[k, WEIGHT]
             out[2 * k + 1] = (out[2 * k + 1] - common_north) * points[k, WEIGHT]
         start = end
-    a, momentum = (math.sqrt(MU) / x[2]) ** (2.0 / 3.0), cross(position, velocity)
+    a = (math.sqrt(MU) / x[2]) ** (2.0 / 3.0)
+    momentum = cross(position, velocity)
     inclination = math.acos(momentum[2] / norm(momentum))
     out[-6] = _outside(a, limits.a_min, limits.a_max) / (_WALL_A * a)
     out[-5] = _outside(math.sqrt(x[3] * x[3] + x[4] * x[4]), 0.0, min(limits.e_max, 1.0 - LOWEST_PERIGEE / a)) / _WALL_E
     out[-4] = _outside(inclination, limits.i_min, limits.i_max) / _WALL_I
-    out[-3], out[-2] = x[3] / limits.e_sigma, x[4] / limits.e_sigma
+    out[-3] = x[3] / limits.e_sigma
+    out[-2] = x[4] / limits.e_sigma
     out[-1] = (x[AMR] - limits.amr_mean) / limits.amr_sigma if limits.amr_sigma else 0.0
     return _product(out, out)
 
@@ -150,9 +161,15 @@ def _minimise(
     dynamics: Dynamics, limits: Limits, problem: _Problem, x: Array, residuals: Array, jacobian: Array
 ) -> tuple[bool, int]:
     """Improve `x` in place, leaving its residuals and their Jacobian. Returns convergence, and the propagations."""
-    normal, tried = np.empty((7, 7)), np.empty(len(residuals))
-    work, trial, step, bend = np.empty((7, 7)), np.empty(7), np.empty(7), np.empty(7)
-    cost, evaluations, damping = _residuals(dynamics, limits, problem, x, residuals), 1, 0.0
+    normal = np.empty((7, 7))
+    tried = np.empty(len(residuals))
+    work = np.empty((7, 7))
+    trial = np.empty(7)
+    step = np.empty(7)
+    bend = np.empty(7)
+    cost = _residuals(dynamics, limits, problem, x, residuals)
+    evaluations = 1
+    damping = 0.0
     for iteration in range(limits.iterations + 1):
         if not cost < math.inf:
             break
@@ -189,7 +206,8 @@ def _minimise(
                 if reached < cost:
                     _copy(trial, x)
                     _copy(tried, residuals)
-                    cost, damping = reached, 0.1 * damping
+                    cost = reached
+                    damping = 0.1 * damping
                     break
             damping = max(10.0 * damping, 100.0, 0.1 * cost)
         else:
@@ -199,20 +217,25 @@ def _minimise(
 
 @helper
 def _gather(points: Array, starts: Array, members: Array) -> _Problem:
-    ends, size = np.empty(len(members), np.int64), 0
+    ends = np.empty(len(members), np.int64)
+    size = 0
     for k, member in enumerate(members):
         size += starts[member + 1] - starts[member]
         ends[k] = size
-    rows, times, order = np.empty((size, COLUMNS)), np.empty(size), np.empty(size, np.int64)
+    rows = np.empty((size, COLUMNS))
+    times = np.empty(size)
+    order = np.empty(size, np.int64)
     size = 0
     for member in members:
         for source in range(starts[member], starts[member + 1]):
             _copy(points[source], rows[size])
             place = size  # insertion sort: the points come nearly in order
             while place > 0 and times[place - 1] > points[source, TIME]:
-                times[place], order[place] = times[place - 1], order[place - 1]
+                times[place] = times[place - 1]
+                order[place] = order[place - 1]
                 place -= 1
-            times[place], order[place] = points[source, TIME], size
+            times[place] = points[source, TIME]
+            order[place] = size
             size += 1
     ranks = np.empty(size, np.int64)
     for place in range(size):
@@ -225,7 +248,8 @@ def _describe(
     limits: Limits, points: Array, x: Array, residuals: Array, jacobian: Array, covariance: Array, figures: Array
 ) -> None:
     """The Cartesian covariance and the figures of a finished fit."""
-    angles, squares = 2 * len(points), 0.0
+    angles = 2 * len(points)
+    squares = 0.0
     for k in range(angles):
         squares += (residuals[k] / points[k // 2, WEIGHT]) ** 2
     figures[RMS] = math.sqrt(squares / angles)
@@ -241,8 +265,11 @@ def _describe(
     motion_sigma = 0.75 * x[2] * (limits.a_max - limits.a_min) / limits.a_max
     normal[2, 2] += 1.0 / motion_sigma**2
     factorise(normal)
-    inverse, mapping, nudged = np.zeros((7, 7)), np.zeros((7, 7)), np.empty(7)
-    base, mapping[AMR, AMR] = from_anchored(points[0], x), 1.0 if limits.amr_sigma else 0.0
+    inverse = np.zeros((7, 7))
+    mapping = np.zeros((7, 7))
+    nudged = np.empty(7)
+    base = from_anchored(points[0], x)
+    mapping[AMR, AMR] = 1.0 if limits.amr_sigma else 0.0
     figures[LOG_VOLUME] = -math.log(motion_sigma * limits.e_sigma**2 * (limits.amr_sigma or 1.0))
     for column in range(7):
         figures[LOG_VOLUME] -= math.log(normal[column, column])
@@ -280,11 +307,15 @@ def fit_batch(
     `seeds` (n, 8) are epoch, state and AMR. Returns the orbits in the same form, at the first point of their first
     tracklet; covariances (n, 7, 7); and figures (n, FIGURES).
     """
-    orbits, covariances = np.zeros((len(seeds), 8)), np.zeros((len(seeds), 7, 7))
-    figures, x = np.zeros((len(seeds), FIGURES)), np.empty(7)
+    orbits = np.zeros((len(seeds), 8))
+    covariances = np.zeros((len(seeds), 7, 7))
+    figures = np.zeros((len(seeds), FIGURES))
+    x = np.empty(7)
     for n in range(len(seeds)):
         problem = _gather(points, starts, members[member_starts[n] : member_starts[n + 1]])
-        anchor, seed, state = problem.points[0], seeds[n], problem.states[0]
+        anchor = problem.points[0]
+        seed = seeds[n]
+        state = problem.states[0]
         x[AMR] = max(seed[7], 0.0) if limits.amr_sigma else limits.amr_mean
         put_state(state, take(seed, 1), take(seed, 4))
         if seed[0] != anchor[TIME]:
@@ -297,8 +328,10 @@ def fit_batch(
         jacobian = np.zeros((7, len(residuals)))
         converged, evaluations = _minimise(dynamics, limits, problem, x, residuals, jacobian)
         _describe(limits, problem.points, x, residuals, jacobian, covariances[n], figures[n])
-        figures[n, CONVERGED], figures[n, EVALUATIONS] = converged, evaluations
+        figures[n, CONVERGED] = converged
+        figures[n, EVALUATIONS] = evaluations
         position, velocity = from_anchored(anchor, x)
-        orbits[n, 0], orbits[n, 7] = anchor[TIME], x[AMR]
+        orbits[n, 0] = anchor[TIME]
+        orbits[n, 7] = x[AMR]
         put_state(orbits[n, 1:7], position, velocity)
     return orbits, covariances, figures

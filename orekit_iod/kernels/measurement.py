@@ -2,26 +2,21 @@
 
 import math
 
+from orekit_iod.constants import LIGHT_SPEED, MU
 from orekit_iod.kernels.jit import helper, inline
 from orekit_iod.kernels.kepler import conic
-from orekit_iod.kernels.vectors import (
-    LIGHT_SPEED,
-    MU,
-    Array,
-    Vector,
-    cross,
-    dot,
-    norm,
-    plus,
-    range_to_sphere,
-    scaled,
-    take,
-    unit,
-)
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, range_to_sphere, scaled, take, unit
 
 # The columns of a point: where each number or vector starts. WEIGHT is 1/sigma. SHARE is the part of this point's
 # residual that is taken from every point of its tracklet, to allow for an error that they have in common.
-TIME, OBSERVER, DIRECTION, EAST, NORTH, WEIGHT, SHARE, COLUMNS = 0, 1, 4, 7, 10, 13, 14, 15
+TIME = 0
+OBSERVER = 1
+DIRECTION = 4
+EAST = 7
+NORTH = 10
+WEIGHT = 13
+SHARE = 14
+COLUMNS = 15
 
 
 @inline

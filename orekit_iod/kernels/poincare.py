@@ -4,29 +4,21 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, LIGHT_SPEED, MU, TURN
+from orekit_iod.kernels.attributables import LINE, LINE_RATE, STATION, STATION_VELOCITY
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, mean_minus_true
-from orekit_iod.kernels.seeds import LINE, LINE_RATE, STATION, STATION_VELOCITY
-from orekit_iod.kernels.vectors import (
-    EARTH_RADIUS,
-    LIGHT_SPEED,
-    MU,
-    TURN,
-    Array,
-    Vector,
-    cross,
-    norm,
-    plus,
-    take,
-    unit,
-)
+from orekit_iod.kernels.vectors import Array, Vector, cross, norm, plus, take, unit
 
 ACTION = EARTH_RADIUS**2 / 3600.0  # m²/s: the paper's unit of L, as it counts in Earth radii and hours
 # The coordinates of an orbit: L, l, G, g, H, h, and then what the region bounds, all finite even for an unbound orbit.
 INVERSE_A, ECCENTRICITY, COS_I, PERIGEE, INVERSE_APOGEE, COORDINATES = range(6, 12)
 # The columns of a tile: range and range rate, half its sides in those, then six elements each for its centre, for
 # how far it extends from there, and for the error.
-CENTRE, EXTENT, ERROR, TILE_COLUMNS = 4, 10, 16, 22
+CENTRE = 4
+EXTENT = 10
+ERROR = 16
+TILE_COLUMNS = 22
 SIGMAS = 4.5
 _PROBES = ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0), (1.0, 1.0))
 _STACK = 1024
@@ -39,17 +31,29 @@ def _coordinates(position: Vector, velocity: Vector, duration: float, near: floa
     """Fujimoto and Scheeres (2010), eq. 5, `duration` later. Returns the l of now, within π of `near`."""
     a, e_cos, e_sin = conic(position, velocity)
     momentum = cross(position, velocity)
-    size, (wx, wy, wz), (x, y, z) = norm(momentum), unit(momentum), unit(position)
-    cos, sin = x - z * wx / (1.0 + wz), y - z * wy / (1.0 + wz)  # of the true longitude
+    size = norm(momentum)
+    wx, wy, wz = unit(momentum)
+    x, y, z = unit(position)
+    # of the true longitude
+    cos = x - z * wx / (1.0 + wz)
+    sin = y - z * wy / (1.0 + wz)
     longitude = math.atan2(sin, cos) + mean_minus_true(e_cos, e_sin)
     longitude -= TURN * np.floor((longitude - near) / TURN + 0.5)
-    action, e = math.sqrt(MU * a), math.sqrt(e_cos * e_cos + e_sin * e_sin)
-    shape, tilt = action * math.sqrt(2.0 / (action + size) / ACTION), math.sqrt(2.0 * size / (1.0 + wz) / ACTION)
-    out[0], out[1] = action / ACTION, longitude + duration * action / (a * a)
-    out[2], out[3] = shape * (e_sin * cos - e_cos * sin), shape * (e_cos * cos + e_sin * sin)
-    out[4], out[5] = -tilt * wx, -tilt * wy
-    out[INVERSE_A], out[ECCENTRICITY], out[COS_I] = 1.0 / a, e, wz
-    out[PERIGEE], out[INVERSE_APOGEE] = size * size / (MU * (1.0 + e)), 1.0 / (a * (1.0 + e))
+    action = math.sqrt(MU * a)
+    e = math.sqrt(e_cos * e_cos + e_sin * e_sin)
+    shape = action * math.sqrt(2.0 / (action + size) / ACTION)
+    tilt = math.sqrt(2.0 * size / (1.0 + wz) / ACTION)
+    out[0] = action / ACTION
+    out[1] = longitude + duration * action / (a * a)
+    out[2] = shape * (e_sin * cos - e_cos * sin)
+    out[3] = shape * (e_cos * cos + e_sin * sin)
+    out[4] = -tilt * wx
+    out[5] = -tilt * wy
+    out[INVERSE_A] = 1.0 / a
+    out[ECCENTRICITY] = e
+    out[COS_I] = wz
+    out[PERIGEE] = size * size / (MU * (1.0 + e))
+    out[INVERSE_APOGEE] = 1.0 / (a * (1.0 + e))
     return longitude
 
 
@@ -77,8 +81,14 @@ def _linearise(variants: Array, patch: Array, duration: float, values: Array, mo
     for probe, (u, v) in enumerate(_PROBES):
         _map(variants[0], patch[0] + u * patch[2], patch[1] + v * patch[3], duration, near, values[probe])
     for k in range(COORDINATES):
-        centre, far, close, fast, slow = model[0, k], values[0, k], values[1, k], values[2, k], values[3, k]
-        model[1, k], model[2, k], model[4, k] = 0.5 * (far - close), 0.5 * (fast - slow), 0.0
+        centre = model[0, k]
+        far = values[0, k]
+        close = values[1, k]
+        fast = values[2, k]
+        slow = values[3, k]
+        model[1, k] = 0.5 * (far - close)
+        model[2, k] = 0.5 * (fast - slow)
+        model[4, k] = 0.0
         twist = values[4, k] - far - fast + centre
         model[3, k] = abs(far + close - 2.0 * centre) + abs(fast + slow - 2.0 * centre) + 2.0 * abs(twist)
     for variant in range(1, len(variants)):
@@ -117,10 +127,16 @@ def subdivide(
     and greatest coordinates, and the most by which noise may excuse them. `drift` (6,) is added to the error. With
     `linear`, a patch that is flat enough is tiled from its Jacobian. Returns the rows written, or -1 if `out` is full.
     """
-    stack, values, model = np.empty((_STACK, 4)), np.empty((5, COORDINATES)), np.empty((5, COORDINATES))
-    patch, count = np.empty(4), 0
+    stack = np.empty((_STACK, 4))
+    values = np.empty((5, COORDINATES))
+    model = np.empty((5, COORDINATES))
+    patch = np.empty(4)
+    count = 0
     for given in patches:
-        stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3] = given[0], given[1], given[2], given[3]
+        stack[0, 0] = given[0]
+        stack[0, 1] = given[1]
+        stack[0, 2] = given[2]
+        stack[0, 3] = given[3]
         depth = 1
         while depth:
             depth -= 1
@@ -132,7 +148,8 @@ def subdivide(
             along = across = bend = 0.0
             for k in range(6):
                 allowed = max(wanted[k], 0.5 * (model[4, k] + drift[k]))
-                along, across = max(along, abs(model[1, k]) / allowed), max(across, abs(model[2, k]) / allowed)
+                along = max(along, abs(model[1, k]) / allowed)
+                across = max(across, abs(model[2, k]) / allowed)
                 bend = max(bend, model[3, k] / allowed)
             bound = math.isfinite(model[3, 1] + model[4, 1])
             flat = bound and linear and bend < 0.25 and max(along, across) < 0.375 * _MOST_TILES
@@ -156,9 +173,12 @@ def subdivide(
 
 @inline
 def _part(patch: Array, row: int, column: int, rows: int, columns: int, out: Array) -> tuple[float, float]:
-    u, v = (2 * row + 1) / rows - 1.0, (2 * column + 1) / columns - 1.0
-    out[0], out[1] = patch[0] + u * patch[2], patch[1] + v * patch[3]
-    out[2], out[3] = patch[2] / rows, patch[3] / columns
+    u = (2 * row + 1) / rows - 1.0
+    v = (2 * column + 1) / columns - 1.0
+    out[0] = patch[0] + u * patch[2]
+    out[1] = patch[1] + v * patch[3]
+    out[2] = patch[2] / rows
+    out[3] = patch[3] / columns
     return u, v
 
 
@@ -184,8 +204,11 @@ def spread(low: Array, high: Array, first: Array, counts: Array, turn: int, tota
 
     Box n spans `low[n]` to `high[n]` in units of a bin, which is `counts[n]` bins from `first[n]`. l wraps at `turn`.
     """
-    boxes, indices, shares = np.empty(total, np.int64), np.empty((total, 6), np.int64), np.empty(total)
-    step, row = np.zeros(6, np.int64), 0
+    boxes = np.empty(total, np.int64)
+    indices = np.empty((total, 6), np.int64)
+    shares = np.empty(total)
+    step = np.zeros(6, np.int64)
+    row = 0
     for n in range(len(low)):
         axis = 0
         while axis < 6:
@@ -195,8 +218,10 @@ def spread(low: Array, high: Array, first: Array, counts: Array, turn: int, tota
                 share *= max(min(high[n, k], index + 1.0) - max(low[n, k], index), 1e-12) / (high[n, k] - low[n, k])
                 indices[row, k] = index
             indices[row, 1] %= turn
-            boxes[row], shares[row] = n, share
-            row, axis = row + 1, 0
+            boxes[row] = n
+            shares[row] = share
+            row = row + 1
+            axis = 0
             while axis < 6 and step[axis] + 1 == counts[n, axis]:
                 step[axis] = 0
                 axis += 1

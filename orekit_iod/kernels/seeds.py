@@ -4,12 +4,17 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import LOWEST_PERIGEE, MU, TURN
+from orekit_iod.kernels.attributables import (
+    EPOCH,
+    LINE,
+    LINE_RATE,
+    STATION,
+    STATION_VELOCITY,
+)
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, mean_minus_true
 from orekit_iod.kernels.vectors import (
-    LOWEST_PERIGEE,
-    MU,
-    TURN,
     Array,
     Vector,
     cross,
@@ -23,9 +28,10 @@ from orekit_iod.kernels.vectors import (
     unit,
 )
 
-# The columns of an attributable.
-EPOCH, STATION, STATION_VELOCITY, LINE, LINE_RATE = 0, 1, 4, 7, 10
-_RANGES, _RANGE_RATES, _GRID, _BINS = 128, 16, 13, 5
+_RANGES = 128
+_RANGE_RATES = 16
+_GRID = 13
+_BINS = 5
 
 
 @inline
@@ -43,7 +49,8 @@ def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_m
     """
     boxes = np.empty((len(attributables), 4))
     for n, attributable in enumerate(attributables):
-        station, line = take(attributable, STATION), take(attributable, LINE)
+        station = take(attributable, STATION)
+        line = take(attributable, LINE)
         nearest = range_to_sphere(station, line, max(a_min * (1.0 - e_max), norm(station) + 1e5))
         range_step = (range_to_sphere(station, line, a_max * (1.0 + e_max) + 2e5) - nearest) / _RANGES
         low = slowest = math.inf
@@ -59,12 +66,14 @@ def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_m
                 speed = reach * step / _RANGE_RATES - dot(velocity, line)
                 a, e_cos, e_sin = conic(position, plus(velocity, line, speed))
                 if a_min / a < 1.0 + slack and e_cos * e_cos + e_sin * e_sin < (e_max + slack) ** 2:
-                    low, high = min(low, distance - range_step), max(high, distance + range_step)
-                    slowest, fastest = (
-                        min(slowest, speed - reach / _RANGE_RATES),
-                        max(fastest, speed + reach / _RANGE_RATES),
-                    )
-        boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3] = max(low, 1e4), high, slowest, fastest
+                    low = min(low, distance - range_step)
+                    high = max(high, distance + range_step)
+                    slowest = min(slowest, speed - reach / _RANGE_RATES)
+                    fastest = max(fastest, speed + reach / _RANGE_RATES)
+        boxes[n, 0] = max(low, 1e4)
+        boxes[n, 1] = high
+        boxes[n, 2] = slowest
+        boxes[n, 3] = fastest
     return boxes
 
 
@@ -76,16 +85,22 @@ def _arrival(position: Vector, velocity: Vector, second: Array) -> tuple[float, 
     """
     _, e_cos, e_sin = conic(position, velocity)
     momentum = cross(position, velocity)
-    up, p = unit(position), dot(momentum, momentum) / MU
+    up = unit(position)
+    p = dot(momentum, momentum) / MU
     ahead = cross(unit(momentum), up)
-    station, line = take(second, STATION), take(second, LINE)
-    radius, cos, sin, distance = norm(position), 1.0, 0.0, 0.0
+    station = take(second, STATION)
+    line = take(second, LINE)
+    radius = norm(position)
+    cos = 1.0
+    sin = 0.0
+    distance = 0.0
     for _ in range(4):
         distance = range_to_sphere(station, line, max(radius, LOWEST_PERIGEE))
         there = plus(station, line, distance)
         cos, sin, _ = unit((dot(there, up), dot(there, ahead), 0.0))
         radius = p / (1.0 + e_cos * cos - e_sin * sin)
-    later_cos, later_sin = e_cos * cos - e_sin * sin, e_sin * cos + e_cos * sin
+    later_cos = e_cos * cos - e_sin * sin
+    later_sin = e_sin * cos + e_cos * sin
     mean = math.atan2(sin, cos) + mean_minus_true(later_cos, later_sin) - mean_minus_true(e_cos, e_sin)
     later = plus(
         scaled(up, later_sin * cos - (1.0 + later_cos) * sin), ahead, later_sin * sin + (1.0 + later_cos) * cos
@@ -101,8 +116,11 @@ def _reshape(
 ) -> None:
     """The state on the line of sight with this heading, size and shape, made rounder if it is too eccentric."""
     shrink = min(min(e_max, 1.0 - 1.05 * LOWEST_PERIGEE / a) / math.sqrt(e_cos * e_cos + e_sin * e_sin), 1.0)
-    e_cos, e_sin = e_cos * shrink, e_sin * shrink
-    p, station, line = a * (1.0 - e_cos * e_cos - e_sin * e_sin), take(attributable, STATION), take(attributable, LINE)
+    e_cos = e_cos * shrink
+    e_sin = e_sin * shrink
+    p = a * (1.0 - e_cos * e_cos - e_sin * e_sin)
+    station = take(attributable, STATION)
+    line = take(attributable, LINE)
     position = plus(station, line, range_to_sphere(station, line, p / (1.0 + e_cos)))
     up = unit(position)
     ahead = unit(plus(velocity, up, -dot(velocity, up)))
@@ -119,10 +137,15 @@ def pair_seeds(
     line of sight after a whole number of turns, and is scored by how little that changed it and by the second rate.
     The best is kept for each count and each band of e·sin(true anomaly), the coordinate that a pair fixes worst.
     """
-    seeds, best, found = np.empty((len(first) * room * _BINS, 10)), np.empty((room * _BINS, 10)), 0
-    slowest, fastest = 0.98 * math.sqrt(MU / a_max**3), 1.02 * math.sqrt(MU / a_min**3)
+    seeds = np.empty((len(first) * room * _BINS, 10))
+    best = np.empty((room * _BINS, 10))
+    found = 0
+    slowest = 0.98 * math.sqrt(MU / a_max**3)
+    fastest = 1.02 * math.sqrt(MU / a_min**3)
     for pair in range(len(first)):
-        one, two, box = attributables[first[pair]], attributables[second[pair]], boxes[first[pair]]
+        one = attributables[first[pair]]
+        two = attributables[second[pair]]
+        box = boxes[first[pair]]
         gap = two[EPOCH] - one[EPOCH]
         fewest = max(int(slowest * gap / TURN) - 1, 0)
         best[:, 2] = math.inf
@@ -148,7 +171,10 @@ def pair_seeds(
                 )
                 slot = best[(turns - fewest) * _BINS + band]
                 if late < 0.3 and score < slot[2]:
-                    slot[0], slot[1], slot[2], slot[3] = pair, turns, score, one[EPOCH]
+                    slot[0] = pair
+                    slot[1] = turns
+                    slot[2] = score
+                    slot[3] = one[EPOCH]
                     _reshape(one, velocity, (MU / allowed**2) ** (1.0 / 3.0), e_cos, e_sin, e_max, slot[4:])
         for slot in best:
             if slot[2] < math.inf:

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
+from orekit_iod.constants import TURN
 from orekit_iod.kernels.jit import helper, inline
 from orekit_iod.kernels.lanes import WIDTH, Lanes, lane, nearest, row, spread, total
-from orekit_iod.kernels.vectors import TURN, Array
+from orekit_iod.kernels.vectors import Array
 
 _NODES, _WEIGHTS = legendre.leggauss(WIDTH)
 _GRIDS = np.array([_NODES, _WEIGHTS, np.linspace(0.0, 1.0, WIDTH)])
@@ -61,7 +62,9 @@ def evaluate(coefficients: Lanes, x: Lanes) -> Lanes:
 def first_root(values: Lanes, start: float, shallow: float) -> float:
     """The first change of sign after `start`, or 1. A dip to below `shallow` is searched for one that is brief."""
     coefficients = series(values)
-    low, high, side = start, 1.0, 0.0
+    low = start
+    high = 1.0
+    side = 0.0
     for level in range(4):
         samples = evaluate(coefficients, low + (high - low) * row(_GRIDS, 2))
         side = side or math.copysign(1.0, lane(samples, 0))
@@ -72,14 +75,17 @@ def first_root(values: Lanes, start: float, shallow: float) -> float:
                 deepest = index
                 if lane(samples, index) < 0.0:
                     break
-        spacing, depth = (high - low) / (WIDTH - 1), lane(samples, deepest)
+        spacing = (high - low) / (WIDTH - 1)
+        depth = lane(samples, deepest)
         here = low + deepest * spacing
         if depth < 0.0 and deepest > 0:
             if level == 3:
                 return here - spacing * depth / (depth - lane(samples, deepest - 1))
-            low, high = here - spacing, here
+            low = here - spacing
+            high = here
         elif depth < shallow:
-            low, high = max(low, here - spacing), min(high, here + spacing)
+            low = max(low, here - spacing)
+            high = min(high, here + spacing)
         else:
             break
     return 1.0
@@ -92,7 +98,8 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
     square = quarter * quarter
     cos = sin = spread(0.0)
     for power in range(14, -1, -2):
-        cos, sin = cos * square + _TAYLOR[power], sin * square + _TAYLOR[power + 1]
+        cos = cos * square + _TAYLOR[power]
+        sin = sin * square + _TAYLOR[power + 1]
     sin *= quarter
     for _ in range(2):
         cos, sin = 1.0 - 2.0 * sin * sin, 2.0 * sin * cos

@@ -8,12 +8,19 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from orekit_iod.constants import LIGHT_SPEED, MU, TURN
+from orekit_iod.kernels.attributables import (
+    EAST,
+    EPOCH,
+    LINE,
+    LINE_RATE,
+    NORTH,
+    STATION,
+    STATION_VELOCITY,
+)
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, kepler, mean_minus_true
 from orekit_iod.kernels.vectors import (
-    LIGHT_SPEED,
-    MU,
-    TURN,
     Array,
     Vector,
     cross,
@@ -29,10 +36,11 @@ from orekit_iod.kernels.vectors import (
 
 Elements: TypeAlias = tuple[float, float, float, float, float, float]
 
-# The columns of one end of a leg: an attributable and its sky axes.
-EPOCH, STATION, STATION_VELOCITY, LINE, LINE_RATE, EAST, NORTH = 0, 1, 4, 7, 10, 13, 16
 # The columns of a shot. LEAD is the mean anomaly by which it overshoots the second line of sight.
-DEPARTURE, ARRIVAL, LEAD, SHOT_COLUMNS = 0, 6, 12, 13
+DEPARTURE = 0
+ARRIVAL = 6
+LEAD = 12
+SHOT_COLUMNS = 13
 
 
 class Legs(NamedTuple):
@@ -66,11 +74,15 @@ def _plane_axes(hx: float, hy: float) -> tuple[Vector, Vector]:
 def _elements(position: Vector, velocity: Vector) -> tuple[Elements, float]:
     """The elements of a state, and its true longitude."""
     pole = unit(cross(position, velocity))
-    hx, hy = -pole[1] / (1.0 + pole[2]), pole[0] / (1.0 + pole[2])
+    hx = -pole[1] / (1.0 + pole[2])
+    hy = pole[0] / (1.0 + pole[2])
     first, second = _plane_axes(hx, hy)
-    cos, sin = dot(unit(position), first), dot(unit(position), second)
+    cos = dot(unit(position), first)
+    sin = dot(unit(position), second)
     a, e_cos, e_sin = conic(position, velocity)
-    ex, ey, longitude = e_cos * cos + e_sin * sin, e_cos * sin - e_sin * cos, math.atan2(sin, cos)
+    ex = e_cos * cos + e_sin * sin
+    ey = e_cos * sin - e_sin * cos
+    longitude = math.atan2(sin, cos)
     return (math.sqrt(MU / a) / a, ex, ey, hx, hy, longitude + mean_minus_true(e_cos, e_sin)), longitude
 
 
@@ -78,9 +90,11 @@ def _elements(position: Vector, velocity: Vector) -> tuple[Elements, float]:
 def _state(elements: Elements) -> tuple[Vector, Vector]:
     motion, ex, ey, hx, hy, longitude = elements
     first, second = _plane_axes(hx, hy)
-    cos, sin = math.cos(longitude), math.sin(longitude)
+    cos = math.cos(longitude)
+    sin = math.sin(longitude)
     p = (MU / (motion * motion)) ** (1.0 / 3.0) * (1.0 - ex * ex - ey * ey)
-    e_cos, e_sin = ex * cos + ey * sin, ex * sin - ey * cos
+    e_cos = ex * cos + ey * sin
+    e_sin = ex * sin - ey * cos
     position = scaled(plus(scaled(first, cos), second, sin), p / (1.0 + e_cos))
     velocity = scaled(plus(scaled(first, -sin - ey), second, cos + ex), math.sqrt(MU / p))
     return kepler(position, velocity, -mean_minus_true(e_cos, e_sin) / motion)
@@ -105,7 +119,8 @@ def _advanced(start: Elements, gap: float, drift: Array) -> Elements:
 @inline
 def _lead(end: Elements, radius: float, second: Array, longitude: float) -> float:
     """How far an orbit has run past the point of the second line of sight at `radius`, near the true `longitude`."""
-    station, line = take(second, STATION), take(second, LINE)
+    station = take(second, STATION)
+    line = take(second, LINE)
     target = plus(station, line, range_to_sphere(station, line, max(radius, norm(station) + 1e5)))
     x_axis, y_axis = _plane_axes(end[3], end[4])
     cos, sin, _ = unit((dot(target, x_axis), dot(target, y_axis), 0.0))
@@ -120,11 +135,16 @@ def shoot(legs: Legs, which: Array, ranges: Array, range_rates: Array, aimed: bo
     An `aimed` shot has its speed across the line of sight trimmed until it arrives abreast of the second one. Near a
     fifth of a revolution that speed has no effect on the arrival, so over short legs the trim is held back.
     """
-    shots, drift = np.full((len(which), SHOT_COLUMNS), np.nan), np.empty(6)
+    shots = np.full((len(which), SHOT_COLUMNS), np.nan)
+    drift = np.empty(6)
     for m in range(len(which)):
-        n, distance = which[m], ranges[m]
-        first, second = legs.first[n], legs.second[n]
-        gap, line, moving = second[EPOCH] - first[EPOCH], take(first, LINE), take(first, STATION_VELOCITY)
+        n = which[m]
+        distance = ranges[m]
+        first = legs.first[n]
+        second = legs.second[n]
+        gap = second[EPOCH] - first[EPOCH]
+        line = take(first, LINE)
+        moving = take(first, STATION_VELOCITY)
         measured = plus(plus(moving, take(first, LINE_RATE), distance), line, range_rates[m])
         across = plus(measured, line, -dot(measured, line))
         position = plus(take(first, STATION), plus(line, measured, 1.0 / LIGHT_SPEED), distance)
@@ -147,7 +167,8 @@ def shoot(legs: Legs, which: Array, ranges: Array, range_rates: Array, aimed: bo
                 slope = -3.0 * start[0] * gap * dot(across, across) / (MU * start[0]) ** (2.0 / 3.0) - stiffness
             else:
                 slope = (error - last) / step
-            step, last = min(max(-error / slope, -0.1), 0.1), error
+            step = min(max(-error / slope, -0.1), 0.1)
+            last = error
             trim += step
     return shots
 
@@ -170,13 +191,15 @@ def _sighting(end: Array, position: Vector, velocity: Vector) -> tuple[float, fl
     """Computed minus observed attributable: the angles east and north, then their rates."""
     line = plus(position, take(end, STATION), -1.0)
     line = plus(line, velocity, -norm(line) / LIGHT_SPEED)
-    direction, observed = unit(line), take(end, LINE)
+    direction = unit(line)
+    observed = take(end, LINE)
     relative = plus(velocity, take(end, STATION_VELOCITY), -1.0)
     rate = scaled(plus(relative, direction, -dot(relative, direction)), 1.0 / norm(line))
     # The rate is carried along the great circle to the observed direction, where the sky axes are.
     scale = 1.0 / (1.0 + dot(direction, observed))
     rate = plus(plus(rate, direction, -dot(rate, observed) * scale), take(end, LINE_RATE), -1.0)
-    east, north = take(end, EAST), take(end, NORTH)
+    east = take(end, EAST)
+    north = take(end, NORTH)
     return 2.0 * scale * dot(direction, east), 2.0 * scale * dot(direction, north), dot(rate, east), dot(rate, north)
 
 
@@ -186,15 +209,20 @@ def linearise(legs: Legs, which: Array, ranges: Array, range_rates: Array, shots
 
     The partials are by the first attributable and the area-to-mass ratio, at a fixed range and range rate.
     """
-    misses, partials, drift = np.empty((len(which), 2, 4)), np.empty((len(which), 4, 5)), np.empty(6)
+    misses = np.empty((len(which), 2, 4))
+    partials = np.empty((len(which), 4, 5))
+    drift = np.empty(6)
     for m in range(len(which)):
         n = which[m]
-        first, second = legs.first[n], legs.second[n]
-        position, velocity = take(shots[m], 0), take(shots[m], 3)
+        first = legs.first[n]
+        second = legs.second[n]
+        position = take(shots[m], 0)
+        velocity = take(shots[m], 3)
         before = _sighting(first, position, velocity)
         after = _sighting(second, take(shots[m], ARRIVAL), take(shots[m], ARRIVAL + 3))
         for k in range(4):
-            misses[m, 0, k], misses[m, 1, k] = before[k], after[k]
+            misses[m, 0, k] = before[k]
+            misses[m, 1, k] = after[k]
         for column in range(-1, 5):
             step = 1e-7 if column < 2 else 1e-11 if column < 4 else 1e-3
             nudge = scaled(take(first, NORTH if column % 2 else EAST), ranges[m] * step)

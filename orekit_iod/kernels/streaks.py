@@ -14,7 +14,9 @@ def dissimilarities(arcs: Array, pivot: Array, weights: Array) -> Array:
     out = np.zeros(len(arcs))
     for n in range(len(arcs)):
         for k in range(len(weights)):
-            x, y, z = arcs[n, k, 0] - pivot[k, 0], arcs[n, k, 1] - pivot[k, 1], arcs[n, k, 2] - pivot[k, 2]
+            x = arcs[n, k, 0] - pivot[k, 0]
+            y = arcs[n, k, 1] - pivot[k, 1]
+            z = arcs[n, k, 2] - pivot[k, 2]
             chord = math.sqrt(x * x + y * y + z * z)
             out[n] += weights[k] * (chord if chord < 5e-3 else 2.0 * math.asin(min(0.5 * chord, 1.0)))
     return out
@@ -30,22 +32,31 @@ def line_taps(points: Array, overlap: Array) -> tuple[Array, Array, float]:
     reach = len(overlap)
     left = bottom = right = top = 0
     for k in range(len(points)):
-        x, y = math.floor(points[k, 0]), math.floor(points[k, 1])
-        left, right, bottom, top = min(left, x), max(right, x), min(bottom, y), max(top, y)
+        x = math.floor(points[k, 0])
+        y = math.floor(points[k, 1])
+        left = min(left, x)
+        right = max(right, x)
+        bottom = min(bottom, y)
+        top = max(top, y)
     box = np.zeros((top - bottom + 2 * reach + 2, right - left + 2 * reach + 2), np.float32)
-    taps, count = np.empty((4 * len(points), 2), np.int64), 0
+    taps = np.empty((4 * len(points), 2), np.int64)
+    count = 0
     for k in range(len(points)):
         for corner in range(4):
-            x, y = math.floor(points[k, 0]) + corner % 2, math.floor(points[k, 1]) + corner // 2
+            x = math.floor(points[k, 0]) + corner % 2
+            y = math.floor(points[k, 1]) + corner // 2
             share = (1.0 - abs(points[k, 0] - x)) * (1.0 - abs(points[k, 1] - y)) / len(points)
             if share > 1e-12:
                 if box[y - bottom + reach, x - left + reach] == 0.0:
-                    taps[count, 0], taps[count, 1] = x, y
+                    taps[count, 0] = x
+                    taps[count, 1] = y
                     count += 1
                 box[y - bottom + reach, x - left + reach] += share
-    shares, energy = np.empty(count, np.float32), 0.0
+    shares = np.empty(count, np.float32)
+    energy = 0.0
     for k in range(count):
-        row, column = taps[k, 1] - bottom + reach, taps[k, 0] - left + reach
+        row = taps[k, 1] - bottom + reach
+        column = taps[k, 0] - left + reach
         shares[k] = box[row, column]
         for dy in range(1 - reach, reach):
             across = 0.0
@@ -62,16 +73,23 @@ def slide(signal: Array, cover: Array, taps: Array, shares: Array, spans: Array)
     size = 0
     for k in range(len(spans)):
         size += spans[k, 2] - spans[k, 1]
-    sums, covered = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    sums = np.zeros(size, np.float32)
+    covered = np.zeros(size, np.float32)
     done = 0
     for k in range(len(spans)):
-        start, stop = spans[k, 1], spans[k, 2]
+        start = spans[k, 1]
+        stop = spans[k, 2]
         for tap in range(len(shares)):
-            row, shift, share = spans[k, 0] + taps[tap, 1], taps[tap, 0], shares[tap]
-            first, last = max(start + shift, 0), min(stop + shift, width)
+            row = spans[k, 0] + taps[tap, 1]
+            shift = taps[tap, 0]
+            share = shares[tap]
+            first = max(start + shift, 0)
+            last = min(stop + shift, width)
             if 0 <= row < height and first < last:
                 # Unsigned indices cannot wrap round, which lets the loop vectorise.
-                y, source, target = np.uint64(row), np.uint64(first), np.uint64(done + first - shift - start)
+                y = np.uint64(row)
+                source = np.uint64(first)
+                target = np.uint64(done + first - shift - start)
                 for step in range(np.uint64(last - first)):
                     sums[target + step] += share * signal[y, source + step]
                     covered[target + step] += share * cover[y, source + step]

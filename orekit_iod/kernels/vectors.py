@@ -10,12 +10,6 @@ from orekit_iod.kernels.jit import inline
 Array: TypeAlias = NDArray[Any]
 Vector: TypeAlias = tuple[Any, Any, Any]
 
-MU = 3.986004415e14
-EARTH_RADIUS = 6378137.0
-LOWEST_PERIGEE = EARTH_RADIUS + 1e5
-LIGHT_SPEED = 299792458.0
-TURN = 2 * math.pi
-
 
 @inline
 def take(values: Array, start: int) -> Vector:

@@ -14,11 +14,12 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats.results import write_file
+from orekit_iod.formats.text.output import write_file
 
 log = logging.getLogger(__name__)
 Arrays = Mapping[str, Any]
-_FOLDER, _SETTINGS = ".resume", "settings.json"
+_FOLDER = ".resume"
+_SETTINGS = "settings.json"
 
 
 @contextmanager
@@ -40,7 +41,8 @@ def claimed(folder: Path) -> Iterator[None]:
 def differing_setting(old: Mapping[str, Any], new: Mapping[str, Any]) -> tuple[str, Any, Any] | None:
     """The first setting that differs, as its name on the command line and its two values."""
     for key in [*old, *new]:
-        before, now = old.get(key), new.get(key)
+        before = old.get(key)
+        now = new.get(key)
         if before != now and isinstance(before, Mapping) and isinstance(now, Mapping):
             name, before, now = differing_setting(before, now) or ("", before, now)
             return f"{key} ({name})", before, now

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.iod.refinement import Fits, Prior
+from orekit_iod.fitting.least_squares import Fits
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, match_batch
-from orekit_iod.kernels.pairing import EPOCH
 from orekit_iod.linking.seeds import Seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, orbits_of
 from orekit_iod.propagation.compiled import CompiledPropagator
@@ -81,7 +82,8 @@ def match(
     members = np.full((len(groups), max(map(len, groups))), -1)
     for row, group in zip(members, groups, strict=True):
         row[: len(group)] = group
-    first, last = survey.clock[members[:, 0]], survey.clock[members.max(axis=1)]
+    first = survey.clock[members[:, 0]]
+    last = survey.clock[members.max(axis=1)]
     reach = reach_days + 2 * (last - first)
     bins = np.searchsorted(survey.clock[pivots], np.column_stack([first - reach, last + reach]))
     steps = np.minimum(bins[:, :1] + np.arange((bins[:, 1] - bins[:, 0]).max()), bins[:, 1:] - 1)
@@ -91,7 +93,8 @@ def match(
     roots = (sigmas[..., None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT
     scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, :3], axis=1), _NUDGE_M)
     nudged = orbits[:, None, 1:] + np.pad(roots * scales[:, None, None], ((0, 0), (1, 0), (0, 0)))
-    nudged, times = nudged.reshape(-1, 7), survey.sightings[pivots[steps], EPOCH]
+    nudged = nudged.reshape(-1, 7)
+    times = survey.sightings[pivots[steps], EPOCH]
     propagator = CompiledPropagator(survey.forces, workers=1)
     states = propagator.propagate(orbits[:, 0].repeat(8), nudged[:, :6], nudged[:, 6], times.repeat(8, axis=0))
     states = states.reshape(len(groups), 8, -1, 6)

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from orekit_iod.constants import DAY, EARTH_RATE, MU
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.constants import DAY, EARTH_RATE, MU
-from orekit_iod.core.elements import ElementSet
+from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, keplerian_elements
-from orekit_iod.formats.tle import element_set_states, nearest_sets
+from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets
 from orekit_iod.propagation.compiled import CompiledPropagator
 
-NAMED, AMBIGUOUS, NEW = "named", "ambiguous", "new"
+NAMED = "named"
+AMBIGUOUS = "ambiguous"
+NEW = "new"
 COLUMNS = ["match", "norad", "name", "designator", "match_probability", "tle_distance_km", "candidates"]
 _CERTAIN = 0.9
 
@@ -26,18 +28,21 @@ _CERTAIN = 0.9
 # manoeuvres; the tables give the share of sets for each factor.
 _AT_EPOCH = np.array([1e-4, 2e-4, 1e-4, 1e-4, 1e-4, 1e-4])
 _DAILY = np.array([1e-6, 1e-4, 5e-6, 5e-6, 2.5e-5, 2.5e-5])
-_DRIFT, _SHAPE = {1: 0.75, 4: 0.2, 16: 0.04, 64: 0.01}, {1: 0.75, 4: 0.2, 16: 0.05}
+_DRIFT = {1: 0.75, 4: 0.2, 16: 0.04, 64: 0.01}
+_SHAPE = {1: 0.75, 4: 0.2, 16: 0.05}
 _CASES = list(product(_DRIFT.items(), _SHAPE.items(), _SHAPE.items()))
 _FACTORS = np.array([[factor for factor, _ in case] for case in _CASES]).repeat(2, axis=1)
 _LOG_SHARES = np.log([math.prod(share for _, share in case) for case in _CASES])
 # Objects in no catalogue: so many of each spread about the geostationary orbit (kept, inclined, and drifting), and a
 # thin density of them everywhere.
-_RING, _RING_COUNT = np.array([math.log(EARTH_RATE), 0, 0, 0, 0, 0]), 30.0
+_RING = np.array([math.log(EARTH_RATE), 0, 0, 0, 0, 0])
+_RING_COUNT = 30.0
 _RING_SIGMAS = np.array(
     [[2e-4, 2.5, 4e-4, 4e-4, 2e-3, 2e-3], [2e-4, 2.5, 6e-4, 6e-4, 0.06, 0.06], [0.01, 2.5, 3e-3, 3e-3, 0.15, 0.15]]
 )
 _LOG_ELSEWHERE = math.log(1e6)
-_INTACT_AMR, _VAGUE_AMR = 0.03, 0.5
+_INTACT_AMR = 0.03
+_VAGUE_AMR = 0.5
 
 
 class _Match(NamedTuple):
@@ -95,7 +100,8 @@ def _compare(
     starts = zip(*((orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg) for orbit in orbits), strict=True)
     epochs, initial, ratios = map(np.array, starts)
     states, partials = (part[:, 0] for part in CompiledPropagator(forces).partials(epochs, initial, ratios, [time_s]))
-    ours, steps = _elements(states), np.repeat([10.0, 1e-3], 3)
+    ours = _elements(states)
+    steps = np.repeat([10.0, 1e-3], 3)
     mapping = (_wrapped(_elements(states[:, None] + np.diag(steps)) - ours[:, None]).mT / steps) @ partials
     covariances = mapping @ np.array([orbit.covariance_si for orbit in orbits]) @ mapping.mT
 
@@ -135,7 +141,8 @@ def _as_intact(orbit: Orbit) -> Orbit:
 
 def _elements(states: Floats) -> Floats:
     a, e, i, node, perigee, mean = np.moveaxis(keplerian_elements(states), -1, 0)
-    tilt, apse = 2 * np.sin(i / 2), node + perigee
+    tilt = 2 * np.sin(i / 2)
+    apse = node + perigee
     shape = e * np.cos(apse), e * np.sin(apse), tilt * np.cos(node), tilt * np.sin(node)
     return np.stack([np.log(MU / a**3) / 2, apse + mean, *shape], axis=-1)
 

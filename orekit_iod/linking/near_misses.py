@@ -9,8 +9,8 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.parallel import Pool
+from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, MISS
-from orekit_iod.kernels.pairing import EPOCH
 from orekit_iod.linking.growth import REACH_DAYS, match
 from orekit_iod.linking.passes import in_chunks
 from orekit_iod.linking.survey import Group, Survey
@@ -19,7 +19,8 @@ from orekit_iod.linking.survey import Group, Survey
 _MANOEUVRE = np.diag([1e4] * 3 + [1.0] * 3 + [0.0]) ** 2
 _LEAST_GAIN = 2.0
 _LIKELY_GAIN = 6.0
-_MISSING_S, _MISSING_GAIN = 6 * 3600.0, 10.0
+_MISSING_S = 6 * 3600.0
+_MISSING_GAIN = 10.0
 _DOUBT = 4.0  # of colocated satellites, all are suspected whose gain is this near the best
 
 
@@ -52,7 +53,8 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
         return near.gain + _MISSING_GAIN * (epochs[near.tracklet] - epochs[groups[near.track][-1]] > _MISSING_S)
 
     for near in sorted(found, key=lambda near: (claim(near), near), reverse=True):
-        later, last = starters.get(near.tracklet), groups[near.track][-1]
+        later = starters.get(near.tracklet)
+        last = groups[near.track][-1]
         if later is None:
             best = result.nearest.setdefault(near.tracklet, near)
             if near.tracklet > last and near.gain > _LIKELY_GAIN and claim(near) > claim(best) - _DOUBT:

@@ -11,9 +11,9 @@ import numpy as np
 
 from orekit_iod.core.arrays import Flags, Ints
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.iod.refinement import Prior
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
-from orekit_iod.linking.ledger import Ledger
 from orekit_iod.linking.seeds import Seeds, find_seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, weigh
 
@@ -25,8 +25,14 @@ class Pass(NamedTuple):
     gaps_days: tuple[float, float]
 
 
-_KEPT, _DRIFTING, _LIGHT, _ANY = (0.0006, 0.05), (0.005, 0.1), (0.04, 3.0), None
-_MINUTES, _NIGHT, _NEXT_NIGHT, _LATER = (0.0, 0.015), (0.015, 0.6), (0.6, 1.6), (1.6, REACH_DAYS)
+_KEPT = (0.0006, 0.05)
+_DRIFTING = (0.005, 0.1)
+_LIGHT = (0.04, 3.0)
+_ANY = None
+_MINUTES = (0.0, 0.015)
+_NIGHT = (0.015, 0.6)
+_NEXT_NIGHT = (0.6, 1.6)
+_LATER = (1.6, REACH_DAYS)
 PASSES = (
     Pass(_KEPT, _NIGHT),
     Pass(_DRIFTING, _NIGHT),
@@ -58,8 +64,10 @@ class Linker:
     """
 
     def __init__(self, survey: Survey, least: int, fresh: Flags, pool: Pool) -> None:
-        self.survey, self.fresh, self.pool = survey, fresh, pool
-        self.ledger = Ledger(least, partial(in_chunks, pool, partial(weigh, survey)))
+        self.survey = survey
+        self.fresh = fresh
+        self.pool = pool
+        self.assignment = Assignment(least, partial(in_chunks, pool, partial(weigh, survey)))
         self.hints: dict[Group, Track] = {}
 
     def adopt(self, known: Sequence[Track]) -> None:
@@ -71,33 +79,37 @@ class Linker:
         prior = self._prior(search)
         if prior is None:
             return
-        settled = set(self.ledger.standing)
+        settled = set(self.assignment.standing)
         reopen = search.sigmas in (_KEPT, _DRIFTING)
         seeds = find_seeds(self.survey, prior, search.gaps_days, self._owners(reopen), self.pool)
         # Most seeds of an object become needless once one has grown, so the waves start small.
         days = 0.5
         while len(seeds):
             wave = _disjoint(seeds, self.survey.clock, days)
-            work = partial(grow_seeds, self.survey, prior, self._owners(True) == -2, self.ledger.least)
+            work = partial(grow_seeds, self.survey, prior, self._owners(True) == -2, self.assignment.least)
             tracks: list[Track] = in_chunks(self.pool, work, seeds[wave])
-            self.ledger.offer(tracks)
+            self.assignment.offer(tracks)
             for track in tracks:
                 settled.add(track.members)
-                if len(track.members) < self.ledger.least and track.score > -math.inf:
+                if len(track.members) < self.assignment.least and track.score > -math.inf:
                     self.hints.setdefault(track.members, track)
             owners = self._owners(reopen)[seeds.pairs]
             live = (owners.min(axis=1) >= -1) & ((owners[:, 0] != owners[:, 1]) | (owners[:, 0] == -1))
-            seeds, days = seeds[live & ~wave], 2 * days
+            seeds = seeds[live & ~wave]
+            days = 2 * days
         self._complete(settled, REACH_DAYS)
-        self.hints = {group: track for group, track in self.hints.items() if self.ledger.owner.keys().isdisjoint(group)}
+        self.hints = {
+            group: track for group, track in self.hints.items() if self.assignment.owner.keys().isdisjoint(group)
+        }
 
     def sharpened(self, survey: Survey) -> "Linker":
         """The same tracks, weighed under the true noise of `survey`, which is less than what the passes tolerate.
 
         A track that then fits badly may shed tracklets, where that adds to the evidence. It is never dropped for it.
         """
-        old, sharp = self.ledger, Linker(replace(survey, false_rejection=0.0), self.ledger.least, self.fresh, self.pool)
-        new = sharp.ledger
+        old = self.assignment
+        sharp = Linker(replace(survey, false_rejection=0.0), self.assignment.least, self.fresh, self.pool)
+        new = sharp.assignment
         sharp._trust([track for _, track in sorted(old.standing.items())])
         new.offer(new.weigh(old.hopeful(old.reserve)))
         judged: set[Group] = set()
@@ -113,7 +125,9 @@ class Linker:
 
     def _trust(self, tracks: Sequence[Track]) -> None:
         """Let tracks stand whatever they weigh now, until better ones take their tracklets."""
-        self.ledger.restore([track._replace(score=max(track.score, 1.0)) for track in self.ledger.weigh(tracks)], [])
+        self.assignment.restore(
+            [track._replace(score=max(track.score, 1.0)) for track in self.assignment.weigh(tracks)], []
+        )
 
     def _prior(self, search: Pass) -> Prior | None:
         weak = self.survey.prior
@@ -125,18 +139,18 @@ class Linker:
     def _complete(self, settled: set[Group], reach_days: float) -> None:
         """Extend the tracks that conflicts have left, which are those that are not `settled`."""
         while True:
-            tracks = [track for group, track in sorted(self.ledger.standing.items()) if group not in settled]
+            tracks = [track for group, track in sorted(self.assignment.standing.items()) if group not in settled]
             if not tracks:
                 return
             longer = in_chunks(self.pool, partial(extend, self.survey, self._owners(True) == -2, reach_days), tracks)
             settled.update(track.members for track in (*tracks, *longer))
-            self.ledger.offer(longer)
+            self.assignment.offer(longer)
 
     def _owners(self, reopen: bool) -> Ints:
         """The `owners` of `find_seeds`. With `reopen`, only firm tracks withhold their tracklets."""
         owners = np.full(len(self.survey), -1)
-        firm = max(_FIRM, self.ledger.least) if reopen else 0
-        held = self.ledger.owner
+        firm = max(_FIRM, self.assignment.least) if reopen else 0
+        held = self.assignment.owner
         owners[list(held)] = [group[0] if len(group) < firm else -2 for group in held.values()]
         return np.where(self.fresh, owners, -2)
 
@@ -144,7 +158,8 @@ class Linker:
 def _disjoint(seeds: Seeds, clock: np.ndarray, days: float) -> Flags:
     """The best seeds that share no tracklet, among those that start within `days` of the earliest."""
     starts = clock[seeds.pairs[:, 0]]
-    chosen, used = np.zeros(len(seeds), dtype=bool), set[int]()
+    chosen = np.zeros(len(seeds), dtype=bool)
+    used = set[int]()
     early = np.flatnonzero(starts <= starts.min() + days)
     for place, pair in zip(early.tolist(), seeds.pairs[early].tolist(), strict=True):
         if used.isdisjoint(pair):

@@ -8,13 +8,14 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import KDTree
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.parallel import Pool
-from orekit_iod.iod.refinement import Prior
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels import pairing
-from orekit_iod.kernels.pairing import EPOCH, MOTION, RANGE, RATE_SIGMA, STATE, UNREST, Belief
+from orekit_iod.kernels.attributables import EPOCH, RATE_SIGMA
+from orekit_iod.kernels.pairing import MOTION, PERTURBATION, RANGE, STATE, PairPrior
 from orekit_iod.linking.survey import Survey
 
 PARTNERS = 3  # seeds kept for each tracklet, looking forwards, and as many looking back
@@ -76,41 +77,50 @@ def _pair_up(
     survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, task: tuple[Ints, Ints]
 ) -> Seeds:
     a_min, a_max, e_max, _, _ = prior.region.bounds_si
-    belief = Belief(a_min, a_max, e_max, float(prior.e_sigma or e_max / 2), prior.amr_m2_kg + prior.amr_sigma_m2_kg)
-    climb = belief.e_sigma * math.sqrt(2 * MU / (a_min + a_max))
-    climbs = np.array([0.0, -climb, climb, -2 * climb, 2 * climb] if belief.e_sigma > _ECCENTRIC else [0.0])
+    pair_prior = PairPrior(
+        a_min, a_max, e_max, float(prior.e_sigma or e_max / 2), prior.amr_m2_kg + prior.amr_sigma_m2_kg
+    )
+    climb = pair_prior.e_sigma * math.sqrt(2 * MU / (a_min + a_max))
+    climbs = np.array([0.0, -climb, climb, -2 * climb, 2 * climb] if pair_prior.e_sigma > _ECCENTRIC else [0.0])
     tracklets = np.concatenate(task).repeat(len(climbs))
     later = np.arange(len(tracklets)) >= len(task[0]) * len(climbs)
-    starts = pairing.likeliest_starts(survey.sightings[tracklets], np.resize(climbs, len(tracklets)), belief)
+    starts = pairing.likeliest_starts(survey.sightings[tracklets], np.resize(climbs, len(tracklets)), pair_prior)
     inside = starts[:, pairing.COST] < _MOST_START_COST
-    tracklets, starts, split = tracklets[inside], starts[inside], int(np.sum(inside & ~later))
+    tracklets = tracklets[inside]
+    starts = starts[inside]
+    split = int(np.sum(inside & ~later))
     if split in (0, len(starts)):
         return _NONE
     sightings = survey.sightings[tracklets]
 
-    first, second = _neighbours(*_features(sightings, starts, split, belief.e_sigma), split)
-    one, two = tracklets[first], tracklets[second]
+    first, second = _neighbours(*_features(sightings, starts, split, pair_prior.e_sigma), split)
+    one = tracklets[first]
+    two = tracklets[second]
     gap = survey.clock[two] - survey.clock[one]
     wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] < 0))
-    first, second = first[wanted], second[wanted]
-    scores, states = pairing.score_pairs(sightings, starts, first, second, belief)
+    first = first[wanted]
+    second = second[wanted]
+    scores, states = pairing.score_pairs(sightings, starts, first, second, pair_prior)
     good = np.isfinite(scores)
-    first, second = first[good], second[good]
+    first = first[good]
+    second = second[good]
     orbits = np.column_stack([sightings[first, EPOCH], states[good], np.full(len(first), prior.amr_m2_kg)])
     return Seeds(np.column_stack([tracklets[first], tracklets[second]]), orbits, scores[good]).best((0, 1))
 
 
 def _features(sightings: Floats, starts: Floats, split: int, e_sigma: float) -> tuple[Floats, Floats]:
     """Each orbit's pole and its place at one common time, scaled by their typical errors; and its own error."""
-    position, velocity = starts[:, STATE : STATE + 3], starts[:, STATE + 3 :]
-    pole, up = normalised(np.cross(position, velocity)), normalised(position)
+    position = starts[:, STATE : STATE + 3]
+    velocity = starts[:, STATE + 3 :]
+    pole = normalised(np.cross(position, velocity))
+    up = normalised(position)
     epochs = sightings[:, EPOCH]
     turn = starts[:, MOTION] * ((epochs[:split].mean() + epochs[split:].mean()) / 2 - epochs)
     place = up * np.cos(turn)[:, None] + np.cross(pole, up) * np.sin(turn)[:, None]
     noise = sightings[:, RATE_SIGMA] * starts[:, RANGE] / np.linalg.norm(velocity, axis=1)
     parallax = EARTH_RADIUS / starts[:, RANGE]
-    tilt = np.hypot(1.3 * noise, parallax * e_sigma) + 0.3 * starts[:, UNREST] * (1 + np.abs(turn))
-    phase = tilt + np.abs(turn) * (np.hypot(1.3 * noise, 2.3 * e_sigma) + 2 * starts[:, UNREST])
+    tilt = np.hypot(1.3 * noise, parallax * e_sigma) + 0.3 * starts[:, PERTURBATION] * (1 + np.abs(turn))
+    phase = tilt + np.abs(turn) * (np.hypot(1.3 * noise, 2.3 * e_sigma) + 2 * starts[:, PERTURBATION])
     units = np.quantile(tilt, 0.9), np.quantile(phase, 0.9)
     radii = _SIGMAS * np.hypot(tilt / units[0], phase / units[1])
     return np.hstack([pole / units[0], place / units[1]]), radii
@@ -122,7 +132,8 @@ def _neighbours(points: Floats, radii: Floats, split: int) -> tuple[Ints, Ints]:
     found = []
     for near, far in (halves, halves[::-1]):
         lists = KDTree(points[far]).query_ball_point(points[near], 2 * radii[near], return_sorted=False)
-        asking, answer = near.repeat([*map(len, lists)]), far[np.fromiter(chain.from_iterable(lists), int)]
+        asking = near.repeat([*map(len, lists)])
+        answer = far[np.fromiter(chain.from_iterable(lists), int)]
         # The point with the larger radius finds the pair.
         mine = radii[asking] >= radii[answer] if near is halves[0] else radii[asking] > radii[answer]
         found.append(np.sort([asking[mine], answer[mine]], axis=0))

@@ -10,12 +10,14 @@ import numpy as np
 from orekit_iod.core.arrays import Flags
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.iod.refinement import FALSE_REJECTION, Fits, Prior, fit_orbits, refine
-from orekit_iod.iod.tracklets import Tracklets
+from orekit_iod.fitting.least_squares import FALSE_REJECTION, Fits, fit_orbits, refine
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.linking.checkpoint import Arrays, Checkpoints
 from orekit_iod.linking.passes import PASSES, Linker
-from orekit_iod.linking.survey import Survey, Track, orbits_of, with_shared_error
+from orekit_iod.linking.survey import Survey, Track, orbits_of
 from orekit_iod.propagation.protocol import Propagator
+from orekit_iod.tracklets.errors import with_shared_error
+from orekit_iod.tracklets.preparation import Tracklets
 
 # Errors common to a tracklet, beyond what its station states, in units of the noise of one point.
 _TOLERATED = 0.7
@@ -51,7 +53,7 @@ def link(
     while True:
         linker = Linker(Survey.build(tracklets, prior, forces, tolerated), least, fresh, pool)
         if saved:
-            linker.ledger.restore(_unpack(saved, "standing"), _unpack(saved, "reserve"))
+            linker.assignment.restore(_unpack(saved, "standing"), _unpack(saved, "reserve"))
             linker.hints = {track.members: track for track in _unpack(saved, "hints")}
         else:
             linker.adopt(known)
@@ -59,16 +61,21 @@ def link(
             if pool.progress:
                 pool.progress("Linking", number, len(PASSES))
             linker.run(PASSES[number])
-            state = {"standing": linker.ledger.standing, "reserve": linker.ledger.reserve, "hints": linker.hints}
+            state = {
+                "standing": linker.assignment.standing,
+                "reserve": linker.assignment.reserve,
+                "hints": linker.hints,
+            }
             arrays = {key: array for name, tracks in state.items() for key, array in _pack(name, [*tracks.values()])}
             checkpoints.save("linking", arrays | {"passes": number + 1, "tolerated": tolerated})
         if pool.progress:
             pool.progress("Linking", len(PASSES), len(PASSES))
-        known, saved = [track for _, track in sorted(linker.ledger.standing.items())], None
+        known = [track for _, track in sorted(linker.assignment.standing.items())]
+        saved = None
         shared = shared_error(tracklets, known, prior, forces)
         if shared <= tolerated:
             survey = Survey.build(tracklets, prior, forces, max(shared, _LEVELS[0]))
-            tracks = [track for _, track in sorted(linker.sharpened(survey).ledger.standing.items())]
+            tracks = [track for _, track in sorted(linker.sharpened(survey).assignment.standing.items())]
             return Linked(survey, tracks, list(linker.hints.values()), shared)
         tolerated = 1.4 * shared
 
@@ -99,7 +106,8 @@ def final_fits(
     for block in slices(len(tracks), max(128, len(tracks) // 16)):
         if pool.progress:
             pool.progress("Confirming orbits", block.start, len(tracks))
-        some, name = tracks[block], f"orbits-{block.start}"
+        some = tracks[block]
+        name = f"orbits-{block.start}"
         if saved := checkpoints.load(name):
             fits = Fits(**saved)
         else:

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.constants import DAY, MU
+from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.constants import DAY, MU
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.iod.gates import attributable_rows
-from orekit_iod.iod.refinement import Fits, Groups, Prior, fit_orbits
-from orekit_iod.iod.solutions import log_likelihoods
-from orekit_iod.iod.tracklets import Points, Tracklets, shares
+from orekit_iod.fitting.evidence import log_likelihoods
+from orekit_iod.fitting.least_squares import Fits, Groups, fit_orbits
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.kernels.attributables import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
 from orekit_iod.kernels.attribution import Index
-from orekit_iod.kernels.measurement import SHARE, WEIGHT
-from orekit_iod.kernels.pairing import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
+from orekit_iod.tracklets.attributable import attributable_rows
+from orekit_iod.tracklets.errors import point_sigmas, with_shared_error
+from orekit_iod.tracklets.preparation import Points, Tracklets
 
 Group = tuple[int, ...]
 """Tracklet numbers in ascending order, which is the order of time."""
@@ -59,9 +60,8 @@ class Survey:
     def build(cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float) -> "Survey":
         """`shared` is a further error common to each tracklet, in units of the noise of one of its points."""
         attributables = tracklets.attributables
-        angle = np.sqrt(attributables.covariance[:, 0, 0] + (shared * point_sigmas(tracklets)) ** 2)
-        rows = [attributable_rows(attributables), *sky_axes(attributables.direction), angle, attributables.rate_sigma]
-        sightings = np.column_stack(rows)
+        sightings = attributable_rows(attributables)
+        sightings[:, ANGLE_SIGMA] = np.sqrt(attributables.covariance[:, 0, 0] + (shared * point_sigmas(tracklets)) ** 2)
         index = _index(sightings, tracklets.table["station"].factorize()[0])
         clock = observing_clock(attributables.epoch_s)
         return cls(with_shared_error(tracklets, shared).normal, sightings, index, clock, prior, forces)
@@ -108,27 +108,6 @@ def observing_clock(epochs_s: Floats) -> Floats:
     """Days since the first of ascending epochs, less the days without any, so that a cloudy week is like one day."""
     pauses = np.diff(epochs_s, prepend=epochs_s[:1]) / DAY
     return np.cumsum(pauses - np.where(pauses < _LONGEST_PAUSE_DAYS, np.maximum(np.ceil(pauses - 1.5), 0), 0))
-
-
-def point_sigmas(tracklets: Tracklets) -> Floats:
-    """The typical noise of one point of each tracklet, in radians."""
-    raw = tracklets.raw
-    return np.sqrt(raw.counts / np.add.reduceat(raw.rows[:, WEIGHT] ** 2, raw.starts[:-1]))
-
-
-def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
-    """The tracklets with a further error common to each one's points, of `shared` times the noise of a point."""
-    variances = (shared * point_sigmas(tracklets)) ** 2
-
-    def widened(points: Points) -> Points:
-        rows = points.rows.copy()
-        information = np.add.reduceat(rows[:, WEIGHT] ** 2, points.starts[:-1])
-        stated = ((1 - np.add.reduceat(rows[:, SHARE], points.starts[:-1])) ** -2 - 1) / information
-        owners = np.arange(len(variances)).repeat(points.counts)
-        rows[:, SHARE] = shares(owners, rows[:, WEIGHT], np.sqrt(stated + variances))
-        return Points(rows, points.starts)
-
-    return replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal)) if shared else tracklets
 
 
 def _index(sightings: Floats, stations: Ints) -> Index:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_FLATTENING, EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import EARTH_FLATTENING, EARTH_RADIUS, MU
 from orekit_iod.orekit import runtime
 
 runtime.start()

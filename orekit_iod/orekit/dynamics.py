@@ -4,7 +4,7 @@ import math
 from functools import cache
 from typing import Any
 
-from orekit_iod.core.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, MU, SOLAR_PRESSURE
+from orekit_iod.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit.context import CONVENTIONS, GCRF, itrf, to_date
 from orekit_iod.orekit.samples import gravity_provider
@@ -57,7 +57,8 @@ def gravity_models(forces: ForceModel) -> list[Any]:
     if forces.degree >= 2:
         models.append(HolmesFeatherstoneAttractionModel(itrf(), gravity_provider(forces.degree, forces.field_order)))
     if forces.solid_tides:
-        field, ut1 = gravity_provider(2, 2), TimeScalesFactory.getUT1(CONVENTIONS, True)
+        field = gravity_provider(2, 2)
+        ut1 = TimeScalesFactory.getUT1(CONVENTIONS, True)
         raisers = CelestialBodyFactory.getSun(), CelestialBodyFactory.getMoon()
         models.append(SolidTides(itrf(), field.getAe(), MU, field.getTideSystem(), CONVENTIONS, ut1, *raisers))
     if forces.relativity:
@@ -67,7 +68,8 @@ def gravity_models(forces: ForceModel) -> list[Any]:
 
 def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float) -> list[Any]:
     """The pressure of light on a `cannonball`. The shadow's edges are looked for every `shadow_check_s`."""
-    sun, models = CelestialBodyFactory.getSun(), []
+    sun = CelestialBodyFactory.getSun()
+    models = []
     if forces.radiation_pressure:
         search = EventDetectionSettings(min(shadow_check_s, 1e9), SHADOW_TOLERANCE_S, 100)
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
@@ -82,10 +84,12 @@ def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
     models = [DSSTThirdBody(third, MU) for third in _third_bodies(forces)]
     if forces.degree >= 2:
         field = GravityFieldFactory.getUnnormalizedProvider(gravity_provider(forces.degree, forces.field_order))
-        degree, order = min(forces.degree, SHORT_PERIOD_DEGREE), min(forces.field_order, SHORT_PERIOD_DEGREE)
+        degree = min(forces.degree, SHORT_PERIOD_DEGREE)
+        order = min(forces.field_order, SHORT_PERIOD_DEGREE)
         models.append(DSSTZonal(itrf(), field, degree, degree - 1, 2 * degree + 1))
         if order > 0:
-            short_period, daily = (degree, order, order, degree + 2), (degree, order, degree - 2)
+            short_period = (degree, order, order, degree + 2)
+            daily = (degree, order, degree - 2)
             models.append(DSSTTesseral(itrf(), EARTH_RATE, field, *short_period, *daily))
     if forces.radiation_pressure:
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))

@@ -137,7 +137,8 @@ def _measurements(angles: Angles, biases: Mapping[BiasKey, float]) -> tuple[list
     for key in drivers.keys() & biases:
         drivers[key].setValue(float(biases[key]))
     sigmas = np.column_stack([angles.sigmas / np.maximum(np.cos(angles.values[:, 1]), 1e-6), angles.sigmas])
-    satellite, measurements = ObservableSatellite(0), []
+    satellite = ObservableSatellite(0)
+    measurements = []
     rows = zip(angles.stations, angles.times_s.tolist(), angles.values.tolist(), sigmas.tolist(), strict=True)
     for station, time_s, values, sigma in rows:
         site, bias = sites[station.name]

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from importlib import metadata
 
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.time import format_date, leap_seconds
@@ -88,7 +88,8 @@ def _bodies(now_s: float) -> tuple[str, str]:
     inside = next((time_s for time_s in (now_s, 20 * _YEAR_S, 0.0) if known(time_s)), None)
     if inside is None:
         raise InputError("no ephemeris for this century")
-    first, last = edge(inside, -50 * _YEAR_S), edge(inside, 200 * _YEAR_S)
+    first = edge(inside, -50 * _YEAR_S)
+    last = edge(inside, 200 * _YEAR_S)
     return f"{format_date(first)} to {format_date(last)}", "" if inside == now_s else "That leaves out today."
 
 

@@ -67,7 +67,8 @@ def _dsst(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float) -> A
 
 
 def coordinate_numbers(coordinates: Any) -> list[float]:
-    position, velocity = coordinates.getPosition(), coordinates.getVelocity()
+    position = coordinates.getPosition()
+    velocity = coordinates.getVelocity()
     return [position.getX(), position.getY(), position.getZ(), velocity.getX(), velocity.getY(), velocity.getZ()]
 
 

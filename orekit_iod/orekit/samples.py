@@ -84,5 +84,6 @@ def gravity_coefficients(degree: int, order: int) -> tuple[float, Floats, Floats
     cosine, sine = np.zeros((2, degree + 1, degree + 1))
     for n in range(2, degree + 1):
         for m in range(min(n, order) + 1):
-            cosine[n, m], sine[n, m] = harmonics.getNormalizedCnm(n, m), harmonics.getNormalizedSnm(n, m)
+            cosine[n, m] = harmonics.getNormalizedCnm(n, m)
+            sine[n, m] = harmonics.getNormalizedSnm(n, m)
     return float(provider.getAe()), cosine, sine

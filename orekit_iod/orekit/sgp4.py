@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import DAY
-from orekit_iod.core.elements import ElementSet
+from orekit_iod.core.element_set import ElementSet
 from orekit_iod.orekit.context import GCRF, to_date
 from orekit_iod.orekit.propagators import FAILURES, coordinate_numbers
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.optimize import least_squares
 
+from orekit_iod.constants import DAY, MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import DAY, MU
-from orekit_iod.core.elements import ElementSet
+from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.orbit import keplerian_elements
 from orekit_iod.orekit import sgp4
 from orekit_iod.orekit.conversions import rotations_to_gcrf
@@ -25,7 +25,8 @@ def fit_element_set(epoch_s: float, times_s: Floats, states_si: Floats) -> Eleme
     to_gcrf = rotations_to_gcrf("TEME", times_s[:1])[0]
     a, e, i, node, perigee, mean = keplerian_elements((states_si[0].reshape(2, 3) @ to_gcrf).ravel())
     motion = math.sqrt(MU / a**3) * DAY / (2 * math.pi)
-    apse, tilt = e * np.exp(1j * (node + perigee)), math.tan(i / 2) * np.exp(1j * node)
+    apse = e * np.exp(1j * (node + perigee))
+    tilt = math.tan(i / 2) * np.exp(1j * node)
     start = np.array([motion, apse.real, apse.imag, tilt.real, tilt.imag, node + perigee + mean])
 
     def misses(rows: Floats) -> Floats:
@@ -43,7 +44,8 @@ def fit_element_set(epoch_s: float, times_s: Floats, states_si: Floats) -> Eleme
 
 def _element_set(epoch_s: float, unknowns: Floats) -> ElementSet:
     motion, ex, ey, hx, hy, longitude = unknowns.tolist()
-    apse, node = math.atan2(ey, ex), math.atan2(hy, hx)
+    apse = math.atan2(ey, ex)
+    node = math.atan2(hy, hx)
     angles = (2 * math.atan(math.hypot(hx, hy)), node, apse - node, longitude - apse)
     e = min(math.hypot(ex, ey), 0.999)
     return ElementSet(0, "", "", epoch_s, abs(motion), e, *(math.degrees(angle) % 360 for angle in angles))

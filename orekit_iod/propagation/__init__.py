@@ -14,6 +14,6 @@ def make_propagator(name: str = "compiled", forces: ForceModel | None = None) ->
         from orekit_iod.propagation.compiled import CompiledPropagator
 
         return CompiledPropagator(forces)
-    from orekit_iod.propagation.reference import OrekitPropagator
+    from orekit_iod.propagation.orekit import OrekitPropagator
 
     return OrekitPropagator(name, forces)

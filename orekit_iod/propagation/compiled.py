@@ -6,14 +6,14 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from orekit_iod.constants import AU, SOLAR_PRESSURE
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import AU, SOLAR_PRESSURE
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.kernels.forces import Dynamics, field_table
 from orekit_iod.kernels.integrator import propagate_batch
-from orekit_iod.propagation import sky
+from orekit_iod.propagation import almanac
 from orekit_iod.propagation.protocol import as_batch
 
 _STEPS = np.array([10.0, 10.0, 10.0, 1e-3, 1e-3, 1e-3, 1e-2])  # of the differences, in m, m/s and m²/kg
@@ -58,20 +58,21 @@ class CompiledPropagator:
 def dynamics(forces: ForceModel, first_s: ArrayLike, last_s: ArrayLike) -> Dynamics:
     """The force model as kernels take it, for arcs from `first_s` to `last_s` (numbers, or arrays with one an arc)."""
     if forces.is_two_body:
-        return Dynamics(np.zeros((1, 9, 7)), 0.0, sky.SPACING_S, *_constants(forces))
-    firsts = np.floor(np.ravel(first_s) / sky.SPACING_S).astype(int) - 1
-    lasts = np.ceil(np.ravel(last_s) / sky.SPACING_S).astype(int) + 1
-    start, end = int(firsts.min()), int(lasts.max())
+        return Dynamics(np.zeros((1, 9, 7)), 0.0, almanac.SPACING_S, *_constants(forces))
+    firsts = np.floor(np.ravel(first_s) / almanac.SPACING_S).astype(int) - 1
+    lasts = np.ceil(np.ravel(last_s) / almanac.SPACING_S).astype(int) + 1
+    start = int(firsts.min())
+    end = int(lasts.max())
     # Arcs that lie years apart need no table for the time between them.
     spans = frozenset(zip(firsts.tolist(), lasts.tolist(), strict=True) if end - start > 64 else [(start, end)])
-    return Dynamics(_sky_table(start, end, spans), start * sky.SPACING_S, sky.SPACING_S, *_constants(forces))
+    return Dynamics(_sky_table(start, end, spans), start * almanac.SPACING_S, almanac.SPACING_S, *_constants(forces))
 
 
 @lru_cache(maxsize=256)
 def _sky_table(start: int, end: int, spans: frozenset[tuple[int, int]]) -> Floats:
     table = np.full((end - start + 1, 9, 7), np.nan)
     for index in sorted({index for first, last in spans for index in range(first, last + 1)}):
-        table[index - start] = sky.polynomials(index)[:9]
+        table[index - start] = almanac.polynomials(index)[:9]
     return table
 
 

@@ -39,7 +39,8 @@ def as_batch(
     epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The arguments of `propagate` as fresh arrays of shapes (n,), (n, 6), (n,) and (n, m)."""
-    states, times = np.atleast_2d(np.asarray(states_si)), np.atleast_1d(np.asarray(times_s))
+    states = np.atleast_2d(np.asarray(states_si))
+    times = np.atleast_1d(np.asarray(times_s))
     count = len(states)
     shapes = (count,), (count, 6), (count,), (count, times.shape[-1])
     try:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import polynomial
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Flags, Floats
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.propagation import make_propagator
@@ -35,7 +35,8 @@ class Table:
         firsts, which = np.unique(firsts, return_inverse=True)
         nodes = firsts[:, None] + np.arange(count)
         ends = self.times_s[nodes[:, [0, -1]]]
-        middle, half = ends.mean(axis=1, keepdims=True), np.diff(ends) / 2
+        middle = ends.mean(axis=1, keepdims=True)
+        half = np.diff(ends) / 2
         terms = count * (1 + has_velocity)
 
         def basis(x: Floats) -> tuple[Floats, Floats]:
@@ -63,7 +64,8 @@ def gapless_tables(
     periods = 2 * np.pi * np.sqrt(np.minimum(radii[rows[1:]], radii[rows[:-1]]) ** 3 / MU)
     for part in np.split(rows, np.flatnonzero(np.diff(times_s[rows]) > periods / per_revolution) + 1):
         if len(part) >= least_rows:
-            start, stop = max(start_s, times_s[part[0]]), min(stop_s, times_s[part[-1]])
+            start = max(start_s, times_s[part[0]])
+            stop = min(stop_s, times_s[part[-1]])
             if start < stop:
                 yield Table(times_s[part], values_si[part], float(start), float(stop))
 

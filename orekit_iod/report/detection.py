@@ -47,7 +47,8 @@ def detection_figure(picture: SearchPicture, particles: pd.DataFrame, detections
                 axes.plot(ends.real, ends.imag, color="tab:red", linewidth=1.2)
         axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5), xlabel="x (pixels)", ylabel="y (pixels)")
     plane = particles[["range_km", "range_rate_km_s"]].to_numpy()
-    seen, weights = plane[particles["drawn"] == "before"], particles["weight"].to_numpy()
+    seen = plane[particles["drawn"] == "before"]
+    weights = particles["weight"].to_numpy()
     before.plot(*picture.prior.T, ".", color="0.7", markersize=2, label="whole prior")
     before.plot(*seen.T, ".", color="tab:blue", markersize=2, label="in the frame")
     before.legend(markerscale=5, loc="upper left")
@@ -67,7 +68,8 @@ def detection_figure(picture: SearchPicture, particles: pd.DataFrame, detections
 def _blocks(image: np.ndarray) -> tuple[np.ndarray, tuple[float, float, float, float]]:
     """An image cut into about as many blocks as the figure has dots, along axes 1 and 3, and their extent."""
     step = min(math.ceil(max(image.shape) / _SHOWN_PX), min(image.shape))
-    rows, columns = image.shape[0] // step, image.shape[1] // step
+    rows = image.shape[0] // step
+    columns = image.shape[1] // step
     blocks = image[: rows * step, : columns * step].reshape(rows, step, columns, step)
     return blocks, (-0.5, columns * step - 0.5, -0.5, rows * step - 0.5)
 

@@ -14,8 +14,11 @@ from matplotlib.patches import Patch
 
 from orekit_iod.core.arrays import Floats
 
-_BLUE, _ORANGE, _PALE = "#0072b2", "#d55e00", "#dcebf5"
-_RANGE, _RANGE_RATE = "first range (km)", "first range rate (m/s)"
+_BLUE = "#0072b2"
+_ORANGE = "#d55e00"
+_PALE = "#dcebf5"
+_RANGE = "first range (km)"
+_RANGE_RATE = "first range rate (m/s)"
 _IN_BOUNDS = "semimajor axis within its bounds"
 
 
@@ -24,7 +27,8 @@ def region_figure(admissible: pd.DataFrame, minima: pd.DataFrame, region: Mappin
     figure = _figure(f"Admissible region of {name}", 7.5)
     axes = figure.subplots()
     x, y, a, e = _grids(admissible, "first_range_km", "range_rate_m_s", "a_km", "e")
-    energy, bounds = -1 / a, [-1 / region["a_min_km"], -1 / region["a_max_km"]]
+    energy = -1 / a
+    bounds = [-1 / region["a_min_km"], -1 / region["a_max_km"]]
     room = np.minimum((energy - bounds[0]) * (bounds[1] - energy) / np.ptp(bounds) ** 2, region["e_max"] - e)
     axes.contourf(x, y, room, [0, math.inf], colors=[_PALE])
     axes.contour(x, y, energy, bounds, colors=_BLUE, linestyles="solid")
@@ -84,7 +88,8 @@ def loss_figure(topography: pd.DataFrame, path: pd.DataFrame, title: str) -> Fig
         table.assign(change=table["second_range_km"] - table["first_range_km"]) for table in (topography, path)
     )
     least = max(topography["loss"].min(), 1.0)
-    colours, panels = LogNorm(least, 1e5 * least, clip=True), figure.subplots(1, 2)
+    colours = LogNorm(least, 1e5 * least, clip=True)
+    panels = figure.subplots(1, 2)
     for axes, (view, heading) in zip(panels, {"region": "Whole region", "minimum": "Best search"}.items(), strict=True):
         x, y, loss = _grids(topography[topography["view"] == view], "first_range_km", "change", "loss")
         mesh = axes.pcolormesh(x, y, loss, norm=colours, cmap="viridis_r", rasterized=True)
@@ -95,7 +100,8 @@ def loss_figure(topography: pd.DataFrame, path: pd.DataFrame, title: str) -> Fig
             axes.plot(*points[0], "o", color="white", markeredgecolor="black", label="first guess")
             axes.plot(*points[-1], "*", color="black", markeredgecolor="white", markersize=12, label="minimum")
         for end in path.drop_duplicates("search", keep="last").drop_duplicates("revolutions").itertuples():
-            place, box = (end.first_range_km, end.change), {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            place = (end.first_range_km, end.change)
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             axes.annotate(f"{end.revolutions:.2f} rev", place, (8, 8), textcoords="offset points", bbox=box, size=8)
         axes.set(xlabel=_RANGE, ylabel="second less first range (km)", title=heading)
     figure.colorbar(mesh, ax=panels, label="squared Mahalanobis distance", extend="max")
@@ -121,5 +127,6 @@ def _grids(table: pd.DataFrame, *columns: str) -> list[Floats]:
 
 
 def _shade(axes: Axes, shots: pd.DataFrame, region: Mapping[str, float]) -> None:
-    within, height = shots["a_km"].between(region["a_min_km"], region["a_max_km"]), axes.get_xaxis_transform()
+    within = shots["a_km"].between(region["a_min_km"], region["a_max_km"])
+    height = axes.get_xaxis_transform()
     axes.fill_between(shots["range_rate_m_s"], 0, 1, where=within, color=_PALE, transform=height, label=_IN_BOUNDS)

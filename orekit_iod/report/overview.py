@@ -10,7 +10,8 @@ from matplotlib.ticker import FormatStrFormatter
 from orekit_iod.core.arrays import Floats, Ints
 
 ORBIT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "amr_m2_kg", "amr_sigma_m2_kg", "rms_arcsec", "position_sigma_km"]
-_LEAST_AMR, _LEAST_E = 1e-3, 1e-5
+_LEAST_AMR = 1e-3
+_LEAST_E = 1e-5
 
 
 def overview_figures(points: pd.DataFrame, owners: "pd.Series", orbits: pd.DataFrame, what: str) -> dict[str, Figure]:
@@ -32,7 +33,9 @@ def overview_figures(points: pd.DataFrame, owners: "pd.Series", orbits: pd.DataF
 def sky_map(points: pd.DataFrame, owners: "pd.Series") -> Figure:
     tracklets = points.drop_duplicates("tracklet")
     numbers = owners.reindex(tracklets["tracklet"]).fillna(-1).to_numpy(int)
-    ra, dec, linked = tracklets["ra_deg"].to_numpy(), tracklets["dec_deg"].to_numpy(), numbers >= 0
+    ra = tracklets["ra_deg"].to_numpy()
+    dec = tracklets["dec_deg"].to_numpy()
+    linked = numbers >= 0
     ra = _unbroken(ra)
     axes = _axes("Right ascension (deg)", "Declination (deg)", width=12.0)
     axes.scatter(ra[~linked], dec[~linked], s=_size(len(ra)), c="0.65", marker="x", linewidths=0.7)
@@ -53,9 +56,11 @@ def planes(orbits: pd.DataFrame) -> Figure:
 
 def shapes(orbits: pd.DataFrame) -> Figure:
     axes = _axes("Area-to-mass ratio (m²/kg)", "Eccentricity")
-    amr, e = orbits["amr_m2_kg"].clip(lower=_LEAST_AMR), orbits["e"].clip(lower=_LEAST_E)
+    amr = orbits["amr_m2_kg"].clip(lower=_LEAST_AMR)
+    e = orbits["e"].clip(lower=_LEAST_E)
     vague = (orbits["amr_sigma_m2_kg"] > np.maximum(0.3 * amr, 0.02)).to_numpy()
-    colours, size = _colours(orbits["owner"].to_numpy()), _size(len(orbits))
+    colours = _colours(orbits["owner"].to_numpy())
+    size = _size(len(orbits))
     axes.scatter(amr[vague], e[vague], s=size, facecolors="none", edgecolors=colours[vague], linewidths=0.6, alpha=0.6)
     axes.scatter(amr[~vague], e[~vague], s=size, c=colours[~vague], linewidths=0)
     axes.set(xscale="log", yscale="log", xlim=(0.7 * _LEAST_AMR, 100), ylim=(0.7 * _LEAST_E, 1))

@@ -15,7 +15,8 @@ from orekit_iod.core.arrays import Floats
 _ROOT = " (Earth radii / √h)"
 _LABELS = ("L (Earth radii² / h)", "l (rad)", f"G{_ROOT}", f"g{_ROOT}", f"H{_ROOT}", f"h{_ROOT}")
 _COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#999999")
-_OVERLAP, _TRUTH = "#0040c0", "#f0d000"
+_OVERLAP = "#0040c0"
+_TRUTH = "#f0d000"
 _CORNERS = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
 
 

@@ -57,7 +57,9 @@ def error_figure(errors: pd.DataFrame) -> Figure:
     objects = errors.groupby("object", sort=False)
     for panel, (axis, label) in zip(panels, _TRACK_AXES.items(), strict=True):
         for index, (_, rows) in enumerate(objects):
-            days, band, colour = rows["days_from_epoch"], 3 * rows[f"{axis}_sigma_km"], f"C{index % _MOST_NAMED}"
+            days = rows["days_from_epoch"]
+            band = 3 * rows[f"{axis}_sigma_km"]
+            colour = f"C{index % _MOST_NAMED}"
             panel.plot(days, rows[f"{axis}_km"], color=colour, linewidth=1, marker="." if len(rows) == 1 else "")
             if len(objects) <= 3 * _MOST_NAMED:
                 panel.fill_between(days, -band, band, color=colour, alpha=0.2 / len(objects) ** 0.5, linewidth=0)

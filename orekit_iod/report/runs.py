@@ -35,7 +35,8 @@ def pairs_page(
 
 
 def catalog_page(summary: str, observations: Observations, tables: Mapping[str, pd.DataFrame], settings: Record) -> str:
-    objects, members = tables["objects"], tables["members"]
+    objects = tables["objects"]
+    members = tables["members"]
     owners = pd.Series(pd.Index(objects["object"]).get_indexer(members["object"]), index=members["tracklet"])
     figures = overview_figures(observations.table, owners, objects.assign(owner=range(len(objects))), "object")
     shown = [

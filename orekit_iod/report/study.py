@@ -56,12 +56,14 @@ def found_figure(cells: pd.DataFrame, along: str, panels: Sequence[str]) -> Figu
     rows = math.ceil(len(groups) / columns)
     figure = Figure((_WIDTH_IN if columns > 1 else 4.6, 1.1 + 1.9 * rows), layout="constrained")
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    ticks, styles = pd.Index(cells[along].unique()), _styles(cells["solver"].unique())
+    ticks = pd.Index(cells[along].unique())
+    styles = _styles(cells["solver"].unique())
     shifts = dict(zip(styles, np.linspace(-0.25, 0.25, len(styles) + 2)[1:-1], strict=True))
     name, unit = _LABELS[along]
     for index, (axes, (values, panel)) in enumerate(zip(grid, groups, strict=False)):
         for solver, own in panel.groupby("solver", sort=False):
-            x, share = ticks.get_indexer(own[along]) + shifts[solver], own["found_share"].to_numpy()
+            x = ticks.get_indexer(own[along]) + shifts[solver]
+            share = own["found_share"].to_numpy()
             axes.vlines(x, own["found_low"], own["found_high"], styles[solver]["color"], linewidth=0.7, alpha=0.6)
             axes.plot(x, share, label=solver, linewidth=0.9, markersize=3.5, **styles[solver])
         parts = [
@@ -92,7 +94,8 @@ def solvers_figure(trials: pd.DataFrame) -> Figure:
 
     `trials` has `solver`, `amr`, `same_object`, `accepted`, `reason`, `position_error_km` and `cpu_ms`.
     """
-    true, styles = trials[trials["same_object"]], _styles(trials["solver"].unique())
+    true = trials[trials["same_object"]]
+    styles = _styles(trials["solver"].unique())
     groups = list(true.groupby(["amr", "solver"], sort=False))
     stages = true.loc[~true["accepted"], "reason"].value_counts().index
     figure = Figure((_WIDTH_IN, 1.0 + 0.25 * len(groups) + 0.18 * math.ceil(len(stages) / 2)), layout="constrained")
@@ -104,7 +107,8 @@ def solvers_figure(trials: pd.DataFrame) -> Figure:
     shares = np.array([[(own["reason"] == stage).mean() for _, own in groups] for stage in stages])
     hatches = itertools.cycle(["", "////", "", "....", "", "xxxx"])
     for index, (stage, hatch) in enumerate(zip(stages, hatches, strict=False)):
-        shade, left = str(0.25 + 0.7 * index / max(len(stages) - 1, 1)), shares[:index].sum(axis=0)
+        shade = str(0.25 + 0.7 * index / max(len(stages) - 1, 1))
+        left = shares[:index].sum(axis=0)
         lost.barh(range(len(groups)), shares[index], 0.6, left, label=stage, color=shade, hatch=hatch, ec="k", lw=0.4)
     several = true["amr"].nunique() > 1
     error.set_yticks(range(len(groups)), [solver + f", AMR {amr}" * several for (amr, solver), _ in groups])

@@ -1,1 +1,1 @@
-"""Simulated surveys, and the study that compares the methods on them."""
+"""The study that compares the methods on simulated pairs."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from orekit_iod import __version__
-from orekit_iod.formats.results import write_file
+from orekit_iod.formats.text.output import write_file
 
 log = logging.getLogger(__name__)
 FOLDER = ".checkpoints"

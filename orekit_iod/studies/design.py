@@ -12,12 +12,12 @@ from typing import Any
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import PRESETS
-from orekit_iod.formats.text import FilePath, TextFile, quoted, read_text
+from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
 from orekit_iod.iod.methods import DISCRIMINATORS, METHODS
 from orekit_iod.propagation import PROPAGATORS
-from orekit_iod.studies.distributions import sampler
-from orekit_iod.studies.population import LIMITS
-from orekit_iod.studies.scenes import AXES, Scene
+from orekit_iod.simulation.distributions import sampler
+from orekit_iod.simulation.population import LIMITS
+from orekit_iod.studies.samples import AXES, Scene
 
 DEFAULT_STUDY = Path(__file__).with_name("thesis.toml")
 MAX_TRIALS = 5_000_000
@@ -143,7 +143,8 @@ def read_design(
 ) -> tuple[list[Experiment], dict[str, str]]:
     """The experiments of a TOML file, or of a mapping like one, and the file's hash. `pairs` overrides the file."""
     if isinstance(source, Mapping):
-        file, top = TextFile("", ""), dict(source)
+        file = TextFile("", "")
+        top = dict(source)
     else:
         file = read_text(DEFAULT_STUDY if source is None else source)
         top = _parse(file)

@@ -9,24 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.parallel import Pool, Progress, Scheduler, core_count, slices
+from orekit_iod.core.processes import worker_processes
 from orekit_iod.core.time import parse_utc
-from orekit_iod.formats.results import Content, write_results
-from orekit_iod.formats.text import FilePath
-from orekit_iod.propagation import sky
+from orekit_iod.formats.text.files import FilePath
+from orekit_iod.formats.text.output import Content
+from orekit_iod.propagation import almanac
+from orekit_iod.results.folder import write_results
 from orekit_iod.studies import checkpoints, tables
 from orekit_iod.studies.design import Experiment, Solver, read_design
-from orekit_iod.studies.processes import worker_processes
-from orekit_iod.studies.scenes import AXES, Sample, Scene, draw_sample
+from orekit_iod.studies.samples import AXES, Sample, Scene, draw_sample
 from orekit_iod.studies.trials import run_trials
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
-_BATCH, _SLOW_BATCH = 20, 4  # pairs in one task, with the compiled propagator and with Orekit's
+# pairs in one task, with the compiled propagator and with Orekit's
+_BATCH = 20
+_SLOW_BATCH = 4
 _MAX_CORES = 16  # unless more are asked for: each process holds a JVM
 _WAVE = 10  # tasks for each core between two checkpoints
 _STAGE = "Trying pairs"
@@ -134,7 +137,7 @@ def run_study(
     chosen = [require_choice("experiment", name, names) for name in ([only] if isinstance(only, str) else only)]
     experiments = [experiment for experiment in experiments if experiment.name in (chosen or names)]
     for year in {experiment.settings["year"] for experiment in experiments}:
-        sky.check_coverage(start := parse_utc(f"{year}-01-01"), start + 365 * DAY)
+        almanac.check_coverage(start := parse_utc(f"{year}-01-01"), start + 365 * DAY)
     tasks = [task for experiment in experiments for task in _tasks(experiment)]
     done = _run(tasks, None if resume_in is None else Path(resume_in), Pool(workers, progress, scheduler), processes)
 
@@ -152,7 +155,8 @@ def run_study(
 
 
 def _tasks(experiment: Experiment) -> list[_Task]:
-    pairs, decoys = experiment.settings["pairs"], experiment.settings["decoys"]
+    pairs = experiment.settings["pairs"]
+    decoys = experiment.settings["decoys"]
     size = _BATCH if set(experiment.settings["propagators"]) <= {"auto", "compiled"} else _SLOW_BATCH
     return [
         _Task(

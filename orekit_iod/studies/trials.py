@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, unit_vectors
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import STATE_COLUMNS, Orbit
 from orekit_iod.core.time import parse_utc
-from orekit_iod.iod.correlation import Correlation, correlate
-from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.pipelines.correlate import correlate
+from orekit_iod.propagation import almanac, make_propagator
+from orekit_iod.results.correlation import Correlation
+from orekit_iod.simulation.truth import TRUE_FORCES, two_body_states
 from orekit_iod.studies.design import Solver
-from orekit_iod.studies.scenes import Sample
-from orekit_iod.studies.truth import TRUE_FORCES, two_body_states
+from orekit_iod.studies.samples import Sample
 
-VERIFIED_SIGMAS, CONSISTENT_SIGMAS = 3.0, 4.0
+VERIFIED_SIGMAS = 3.0
+CONSISTENT_SIGMAS = 4.0
 _warm: set[Solver] = set()
 
 
@@ -58,10 +60,12 @@ def _judge(sample: Sample, pairs: pd.DataFrame, result: Correlation) -> dict[str
     errors = np.full((len(pairs), 3), np.nan)
     verified, consistent = np.zeros((2, len(pairs)), dtype=bool)
     solutions = result.solutions
-    states, sigmas = solutions[STATE_COLUMNS].to_numpy(float), solutions["position_sigma_km"].to_numpy(float)
+    states = solutions[STATE_COLUMNS].to_numpy(float)
+    sigmas = solutions["position_sigma_km"].to_numpy(float)
     for row, pair in enumerate(pairs.itertuples()):
         if pair.same_object and len(own := np.flatnonzero(solutions["first"] == pair.first)):
-            truth, best = sample.orbits[pair.pair], Orbit.from_row(solutions.iloc[own[0]])
+            truth = sample.orbits[pair.pair]
+            best = Orbit.from_row(solutions.iloc[own[0]])
             verified[row] = _fits_under_true_forces(best, sample, [pair.first, pair.second])
             epochs = np.array([parse_utc(text) for text in solutions["epoch_utc"].iloc[own]])
             # Over half a tracklet, Kepler's laws are right to metres, or a few hundred for an hour at 30 m²/kg.
@@ -86,11 +90,13 @@ def _judge(sample: Sample, pairs: pd.DataFrame, result: Correlation) -> dict[str
 
 def _fits_under_true_forces(orbit: Orbit, sample: Sample, tracklets: list[str]) -> bool:
     """A wrong force model can fit two tracklets with a wrong orbit, which the right one then carries past them."""
-    table, (station,) = sample.observations.table, sample.observations.stations.values()
+    table = sample.observations.table
+    (station,) = sample.observations.stations.values()
     points = table[table["tracklet"].isin(tracklets)]
-    times, propagator = points["time_s"].to_numpy(), make_propagator("compiled", TRUE_FORCES["compiled"])
+    times = points["time_s"].to_numpy()
+    propagator = make_propagator("compiled", TRUE_FORCES["compiled"])
     states = propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times)[0]
-    computed = apparent_directions(states, sky.station_states(station, times)[:, :3])
+    computed = apparent_directions(states, almanac.station_states(station, times)[:, :3])
     observed = unit_vectors(np.radians(points["ra_deg"].to_numpy()), np.radians(points["dec_deg"].to_numpy()))
     sigmas = np.linalg.norm(observed - computed, axis=1) / (points["sigma_arcsec"].to_numpy() * ARCSEC)
     return all(np.median(sigmas[points["tracklet"] == name]) <= VERIFIED_SIGMAS for name in tracklets)

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from orekit_iod import ForceModel
+from orekit_iod.constants import AU, EARTH_RADIUS, SOLAR_PRESSURE
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import AU, EARTH_RADIUS, SOLAR_PRESSURE
 from orekit_iod.orekit import dynamics
 from orekit_iod.orekit.context import earth, from_coordinates, to_date, to_orbit
 from orekit_iod.propagation.protocol import as_batch
@@ -24,7 +24,9 @@ from org.orekit.utils import Constants
 
 class OrekitPeer:
     def __init__(self, name: str, forces: ForceModel) -> None:
-        self.name, self.forces, self._gravity = name, forces, dynamics.gravity_models(forces)
+        self.name = name
+        self.forces = forces
+        self._gravity = dynamics.gravity_models(forces)
 
     def propagate(self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike) -> Floats:
         epochs, states, ratios, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
@@ -40,7 +42,9 @@ class OrekitPeer:
         return result
 
     def _propagator(self, epoch_s: float, state: Floats, amr_m2_kg: float) -> NumericalPropagator:
-        orbit, sun, body = to_orbit(epoch_s, state), CelestialBodyFactory.getSun(), dynamics.cannonball(amr_m2_kg)
+        orbit = to_orbit(epoch_s, state)
+        sun = CelestialBodyFactory.getSun()
+        body = dynamics.cannonball(amr_m2_kg)
         tolerances = ToleranceProvider.getDefaultToleranceProvider(0.1).getTolerances(orbit, OrbitType.EQUINOCTIAL)
         propagator = NumericalPropagator(DormandPrince853Integrator(1e-3, 86400.0, tolerances[0], tolerances[1]))
         if self.name == "stock":

@@ -11,10 +11,10 @@ from astropy.table import QTable
 from astropy.time import Time
 from astropy.utils import data, iers
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import ra_dec
 from orekit_iod.core.arrays import Flags, Ints
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import ARCSEC
+from orekit_iod.tracklets.attributable import Attributable
 
 iers.conf.auto_download = data.conf.allow_internet = False
 
@@ -26,7 +26,8 @@ PRIORS = [rvsampler.EquinoctialExEyPrior(0.15), rvsampler.APrior(42164e3, 1000e3
 
 def _table(attributables: Attributable, floor_arcsec: float) -> QTable:
     """The floor is added to the angles' errors, and spread over ten minutes to the rates'."""
-    (ra, dec), rates = ra_dec(attributables.direction), attributables.sky_rates.T
+    ra, dec = ra_dec(attributables.direction)
+    rates = attributables.sky_rates.T
     sigmas = np.sqrt(np.einsum("nii->in", attributables.covariance))
     sigmas = np.hypot(sigmas, floor_arcsec * ARCSEC * np.array([[1], [1], [1 / 600], [1 / 600]]))
     angles = {"ra": ra, "dec": dec, "dra": sigmas[0], "ddec": sigmas[1]}

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from orekit_iod.core.station import Station
-from orekit_iod.formats.observations import read_observations
+from orekit_iod.formats.observations.files import read_observations
 
 SITE = Station("0451", 46.9, 7.5, 950.0)
 SITES_CSV = "station,lat_deg,lon_deg,alt_m\n0451,46.9,7.5,950\n"

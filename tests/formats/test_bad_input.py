@@ -8,8 +8,8 @@ import pytest
 from formats.night import SITE, SITES_CSV, TDM, assert_same, read, saved, table
 
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats import text
-from orekit_iod.formats.observations import read_observations
+from orekit_iod.formats.observations.files import read_observations
+from orekit_iod.formats.text import files as text
 
 CLEAN = table()
 HEAD, *ROWS = CLEAN.splitlines(keepends=True)

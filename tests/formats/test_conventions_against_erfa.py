@@ -7,11 +7,11 @@ import pytest
 from astropy_iers_data import IERS_B_FILE
 from formats.night import IOD, SITE, assert_same, read, saved, table, tdm
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import unit_vectors
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.time import parse_utc
-from orekit_iod.formats.conventions import refraction
-from orekit_iod.formats.observations import read_observations, write_observations
+from orekit_iod.formats.observations.conventions import refraction
+from orekit_iod.formats.observations.files import read_observations, write_observations
 
 erfa = pytest.importorskip("erfa")
 TAG = "2020-09-12T21:30:00"

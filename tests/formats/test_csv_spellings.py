@@ -11,7 +11,7 @@ from formats.night import HEADER, POINTS, SITE, assert_same, read, sexagesimal, 
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import parse_utc
-from orekit_iod.formats.observations import read_observations
+from orekit_iod.formats.observations.files import read_observations
 
 CLEAN = table()
 HEAD, *ROWS = CLEAN.splitlines(keepends=True)

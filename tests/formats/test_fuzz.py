@@ -12,9 +12,9 @@ import pytest
 from formats.night import HEADER, IOD, MPC, RES, SITE, SITES_CSV, TDM, read, saved, sexagesimal, table, tdm
 
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats.observations import observations_csv, observations_tdm
-from orekit_iod.formats.pairs import read_pairs
-from orekit_iod.formats.stations import read_stations
+from orekit_iod.formats.observations.files import observations_csv, observations_tdm
+from orekit_iod.formats.observations.pairs import read_pairs
+from orekit_iod.formats.observations.stations import read_stations
 
 SITES = [replace(SITE, refraction="uncorrected", aberration="uncorrected", time_bias_s=0.5)]
 SCRAPS = [

@@ -6,8 +6,8 @@ from formats.night import SITES_CSV, saved
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
-from orekit_iod.formats.pairs import read_pairs
-from orekit_iod.formats.stations import read_stations
+from orekit_iod.formats.observations.pairs import read_pairs
+from orekit_iod.formats.observations.stations import read_stations
 
 
 @pytest.mark.parametrize(

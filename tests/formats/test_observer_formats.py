@@ -7,7 +7,7 @@ from formats.night import IOD, MPC, RES, SITE, TDM, assert_same, read, saved, ta
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import parse_utc
-from orekit_iod.formats.observations import read_observations
+from orekit_iod.formats.observations.files import read_observations
 
 TAG = "2025-09-12T21:30:00.25"
 TIME = parse_utc(TAG)

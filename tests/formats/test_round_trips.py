@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS, Observations
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
-from orekit_iod.formats.observations import observations_csv, observations_tdm, read_observations
-from orekit_iod.formats.stations import read_stations, stations_csv
-from orekit_iod.formats.times import parse_times
-from orekit_iod.formats.values import as_texts
+from orekit_iod.formats.observations.files import observations_csv, observations_tdm, read_observations
+from orekit_iod.formats.observations.stations import read_stations, stations_csv
+from orekit_iod.formats.text.times import parse_times
+from orekit_iod.formats.text.values import as_texts
 
 AWKWARD = ["=1+1", "'=1", "../x", "@a", "-1", "007", "NA", "1e5", "#1", 'a,"b";c', "<a>&amp;", "COMMENT x", "tracklet"]
 NAMES = st.sampled_from(AWKWARD) | st.text(st.characters(categories="LNPS"), min_size=1, max_size=8).map(

@@ -3,13 +3,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from orekit_iod.constants import MU
 from orekit_iod.core.angles import sky_axes
-from orekit_iod.core.constants import MU
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import parse_utc
 from orekit_iod.imaging.simulation import observe, simulate_frame
-from orekit_iod.propagation import sky
+from orekit_iod.propagation import almanac
 
 pytest.importorskip("astropy")
 
@@ -24,7 +24,7 @@ class Scene:
     @property
     def orbit(self):
         epoch = parse_utc(self.start)
-        up = sky.station_states(self.station, epoch)[:3] * [1, 1, 0]
+        up = almanac.station_states(self.station, epoch)[:3] * [1, 1, 0]
         up /= np.linalg.norm(up)
         east, north = sky_axes(up)
         state = np.append(42164e3 * up, np.sqrt(MU / 42164e3) * (0.99 * east + 0.12 * north))

@@ -8,26 +8,26 @@ from astropy.coordinates import GCRS
 from astropy.time import Time
 from astropy.utils import iers
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, normalised, sky_axes, unit_vectors
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import parse_utc
-from orekit_iod.formats.fits import read_frame
-from orekit_iod.formats.observations import read_observations, write_observations
-from orekit_iod.formats.stations import stations_csv
+from orekit_iod.formats.images.frames import read_frame
+from orekit_iod.formats.observations.files import read_observations, write_observations
+from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.imaging.detection import detect
 from orekit_iod.imaging.simulation import observe, plant_streak, simulate_frame, simulate_handoff
 from orekit_iod.imaging.view import View
-from orekit_iod.propagation import make_propagator, sky
+from orekit_iod.propagation import almanac, make_propagator
 
 PLACE = [147.8, 115.9]
 
 
 def misses_arcsec(orbit, station, times_s, rows):
     states = make_propagator().propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times_s)[0]
-    truth = apparent_directions(states, sky.station_states(station, times_s)[:, :3])
+    truth = apparent_directions(states, almanac.station_states(station, times_s)[:, :3])
     return np.linalg.norm(truth - unit_vectors(*np.radians(rows[["ra_deg", "dec_deg"]].to_numpy().T)), axis=1) / ARCSEC
 
 
@@ -78,8 +78,8 @@ def test_noise_alarms_no_more_often_than_allowed(scene):
 
 def test_a_stopped_telescope_holds_the_ground_still(scene):
     view = View.of(scene.frame(), scene.station, "fixed")
-    fixed = view.axis @ sky.itrf_to_gcrf(view.middle_s)
-    assert np.ptp(view.paths(sky.itrf_to_gcrf(view.times_s) @ fixed), axis=0).max() < 0.01
+    fixed = view.axis @ almanac.itrf_to_gcrf(view.middle_s)
+    assert np.ptp(view.paths(almanac.itrf_to_gcrf(view.times_s) @ fixed), axis=0).max() < 0.01
 
 
 def test_aberration_agrees_with_astropy(scene):

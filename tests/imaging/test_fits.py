@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import ra_dec, unit_vectors
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import parse_utc
-from orekit_iod.formats import fits as reader
-from orekit_iod.formats.fits import read_frame
+from orekit_iod.formats.images import frames as reader
+from orekit_iod.formats.images.frames import read_frame
 
 PLATE = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 0.01, "CRVAL2": 30.0, "CRPIX1": 21.0, "CRPIX2": 11.0}
 PLATE |= {"CD1_1": -1e-3, "CD2_2": 1e-3}

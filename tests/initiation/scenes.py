@@ -5,10 +5,10 @@ import pandas as pd
 from synthetic import SITE
 
 from orekit_iod import ForceModel, Observations, make_propagator
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, normalised, ra_dec, sky_axes, sky_residuals
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS
-from orekit_iod.propagation.sky import station_states
+from orekit_iod.propagation.almanac import station_states
 
 
 def detections(orbit, name, hours, *, observer=None, rates=False, forces=None, noise=1.0, site=SITE):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised, unit_vectors
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.core.region import Region
 from orekit_iod.kernels.hypotheses import LEAST_A, LEAST_E, PARABOLIC, PASSED, PLANE, screen_pairs

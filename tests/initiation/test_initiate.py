@@ -12,9 +12,9 @@ from synthetic import EQUINOX, SITE, overhead, track
 
 from orekit_iod import ForceModel, InputError, Orbit, Station, read_observations
 from orekit_iod.core.resources import bundled
-from orekit_iod.formats.stations import stations_csv
+from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.linking.initiation.groups import assign
-from orekit_iod.linking.initiation.run import initiate
+from orekit_iod.pipelines.initiate import initiate
 
 TWO_BODY = ForceModel.two_body()
 ORBITS = {

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from synthetic import EQUINOX, SOLSTICE, observations, overhead, pair, period, track
 
 from orekit_iod import InputError, Orbit, correlate, read_observations
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.core.resources import bundled
 
 EXAMPLE = bundled("examples")

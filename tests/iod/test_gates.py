@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from synthetic import EQUINOX, observations, overhead, pair, track
 
 from orekit_iod import Region
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.iod import gates
-from orekit_iod.iod.tracklets import prepare_tracklets
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 share = st.floats(0, 1)
 

@@ -6,7 +6,7 @@ import numpy as np
 import synthetic
 from synthetic import SOLSTICE, overhead
 
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.propagation import make_propagator
 

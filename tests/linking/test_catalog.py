@@ -10,8 +10,8 @@ from synthetic import EQUINOX, SITE, SOLSTICE, overhead
 
 from orekit_iod import InputError, Station, make_propagator, read_observations
 from orekit_iod.core.angles import apparent_directions, ra_dec
-from orekit_iod.linking.cataloguing import catalog
-from orekit_iod.propagation import sky
+from orekit_iod.pipelines.catalog import catalog
+from orekit_iod.propagation import almanac
 
 
 def mahalanobis_squared(ours, true):
@@ -63,7 +63,7 @@ def test_two_stations_may_see_an_object_at_the_same_time():
     orbit, teide = OBJECTS["drifter"], Station("TEIDE", 28.3, -16.51, 2390)
     here = synthetic.observations(*visits("here", orbit, [0, 1], [0.0])).table
     states = make_propagator().propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, here["time_s"])[0]
-    ra, dec = np.degrees(ra_dec(apparent_directions(states, sky.station_states(teide, here["time_s"])[:, :3])))
+    ra, dec = np.degrees(ra_dec(apparent_directions(states, almanac.station_states(teide, here["time_s"])[:, :3])))
     there = here.assign(tracklet="t" + here["tracklet"], station="TEIDE", ra_deg=ra, dec_deg=dec)
     both = replace(synthetic.observations(here, there), stations={SITE.name: SITE, "TEIDE": teide})
     assert list(objects_of(catalog(both, propagator="compiled")).values()) == [["here", "here", "there", "there"]]

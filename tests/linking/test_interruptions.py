@@ -11,9 +11,9 @@ from linking.scenes import survey, write
 from orekit_iod import InputError, correlate
 from orekit_iod.core import cluster
 from orekit_iod.linking import checkpoint
-from orekit_iod.linking.cataloguing import catalog
 from orekit_iod.linking.passes import PASSES
-from orekit_iod.linking.result import read_catalog
+from orekit_iod.pipelines.catalog import catalog
+from orekit_iod.results.catalog import read_catalog
 from orekit_iod.studies.study import run_study
 
 DESIGN = {"pairs": 2, "amr_m2_kg": 0.1, "revolutions": 1, "methods": ["direct"], "decoys": 1}

@@ -10,13 +10,14 @@ from linking.scenes import survey
 from synthetic import SOLSTICE, overhead
 
 from orekit_iod import ForceModel, Region
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.core.parallel import Pool
-from orekit_iod.iod.refinement import Prior
-from orekit_iod.iod.tracklets import prepare_tracklets
-from orekit_iod.linking.ledger import Ledger
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.seeds import _neighbours, find_seeds
-from orekit_iod.linking.survey import Survey, Track, observing_clock, with_shared_error
+from orekit_iod.linking.survey import Survey, Track, observing_clock
+from orekit_iod.tracklets.errors import with_shared_error
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 share = st.floats(0, 1)
 
@@ -75,8 +76,8 @@ GROUPS = [
 
 @given(st.permutations(GROUPS))
 def test_conflicts_end_the_same_way_in_whatever_order_the_tracks_arrive(groups):
-    ledger = Ledger(4, scored)
+    assignment = Assignment(4, scored)
     for group in groups:
-        ledger.offer(scored([Track(group, np.zeros(8), 0.0)]))
-    assert sorted(ledger.standing) == [(0, 1, 2, 3, 4, 5, 6), (10, 11, 12, 13, 14)]
-    assert ledger.owner == {k: group for group in ledger.standing for k in group}
+        assignment.offer(scored([Track(group, np.zeros(8), 0.0)]))
+    assert sorted(assignment.standing) == [(0, 1, 2, 3, 4, 5, 6), (10, 11, 12, 13, 14)]
+    assert assignment.owner == {k: group for group in assignment.standing for k in group}

@@ -11,10 +11,10 @@ from linking.scenes import OBJECTS, kicked, name_of, objects_of, survey, visits,
 from synthetic import SITE
 
 from orekit_iod import InputError, read_observations
-from orekit_iod.core.constants import DAY
-from orekit_iod.formats.orbits import read_orbits
-from orekit_iod.linking.cataloguing import catalog
-from orekit_iod.linking.result import read_catalog
+from orekit_iod.constants import DAY
+from orekit_iod.pipelines.catalog import catalog
+from orekit_iod.results.catalog import read_catalog
+from orekit_iod.results.orbits import read_orbits
 
 VERSION_1 = Path(__file__).with_name("catalog-version-1")
 

@@ -3,8 +3,8 @@ import pytest
 from synthetic import SOLSTICE, observations, overhead, period, track
 
 from orekit_iod import InputError
-from orekit_iod.iod.diagnosis import diagnose_pair
 from orekit_iod.iod.obviod.shots import NO_BRACKET
+from orekit_iod.pipelines.diagnose_pair import diagnose_pair
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ODD_NAME = r"$\oops$"

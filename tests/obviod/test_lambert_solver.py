@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from orekit_iod.core.constants import MU
+from orekit_iod.constants import MU
 from orekit_iod.kernels.lambert import solve_lambert
 
 DER = [22592.145603, -1599.915239, -19783.950506], [1922.067697, 4054.157051, -8925.727465], 36000

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from synthetic import EQUINOX, SOLSTICE, observations, overhead, pair, period, track
 
 from orekit_iod import correlate, read_observations
-from orekit_iod.iod.lambert import NO_TRANSFER
+from orekit_iod.iod.obviod.lambert import NO_TRANSFER
 from orekit_iod.iod.obviod.shots import NO_BRACKET, OVER_THRESHOLD
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -6,14 +6,15 @@ from synthetic import SOLSTICE, overhead, pair, period
 
 from orekit_iod import Region, make_propagator
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.iod.bisection import follow_all
+from orekit_iod.fitting.least_squares import refine
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.iod.gates import Gates
-from orekit_iod.iod.newton import newton_raphson
 from orekit_iod.iod.obviod.bfgs import Trials, minimise
+from orekit_iod.iod.obviod.bisection import follow_all
 from orekit_iod.iod.obviod.brackets import bisect, range_rate_bounds, subdivide
-from orekit_iod.iod.refinement import Prior, refine
+from orekit_iod.iod.obviod.newton import newton_raphson
 from orekit_iod.iod.search import Search
-from orekit_iod.iod.tracklets import prepare_tracklets
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 WHOLE = np.array([[[-400.0, 0.0], [0.0, 400.0]]])
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sgp4.api import Satrec
 
-from orekit_iod.core.constants import DAY
+from orekit_iod.constants import DAY
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats.text import TextFile
-from orekit_iod.formats.tle import element_set_states, nearest_sets, parse_element_sets, read_element_sets
+from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets, parse_element_sets, read_element_sets
+from orekit_iod.formats.text.files import TextFile
 
 
 def summed(line):

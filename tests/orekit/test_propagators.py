@@ -9,15 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from synthetic import EQUINOX, SOLSTICE, overhead
 
+from orekit_iod.constants import DAY, EARTH_RADIUS, LIGHT_SPEED, MU
 from orekit_iod.core.angles import normalised
-from orekit_iod.core.constants import DAY, EARTH_RADIUS, LIGHT_SPEED, MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.time import parse_utc
-from orekit_iod.propagation import make_propagator, sky
-from orekit_iod.propagation.reference import shadow_check_interval
+from orekit_iod.propagation import almanac, make_propagator
+from orekit_iod.propagation.orekit import shadow_check_interval
 
 GRAZING = parse_utc("2024-02-25T00:00:00")  # the eclipse season begins within two days
 
@@ -118,7 +118,7 @@ def test_orbits_that_escape_or_fall_spoil_only_their_own_rows():
 def test_the_shadow_goes_unwatched_only_where_there_is_no_eclipse(a_km, e, i_deg, latitude, amr):
     orbit = overhead(SOLSTICE, a_km=a_km, e=e, i_deg=i_deg, latitude=latitude, amr=amr)
     after = np.arange(0, 3 * DAY, 120.0)
-    positions, sun = run("compiled", orbit, after)[:, :3], normalised(sky.sun_positions(SOLSTICE + after))
+    positions, sun = run("compiled", orbit, after)[:, :3], normalised(almanac.sun_positions(SOLSTICE + after))
     behind = np.sum(positions * sun, axis=1) < 0
     eclipsed = (behind & (np.linalg.norm(np.cross(positions, sun), axis=1) < 1.04 * EARTH_RADIUS)).any()
     assert not eclipsed or shadow_check_interval(SOLSTICE, orbit.state_si, amr, 3 * DAY) < 3600

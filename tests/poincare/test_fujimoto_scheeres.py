@@ -6,8 +6,8 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import sky_axes
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.orbit import cartesian_states, keplerian_elements
 from orekit_iod.core.region import Region
 from orekit_iod.iod.poincare.bayes import combine, overlap

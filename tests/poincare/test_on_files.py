@@ -6,10 +6,10 @@ import pytest
 from synthetic import EQUINOX, SITE, observations, overhead, pair, track
 
 from orekit_iod import InputError, Orbit, correlate, read_observations
-from orekit_iod.core.constants import DAY, MU
+from orekit_iod.constants import DAY, MU
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.formats.stations import stations_csv
-from orekit_iod.iod.poincare.posterior import poincare_posterior
+from orekit_iod.formats.observations.stations import stations_csv
+from orekit_iod.pipelines.poincare_posterior import poincare_posterior
 
 ORBIT = overhead(EQUINOX, e=0.05)
 

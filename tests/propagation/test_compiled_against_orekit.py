@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from synthetic import EQUINOX, SITE, SOLSTICE, overhead
 
 from orekit_iod import ForceModel, InputError, make_propagator
+from orekit_iod.constants import ARCSEC, DAY, MU
 from orekit_iod.core.angles import apparent_directions, unit_vectors
-from orekit_iod.core.constants import ARCSEC, DAY, MU
-from orekit_iod.propagation import sky
+from orekit_iod.propagation import almanac
 from orekit_iod.propagation.compiled import CompiledPropagator
 
 
@@ -124,5 +124,5 @@ def test_station_and_light_time_match_orekits_measurement_model():
         driver.setReferenceDate(to_date(time))
     model = AngularRaDec(station, GCRF, to_date(time), [0.0, 0.0], [1.0, 1.0], [1.0, 1.0], ObservableSatellite(0))
     angles = model.estimateWithoutDerivatives([SpacecraftState(to_orbit(time, orbit.state_si))]).getEstimatedValue()
-    ours = apparent_directions(orbit.state_si, sky.station_states(SITE, time)[:3])
+    ours = apparent_directions(orbit.state_si, almanac.station_states(SITE, time)[:3])
     assert np.linalg.norm(ours - unit_vectors(angles[0], angles[1])) < 0.002 * ARCSEC

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 from orekit_iod.core.angles import unit_vectors
-from orekit_iod.formats.results import read_results
+from orekit_iod.core.processes import worker_processes
+from orekit_iod.results.folder import read_results
 from orekit_iod.studies import checkpoints
 from orekit_iod.studies import study as module
 from orekit_iod.studies.design import read_design
-from orekit_iod.studies.processes import worker_processes
-from orekit_iod.studies.scenes import draw_sample
+from orekit_iod.studies.samples import draw_sample
 from orekit_iod.studies.study import run_study
 from orekit_iod.studies.tables import wilson_interval
 
@@ -94,7 +94,7 @@ def test_an_interrupted_study_resumes_without_repeating_work(study, tmp_path, mo
 
 
 def test_a_cell_that_cannot_be_seen_is_left_out_with_a_warning(caplog, monkeypatch):
-    monkeypatch.setattr("orekit_iod.studies.scenes._ATTEMPTS", 100)
+    monkeypatch.setattr("orekit_iod.studies.samples._ATTEMPTS", 100)
     result = run_study(
         {"methods": "direct", "revolutions": 0, "transfer_deg": ["0..1", "any"], "pairs": 1, "decoys": 0}
     )

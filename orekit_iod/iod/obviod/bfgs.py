@@ -61,9 +61,13 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
     a line search fails. A search ends at a minimum, at the shortest step, or at the limit on resets or evaluations.
     """
     count = len(start)
-    best, active = start[np.arange(count)], np.flatnonzero(np.isfinite(start.loss))
-    inverse, fresh = _inverted(best.hessian), np.ones(count, dtype=bool)
-    share, backtracks, resets = np.ones(count), np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    best = start[np.arange(count)]
+    active = np.flatnonzero(np.isfinite(start.loss))
+    inverse = _inverted(best.hessian)
+    fresh = np.ones(count, dtype=bool)
+    share = np.ones(count)
+    backtracks = np.zeros(count, dtype=int)
+    resets = np.zeros(count, dtype=int)
     if path is not None:
         path.append((searches[active], best[active]))
     for _ in range(MOST_EVALUATIONS):
@@ -75,25 +79,34 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
         step = -np.einsum("mij,mj->mi", inverse[active], best.gradient[active])
         step *= (share[active] * LONGEST_STEP_M / np.maximum(np.hypot(*step.T), LONGEST_STEP_M))[:, None]
         tried = loss(searches[active], best.ranges[active] + step, best.range_rate[active])
-        slope, change = np.sum(step * best.gradient[active], axis=1), tried.loss - best.loss[active]
+        slope = np.sum(step * best.gradient[active], axis=1)
+        change = tried.loss - best.loss[active]
         lower = change < 1e-4 * np.minimum(slope, 0)
 
-        moved, reached = active[lower], tried[lower]
-        steps, turns = reached.ranges - best.ranges[moved], reached.gradient - best.gradient[moved]
+        moved = active[lower]
+        reached = tried[lower]
+        steps = reached.ranges - best.ranges[moved]
+        turns = reached.gradient - best.gradient[moved]
         inverse[moved] = _updated(inverse[moved], steps, turns, reached.hessian)
         best[moved] = reached
-        share[moved], backtracks[moved], fresh[moved] = np.minimum(4 * share[moved], 1), 0, False
+        share[moved] = np.minimum(4 * share[moved], 1)
+        backtracks[moved] = 0
+        fresh[moved] = False
         if path is not None:
             path.append((searches[moved], reached))
 
         failed = active[~lower]
-        fall, rise = -slope[~lower], np.maximum(change[~lower], 0)
+        fall = -slope[~lower]
+        rise = np.maximum(change[~lower], 0)
         share[failed] *= np.clip(fall / (2 * np.maximum(fall + rise, 1e-30)), 0.2, 0.5)  # the vertex of a parabola
         backtracks[failed] += 1
         tiny = np.hypot(*step[~lower].T) < SHORTEST_STEP_M
         stuck = failed[tiny | (backtracks[failed] > np.where(fresh[failed], _MOST_BACKTRACKS, 1))]
         active = np.setdiff1d(active, stuck[fresh[stuck] | (resets[stuck] == MOST_RESETS)], assume_unique=True)
-        inverse[stuck], fresh[stuck], share[stuck], backtracks[stuck] = _inverted(best.hessian[stuck]), True, 1, 0
+        inverse[stuck] = _inverted(best.hessian[stuck])
+        fresh[stuck] = True
+        share[stuck] = 1
+        backtracks[stuck] = 0
         resets[stuck] += 1
     return best
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import MU
+from orekit_iod.tracklets.attributable import Attributable
 
 Function = Callable[[Ints, Floats], Floats]
 """The values of the functions with the given numbers, each at its own argument. NaN where one is undefined."""
@@ -30,7 +30,8 @@ class Brackets:
     @property
     def crossing(self) -> Floats:
         """Where the chord of each bracket crosses zero."""
-        (low, high), (at_low, at_high) = self.ends.T, self.values.T
+        low, high = self.ends.T
+        at_low, at_high = self.values.T
         return low + (high - low) * at_low / (at_low - at_high)
 
 
@@ -65,7 +66,8 @@ def subdivide(function: Function, bounds: Floats, extra_nodes: Floats | None = N
         vertices = np.sort(vertices, axis=1)[:, : np.isfinite(vertices).sum(axis=1).max(initial=0)]
         if depth == _DEEPEST or not vertices.size:
             break
-        nodes, values = np.hstack([nodes, vertices]), np.hstack([values, _sample(function, vertices)])
+        nodes = np.hstack([nodes, vertices])
+        values = np.hstack([values, _sample(function, vertices)])
     crosses = ((values[:, :-1] > 0) != (values[:, 1:] > 0)) & np.isfinite(np.diff(values))
     owner, left = np.nonzero(crosses & _within(bounds, (nodes[:, :-1] + nodes[:, 1:]) / 2))
     sides = owner[:, None], left[:, None] + np.arange(2)
@@ -74,12 +76,14 @@ def subdivide(function: Function, bounds: Floats, extra_nodes: Floats | None = N
 
 def bisect(function: Function, brackets: Brackets, tolerance: float) -> Floats:
     """Halve each bracket until it is within `tolerance` (Mann 2025, eq. 4.13), and return where its chord crosses."""
-    ends, values = brackets.ends.copy(), brackets.values.copy()
+    ends = brackets.ends.copy()
+    values = brackets.values.copy()
     while len(wide := np.flatnonzero(ends[:, 1] - ends[:, 0] > tolerance)):
         middle = (ends[wide, 0] + ends[wide, 1]) / 2
         found = function(brackets.owner[wide], middle)
         side = ((found > 0) != (values[wide, 0] > 0)).astype(int)
-        ends[wide, side], values[wide, side] = middle, found
+        ends[wide, side] = middle
+        values[wide, side] = found
     return Brackets(brackets.owner, ends, values).crossing
 
 
@@ -89,15 +93,18 @@ def _within(bounds: Floats, points: Floats) -> Flags:
 
 
 def _sample(function: Function, nodes: Floats) -> Floats:
-    values, known = np.full(nodes.shape, np.nan), np.isfinite(nodes)
+    values = np.full(nodes.shape, np.nan)
+    known = np.isfinite(nodes)
     values[known] = function(np.nonzero(known)[0], nodes[known])
     return values
 
 
 def _in_order(nodes: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Each row sorted, with repeated nodes moved to its end as NaN."""
-    rows, order = np.arange(len(nodes))[:, None], np.argsort(nodes, axis=1)
-    nodes, values = nodes[rows, order], values[rows, order]
+    rows = np.arange(len(nodes))[:, None]
+    order = np.argsort(nodes, axis=1)
+    nodes = nodes[rows, order]
+    values = values[rows, order]
     repeated = np.diff(nodes, prepend=-np.inf) < 1e-9
     nodes[repeated] = values[repeated] = np.nan
     order = np.argsort(nodes, axis=1)
@@ -108,7 +115,8 @@ def _dips(nodes: Floats, values: Floats) -> Floats:
     """The vertex of the parabola through each three nodes of one sign, if it lies among them and nears zero."""
     slopes = np.diff(values) / np.diff(nodes)
     curvature = np.diff(slopes) / (nodes[:, 2:] - nodes[:, :-2])
-    middle, tangent = values[:, 1:-1], slopes[:, :-1] + curvature * np.diff(nodes)[:, :-1]
+    middle = values[:, 1:-1]
+    tangent = slopes[:, :-1] + curvature * np.diff(nodes)[:, :-1]
     one_sign = (values[:, :-2] * middle > 0) & (values[:, 2:] * middle > 0)
     shift = -tangent / (2 * np.where(one_sign & (curvature * middle > 0), curvature, np.nan))
     vertices = nodes[:, 1:-1] + shift

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.iod.obviod.brackets import Brackets, bisect, range_rate_bounds
 from orekit_iod.iod.obviod.shots import Shooting, orbit_shapes
 from orekit_iod.kernels.shooting import LEAD
+from orekit_iod.tracklets.attributable import Attributable
 
-_RANGES, _AXES, _GUESSES = 48, 7, 8
+_RANGES = 48
+_AXES = 7
+_GUESSES = 8
 _WORST_LEAD = 0.4  # radians of mean anomaly: more than perturbations and noise explain
 
 
@@ -25,7 +27,8 @@ def axis_bounds(shooting: Shooting, range_m: Floats, room: float = 0.01) -> tupl
 
 def admissible_boxes(shooting: Shooting) -> Floats:
     """Bounds (n, 4) on the first range and range rate, tighter than the gates', which must never lose an orbit."""
-    outer, count = shooting.box, len(shooting)
+    outer = shooting.box
+    count = len(shooting)
     ranges = np.linspace(outer[:, 0], outer[:, 1], _RANGES, axis=1)
     legs = shooting[np.arange(count).repeat(_RANGES)]
     bounds = range_rate_bounds(legs.first, ranges.ravel(), *axis_bounds(legs, ranges.ravel()))
@@ -33,7 +36,8 @@ def admissible_boxes(shooting: Shooting) -> Floats:
     inside = _plausible(shooting, legs.first.states(ranges.ravel(), rates))
     samples = np.stack(np.broadcast_arrays(ranges.ravel(), rates)).reshape(2, 10, count, _RANGES)
     inside = inside.reshape(10, count, _RANGES)
-    low, high = samples.min((1, 3), where=inside, initial=np.inf), samples.max((1, 3), where=inside, initial=-np.inf)
+    low = samples.min((1, 3), where=inside, initial=np.inf)
+    high = samples.max((1, 3), where=inside, initial=-np.inf)
     step = ranges[:, 1] - ranges[:, 0]
     boxes = np.column_stack([np.maximum(low[0] - step, outer[:, 0]), high[0] + step, low[1], high[1]])
     return np.where((boxes[:, 2] < boxes[:, 3])[:, None], boxes, outer)
@@ -45,7 +49,8 @@ def first_guesses(shooting: Shooting) -> tuple[Shooting, Floats, Floats]:
     The bands are receding and approaching, each split further in a region of very eccentric orbits. A range is NaN
     where no orbit in the region has that range rate and that count.
     """
-    count, boxes = len(shooting), admissible_boxes(shooting)
+    count = len(shooting)
+    boxes = admissible_boxes(shooting)
     bands = 2 * math.ceil(shooting.search.prior.region.e_max / 0.3)
     range_rates = np.linspace(boxes[:, 2], boxes[:, 3], 2 * bands * _GUESSES + 1, axis=1)[:, 1::2]
     a_min, a_max = axis_bounds(shooting, boxes[:, 1])
@@ -87,7 +92,8 @@ def _plausible(shooting: Shooting, states: Floats) -> Flags:
 
 def _range_for_axis(first: Attributable, range_rate: Floats, inverse_axis: Floats, limits: Floats) -> Floats:
     """The range within `limits` at which each range rate gives the semimajor axis. The energy grows with the range."""
-    station, moving = first.observer_si[:, :3], first.observer_si[:, 3:] + range_rate[:, None] * first.direction
+    station = first.observer_si[:, :3]
+    moving = first.observer_si[:, 3:] + range_rate[:, None] * first.direction
     radius, speed = (
         [np.sum(a * b, axis=1) for a, b in ((start, start), (2 * start, change), (change, change))]
         for start, change in ((station, first.direction), (moving, first.rate))

@@ -5,24 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.constants import MU
+from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import MU
-from orekit_iod.iod.gates import attributable_rows
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.iod.obviod.bfgs import Trials
 from orekit_iod.iod.obviod.brackets import Function
-from orekit_iod.iod.refinement import Prior
 from orekit_iod.iod.search import Candidates, Search
-from orekit_iod.kernels.shooting import ARRIVAL, LEAD, STATION, Legs, element_changes, linearise, shoot
+from orekit_iod.kernels.attributables import STATION
+from orekit_iod.kernels.shooting import ARRIVAL, LEAD, Legs, element_changes, linearise, shoot
+from orekit_iod.tracklets.attributable import Attributable, attributable_rows
 
 Shot = Callable[[Ints, Floats, Floats], Floats]
 """Shoots along the legs with the given numbers, from first ranges and range rates. Returns the kernels' rows."""
 
 THRESHOLD = 50.0  # of the squared Mahalanobis distance: generous, since the shared acceptance test has the last word
-NO_BRACKET, OVER_THRESHOLD = "no bracket holds a root", "loss over threshold"
+NO_BRACKET = "no bracket holds a root"
+OVER_THRESHOLD = "loss over threshold"
 # Steps in range and range rate: for the gradient of the loss, and for that of the perturbations.
-_NUDGES, _MEASURED = np.array([100.0, 0.02]), np.array([5e4, 20.0])
+_NUDGES = np.array([100.0, 0.02])
+_MEASURED = np.array([5e4, 20.0])
 _WALL_E = 0.01
 
 
@@ -49,9 +51,10 @@ class Shooting:
             ends.states(boxes[:, :2].mean(axis=1), boxes[:, 2:].mean(axis=1))
             for ends, boxes in zip((first, second), search.gates.boxes[pairs.T], strict=True)
         )
-        up, pole = normalised(start[:, :3]), normalised(np.cross(start[:, :3], start[:, 3:]))
+        up = normalised(start[:, :3])
+        pole = normalised(np.cross(start[:, :3], start[:, 3:]))
         angle = np.arctan2(np.sum(np.cross(pole, up) * end[:, :3], axis=1), np.sum(up * end[:, :3], axis=1))
-        rows = (np.hstack([attributable_rows(ends), *sky_axes(ends.direction)]) for ends in (first, second))
+        rows = (attributable_rows(ends) for ends in (first, second))
         count = len(pairs)
         amr = np.full(count, float(search.prior.amr_m2_kg))
         legs = Legs(next(rows), next(rows), angle % (2 * np.pi), amr, np.zeros((count, 2, 3, 6)))
@@ -99,9 +102,11 @@ class Shooting:
 
     def measure(self, shot: Shot, which: Ints, range_m: Floats, range_rate: Floats) -> None:
         """Have the propagator show how the perturbations change the elements, along these shots and two near each."""
-        legs, count = np.tile(which, 3), len(which)
+        legs = np.tile(which, 3)
+        count = len(which)
         departures = shot(legs, *_with_neighbours(range_m, range_rate, _MEASURED))[:, :ARRIVAL].copy()
-        amr, gaps = self.legs.amr[legs], self.gap_s[legs]
+        amr = self.legs.amr[legs]
+        gaps = self.gap_s[legs]
         total = element_changes(departures, self._propagate(legs, departures, amr), gaps)
         sunlit = np.zeros_like(total)
         if self.search.prior.amr_sigma_m2_kg and self.search.propagator.forces.radiation_pressure:
@@ -113,7 +118,8 @@ class Shooting:
 
     def trials(self, shot: Shot, which: Ints, range_m: Floats, range_rate: Floats, *, prior: bool = True) -> Trials:
         """The loss of shots as a function of their two ranges, with its derivatives from two neighbouring shots."""
-        legs, starts = np.tile(which, 3), _with_neighbours(range_m, range_rate, _NUDGES)
+        legs = np.tile(which, 3)
+        starts = _with_neighbours(range_m, range_rate, _NUDGES)
         shots = shot(legs, *starts)
         residuals, amr = self._residuals(legs, *linearise(self.legs, legs, *starts, shots), shot == self.aimed)
         if prior:
@@ -131,7 +137,8 @@ class Shooting:
         return Candidates(self.pair[good], found.seeds[good], reasons, self.propagations)
 
     def _propagate(self, which: Ints, departures: Floats, amr_m2_kg: Floats) -> Floats:
-        arrivals, known = np.full((len(which), 6), np.nan), np.isfinite(departures.sum(axis=1) + amr_m2_kg)
+        arrivals = np.full((len(which), 6), np.nan)
+        known = np.isfinite(departures.sum(axis=1) + amr_m2_kg)
         legs = which[known]
         arguments = self.first.epoch_s[legs], departures[known], amr_m2_kg[known], self.second.epoch_s[legs, None]
         arrivals[known] = self.search.propagator.propagate(*arguments)[:, 0]
@@ -180,8 +187,11 @@ def whitened(columns: Floats, covariance: Floats) -> Floats:
 
 def orbit_shapes(states: Floats) -> tuple[Floats, Floats, Floats]:
     """The inverse semimajor axis, and e·cos and e·sin of the true anomaly."""
-    position, velocity = states[..., :3], states[..., 3:6]
-    radius, speed2, climb = np.linalg.norm(position, axis=-1), np.sum(velocity**2, -1), np.sum(position * velocity, -1)
+    position = states[..., :3]
+    velocity = states[..., 3:6]
+    radius = np.linalg.norm(position, axis=-1)
+    speed2 = np.sum(velocity**2, -1)
+    climb = np.sum(position * velocity, -1)
     momentum = np.sqrt(np.maximum(radius**2 * speed2 - climb**2, 0))
     return 2 / radius - speed2 / MU, momentum**2 / (MU * radius) - 1, momentum * climb / (MU * radius)
 
@@ -189,7 +199,8 @@ def orbit_shapes(states: Floats) -> tuple[Floats, Floats, Floats]:
 def shape_residuals(states: Floats, prior: Prior) -> Floats:
     """The refinement's weak prior on eccentricity and a soft wall at its bound, which hold a flat valley in check."""
     _, e_cos, e_sin = orbit_shapes(states)
-    sigma, beyond = prior.e_sigma or prior.region.e_max / 2, np.hypot(e_cos, e_sin) - prior.region.e_max
+    sigma = prior.e_sigma or prior.region.e_max / 2
+    beyond = np.hypot(e_cos, e_sin) - prior.region.e_max
     return np.column_stack([e_cos / sigma, e_sin / sigma, np.maximum(beyond, 0) / _WALL_E])
 
 

@@ -78,7 +78,8 @@ def overlap(evidence: Sequence[Evidence], grid: Grid, catalogue: Floats | None =
             rows = posterior.find(indices)
             hit = np.flatnonzero(rows >= 0)
             posterior = posterior.times(np.bincount(rows[hit], weights[hit], len(posterior)))
-            owners, indices = owners[hit], indices[hit]
+            owners = owners[hit]
+            indices = indices[hit]
         touched.append((owners, indices))
     if catalogue is not None:
         posterior = posterior.times(object_counts(catalogue, posterior))

@@ -76,7 +76,8 @@ class Grid:
     def span(self, boxes: Boxes) -> tuple[Floats, Floats, Ints, Ints]:
         """Each box's ends in units of a bin, the first bin that it touches, and how many it does along each axis."""
         radius = np.minimum(boxes.radius, [np.inf, math.pi, *[np.inf] * 4])
-        low, high = (boxes.centre - radius - LOWER) / self.size, (boxes.centre + radius - LOWER) / self.size
+        low = (boxes.centre - radius - LOWER) / self.size
+        high = (boxes.centre + radius - LOWER) / self.size
         first = np.floor(low).astype(np.int64)
         return low, high, first, np.floor(high).astype(np.int64) - first + 1
 

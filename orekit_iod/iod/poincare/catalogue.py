@@ -8,10 +8,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.constants import DAY
-from orekit_iod.core.elements import ElementSet
-from orekit_iod.formats.tle import element_set_states, nearest_sets
+from orekit_iod.core.element_set import ElementSet
+from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets
 from orekit_iod.iod.poincare.bins import Density, Grid, coordinates
 from orekit_iod.iod.poincare.sheets import Admissible
 

@@ -11,7 +11,8 @@ from orekit_iod.iod.poincare.catalogue import Catalogue
 from orekit_iod.iod.poincare.sheets import Admissible, Sheet
 from orekit_iod.iod.search import Candidates, Search
 
-NO_OVERLAP, NOT_CATALOGUED = "no overlap in Poincaré space", "no overlap near a catalogued orbit"
+NO_OVERLAP = "no overlap in Poincaré space"
+NOT_CATALOGUED = "no overlap near a catalogued orbit"
 _NEAR = 10.0  # in tile radii; whatever shares a bin is nearer than this
 _SEEDS = 3  # for each revolution count
 _SEED_SPACING = 0.15  # in G and g: an eccentricity of 0.045 at GEO
@@ -19,9 +20,11 @@ _SEED_SPACING = 0.15  # in G and g: an eccentricity of 0.045 at GEO
 
 def search_poincare(search: Search, pairs: Ints) -> Candidates:
     """Carry both admissible regions to the first epoch, and seed orbits where their distributions overlap."""
-    attributables, admissible = search.tracklets.attributables, Admissible(region=search.prior.region)
+    attributables = search.tracklets.attributables
+    admissible = Admissible(region=search.prior.region)
     sets = search.catalogue
-    owners, seeds = [], [np.empty((0, 8))]
+    owners = []
+    seeds = [np.empty((0, 8))]
     for number, pair in enumerate(pairs):
         epoch = float(attributables.epoch_s[pair[0]])
         sheets = [Sheet.build(attributables[k], admissible, epoch, search.gates.drift) for k in pair]
@@ -37,15 +40,15 @@ def search_poincare(search: Search, pairs: Ints) -> Candidates:
 
 def closest_states(first: Sheet, second: Sheet) -> Floats:
     """States of the first sheet where the second passes nearest: a few, well apart, for each revolution count."""
-    ours, theirs = first.boxes, second.boxes
+    ours = first.boxes
+    theirs = second.boxes
     scale = ours.radius.mean(axis=0) + theirs.radius.mean(axis=0)
     scale[1] = min(scale[1], 0.1)  # however uncertain the phase, least squares needs a start that has it right
     # l is not wrapped in the tiles, so that each whole turn between the sheets is a revolution count of its own.
-    least, most = (
-        theirs.centre[:, 1].min() - ours.centre[:, 1].max(),
-        theirs.centre[:, 1].max() - ours.centre[:, 1].min(),
-    )
-    tree, picked = KDTree(theirs.centre / scale), []
+    least = theirs.centre[:, 1].min() - ours.centre[:, 1].max()
+    most = theirs.centre[:, 1].max() - ours.centre[:, 1].min()
+    tree = KDTree(theirs.centre / scale)
+    picked = []
     for turns in range(round(least / math.tau), round(most / math.tau) + 1):
         shifted = ours.centre + np.eye(6)[1] * turns * math.tau
         distances, _ = tree.query(shifted / scale, eps=0.2, distance_upper_bound=_NEAR)

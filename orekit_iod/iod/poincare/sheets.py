@@ -6,17 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import sky_axes
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.core.attributable import Attributable
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import Region
-from orekit_iod.iod.gates import attributable_rows
 from orekit_iod.iod.poincare.bins import Boxes
 from orekit_iod.kernels import poincare
+from orekit_iod.kernels.attributables import LINE, LINE_RATE
 from orekit_iod.kernels.poincare import ACTION, CENTRE, ERROR, EXTENT
-from orekit_iod.kernels.seeds import LINE, LINE_RATE
+from orekit_iod.tracklets.attributable import Attributable, attributable_rows
 
 MAPPINGS = ("linear", "exact")
 _MOST_TILES = 4_000_000
@@ -66,13 +65,15 @@ class Admissible:
         """Rectangles (centre and half sides in range and range rate) that cover every bound orbit within the ranges."""
         a_min, a_max, e_max, _, _ = self.region.bounds_si
         height, speed = np.linalg.norm(observer_si.reshape(2, 3), axis=1)
-        perigee, apogee = max(a_min * (1 - e_max), self.perigee_min_km * 1e3), a_max * (1 + e_max)
+        perigee = max(a_min * (1 - e_max), self.perigee_min_km * 1e3)
+        apogee = a_max * (1 + e_max)
         near = max(self.range_min_km * 1e3, 0.95 * perigee - height)
         far = min(self.range_max_km * 1e3, 1.05 * min(apogee, self.apogee_max_km * 1e3) + height)
         if near >= far:
             return np.empty((0, 4))
         edges = np.geomspace(near, far, math.ceil(math.log(far / near) / 0.2) + 1)
-        half, fastest = np.diff(edges).repeat(8) / 2, math.sqrt(2 * MU / perigee) + speed
+        half = np.diff(edges).repeat(8) / 2
+        fastest = math.sqrt(2 * MU / perigee) + speed
         rates = np.tile(np.arange(-7, 8, 2) / 8 * fastest, len(edges) - 1)
         return np.column_stack([edges[:-1].repeat(8) + half, rates, half, np.full(len(half), fastest / 8)])
 
@@ -105,7 +106,8 @@ class Sheet:
     ) -> "Sheet":
         """The whole region, to be carried to `epoch_s`. `drift_rate` bounds torque over angular momentum, in 1/s."""
         variants = attributable_rows(one[np.newaxis]).repeat(5 if one.covariance.any() else 1, axis=0)  # type: ignore[index]
-        sigmas, axes = np.sqrt(np.diag(one.covariance)), sky_axes(one.direction)
+        sigmas = np.sqrt(np.diag(one.covariance))
+        axes = sky_axes(one.direction)
         for k, variant in enumerate(variants[1:]):
             variant[(LINE, LINE_RATE)[k // 2] :][:3] += sigmas[k] * axes[k % 2]
         duration = float(epoch_s - one.epoch_s)
@@ -118,7 +120,8 @@ class Sheet:
 
     def resolved(self, wanted: Floats) -> "Sheet":
         """The sheet in tiles that extend no further than `wanted` (6,) from their centres, or than half the error."""
-        patches, room = np.ascontiguousarray(self.tiles[:, :4]), 16 * len(self) + 16384
+        patches = np.ascontiguousarray(self.tiles[:, :4])
+        room = 16 * len(self) + 16384
         while True:
             tiles = np.empty((min(room, _MOST_TILES), poincare.TILE_COLUMNS))
             count = poincare.subdivide(
@@ -148,6 +151,8 @@ class Sheet:
 def _drift(region: Region, rate: float, duration: float) -> Floats:
     """How far perturbations can take each element from its two-body course. L only oscillates."""
     a_min, a_max, _, _, _ = region.bounds_si
-    action, motion = math.sqrt(MU * a_max) / ACTION, math.sqrt(MU / a_min**3)
-    size, shape = rate * min(duration, 2 / motion), min(2 * rate * duration, 2) * math.sqrt(action)
+    action = math.sqrt(MU * a_max) / ACTION
+    motion = math.sqrt(MU / a_min**3)
+    size = rate * min(duration, 2 / motion)
+    shape = min(2 * rate * duration, 2) * math.sqrt(action)
     return np.array([action * size, (3 * motion * size + 2 * rate) * duration, shape, shape, shape / 2, shape / 2])

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import normalised, sky_axes, unit_vectors
 from orekit_iod.core.arrays import Flags, Floats
-from orekit_iod.core.constants import ARCSEC
 from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS, Observations
-from orekit_iod.iod.tracklets import Points, prepare_tracklets
 from orekit_iod.kernels import hypotheses
 from orekit_iod.kernels.hypotheses import EAST, LINE, NORTH, OBSERVER, OBSERVER_VELOCITY, RATE_WEIGHT, RATES, WEIGHT
-from orekit_iod.propagation.sky import station_states
+from orekit_iod.propagation.almanac import station_states
+from orekit_iod.tracklets.preparation import Points, prepare_tracklets
 
 log = logging.getLogger(__name__)
 _LONGEST_TRACKLET_S = 900.0
@@ -61,7 +61,8 @@ class Detections:
         """For the shared refinement. A detection with a rate becomes two points that carry its errors."""
         counts = 1 + self.has_rate
         owners = np.arange(len(self)).repeat(counts)
-        starts, rows = np.concatenate([[0], np.cumsum(counts)]), self.rows[owners]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        rows = self.rows[owners]
         # Further apart the track would bend, so a very precise rate counts for less than it might.
         lever = np.minimum(rows[:, RATE_WEIGHT] / rows[:, WEIGHT], _LONGEST_LEVER_S)
         offsets = np.where(np.arange(len(owners)) == starts[owners], -lever, lever)[:, None]
@@ -111,9 +112,11 @@ def _from_tracklets(observations: Observations) -> Detections:
 
 
 def _from_rows(table: pd.DataFrame, observations: Observations) -> Detections:
-    names, stations = table["tracklet"].to_numpy(object, copy=True), table["station"].to_numpy(object)
+    names = table["tracklet"].to_numpy(object, copy=True)
+    stations = table["station"].to_numpy(object)
     if (repeated := np.flatnonzero(table["tracklet"].duplicated(keep=False))).size:
-        taken, numbers = set(observations.table["tracklet"]), table.groupby("tracklet").cumcount().to_numpy() + 1
+        taken = set(observations.table["tracklet"])
+        numbers = table.groupby("tracklet").cumcount().to_numpy() + 1
         for row in repeated:
             while (name := f"{names[row]}#{numbers[row]}") in taken:
                 names[row] += "#"
@@ -123,11 +126,13 @@ def _from_rows(table: pd.DataFrame, observations: Observations) -> Detections:
             f"{len(repeated):,} rows share a name without forming a short, smooth tracklet. "
             f'Each is a detection of its own, named like "{names[repeated[0]]}".'
         )
-    times, sigmas = table["time_s"].to_numpy(float), table["sigma_arcsec"].to_numpy(float, copy=True)
+    times = table["time_s"].to_numpy(float)
+    sigmas = table["sigma_arcsec"].to_numpy(float, copy=True)
     observers = np.column_stack([table[OBSERVER_COLUMNS].to_numpy(float) * 1e3, np.zeros((len(table), 3))])
     aloft = np.isfinite(observers[:, 0])
     for name in dict.fromkeys(stations[~aloft]):
-        here, site = (stations == name) & ~aloft, observations.stations[name]
+        here = (stations == name) & ~aloft
+        site = observations.stations[name]
         observers[here] = station_states(site, times[here])
         sigmas[here] = np.hypot(sigmas[here], site.tracklet_sigma_arcsec)
     rates = table[RATE_COLUMNS].fillna({RATE_COLUMNS[2]: _RATE_SIGMA_ARCSEC_S}).to_numpy(float) * ARCSEC

@@ -67,7 +67,8 @@ def _judge(scene: Scene, starts: Floats, task: tuple[Ints, Ints]) -> tuple[Draws
     chi2, a, e, i, a_sigma, e_sigma = np.where(solved[:, None], figures, 0)[
         :, [CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA]
     ].T
-    bounds, reach = scene.bounds(scene.whole)[members], SIGMAS * sigmas
+    bounds = scene.bounds(scene.whole)[members]
+    reach = SIGMAS * sigmas
     in_range = ((ranges + reach)[..., None] >= bounds[..., 0]) & ((ranges - reach)[..., None] <= bounds[..., 1])
     inside = _near(a, a_min, a_max, a_sigma) & _near(e, 0, e_max, e_sigma) & _near(i, i_min, i_max, e_sigma)
     freedom = 2 * (members.shape[1] + scene.detections.has_rate[members].sum(axis=1)) - 6
@@ -99,7 +100,8 @@ def persist(scene: Scene, valid: Draws, pool: Pool) -> tuple[Ints, Draws]:
     persistence = np.bincount(order // size, support, count).astype(int)
 
     rows, column = np.nonzero(partners >= 0)
-    draws, added = order[rows] // size, valid.members.ravel()[order[partners[rows, column]]]
+    draws = order[rows] // size
+    added = valid.members.ravel()[order[partners[rows, column]]]
     joined = np.sort(np.column_stack([valid.members[draws], added]), axis=1)
     # Of the draws that make a group, the best determined gives it its start.
     order = np.lexsort((valid.figures[draws, E_SIGMA], *joined.T[::-1]))

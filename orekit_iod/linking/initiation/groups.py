@@ -13,15 +13,15 @@ from scipy.special import chdtri
 from orekit_iod.core.angles import apparent_directions, normalised, sky_residuals
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.iod import solutions
-from orekit_iod.iod.refinement import Fits, fit_orbits
-from orekit_iod.iod.tracklets import Points
+from orekit_iod.fitting.evidence import log_likelihoods
+from orekit_iod.fitting.least_squares import Fits, fit_orbits
 from orekit_iod.kernels import measurement
 from orekit_iod.kernels.gauss import CHI2, E_SIGMA, E
 from orekit_iod.kernels.hypotheses import LINE, OBSERVER, WEIGHT
 from orekit_iod.linking.initiation.draws import Draws
 from orekit_iod.linking.initiation.scene import Scene
 from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.tracklets.preparation import Points
 
 Group = tuple[int, ...]
 _SETTLED = 6  # a group this large is so overdetermined that its parts need not be grown again
@@ -56,9 +56,11 @@ class Groups:
 def incidence(members: Sequence[Group] | Ints, detections: int) -> csr_array:
     """A row for each group, with a one for each of its detections."""
     if isinstance(members, np.ndarray):
-        columns, ends = members.ravel(), np.arange(len(members) + 1) * members.shape[1]
+        columns = members.ravel()
+        ends = np.arange(len(members) + 1) * members.shape[1]
     else:
-        columns, ends = np.array([k for group in members for k in group], dtype=int), np.cumsum([0, *map(len, members)])
+        columns = np.array([k for group in members for k in group], dtype=int)
+        ends = np.cumsum([0, *map(len, members)])
     return csr_array((np.ones(len(columns), dtype=np.int32), columns, ends), shape=(len(members), detections))
 
 
@@ -67,9 +69,12 @@ def settle(scene: Scene, seeds: Draws, pool: Pool) -> tuple[Groups, Flags]:
 
     A group that loses may hold a whole object and one stray, so what the winners leave is grown again by itself.
     """
-    count, figures = len(scene.detections), seeds.figures
+    count = len(scene.detections)
+    figures = seeds.figures
     seeds = seeds[np.argsort(figures[:, CHI2] + 4 * np.log(figures[:, E] + figures[:, E_SIGMA]), kind="stable")]
-    free, parts, known = np.ones(count, dtype=bool), [], set[Group]()
+    free = np.ones(count, dtype=bool)
+    parts = []
+    known = set[Group]()
     for _ in range(3):
         parts.append(_grow_all(scene, seeds, free, known, pool))
         groups = Groups.concatenate(parts)
@@ -82,7 +87,8 @@ def settle(scene: Scene, seeds: Draws, pool: Pool) -> tuple[Groups, Flags]:
 
 def assign(members: Sequence[Group], scores: Floats, detections: int) -> Flags:
     """The groups of greatest total score that use no detection twice: set packing, as an integer program."""
-    claims, rivals = [], np.zeros(detections, dtype=int)
+    claims = []
+    rivals = np.zeros(detections, dtype=int)
     for number in np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > 0)]:
         group = list(members[number])
         if rivals[group].min() < _RIVALS:
@@ -99,10 +105,13 @@ def assign(members: Sequence[Group], scores: Floats, detections: int) -> Flags:
 
 def _grow_all(scene: Scene, seeds: Draws, free: Flags, known: set[Group], pool: Pool) -> Groups:
     """Grow the seeds, best first and in ever larger rounds, passing over those that a large group already holds."""
-    count, points = len(scene.detections), scene.detections.points()
-    parts, size = [] if len(seeds) else [_fit(scene, points, [], np.empty((0, 8)))], 1
+    count = len(scene.detections)
+    points = scene.detections.points()
+    parts = [] if len(seeds) else [_fit(scene, points, [], np.empty((0, 8)))]
+    size = 1
     while len(seeds):
-        batch, seeds = seeds[:size], seeds[size:]
+        batch = seeds[:size]
+        seeds = seeds[size:]
         tasks = [batch[part] for part in slices(len(batch), max(_PREDICTIONS // count, 1))]
         grown = Groups.concatenate(pool.map(partial(_grow, scene, points, free), tasks, "Growing groups"))
         first = {group: k for k, group in reversed(list(enumerate(grown.members))) if group not in known}
@@ -144,12 +153,14 @@ def _extended(scene: Scene, points: Points, groups: Groups, additions: dict[int,
 def _fit(scene: Scene, points: Points, members: list[Group], seeds: Floats) -> Groups:
     """The shared refinement. A group that fails its test scores minus infinity."""
     fits = fit_orbits(*_anchored(scene, points, members, seeds), seeds, scene.prior, scene.forces)
-    good, scores = fits.accepted(scene.false_rejection), np.full(len(members), -math.inf)
+    good = fits.accepted(scene.false_rejection)
+    scores = np.full(len(members), -math.inf)
     # Against clutter spread over a steradian, each point gains that area over the area of its own noise.
-    rows, count = points.rows, len(scene.detections)
+    rows = points.rows
+    count = len(scene.detections)
     gains = np.add.reduceat(np.log(rows[:, measurement.WEIGHT] ** 2 / math.tau), points.starts[:-1]) - math.log(count)
     gains -= scene.detections.has_rate * math.log(1e5)  # a rate confines the second point to some minutes of arc
-    scores[good] = solutions.log_likelihoods(fits[good], scene.prior) + (incidence(members, count) @ gains)[good]
+    scores[good] = log_likelihoods(fits[good], scene.prior) + (incidence(members, count) @ gains)[good]
     return Groups(members, fits, scores + math.log(count))
 
 
@@ -160,17 +171,21 @@ def _anchored(scene: Scene, points: Points, members: list[Group], seeds: Floats)
     in orbit can see it at the near one, or at a graze. The steepest line is then put first, seen from its other end
     if need be.
     """
-    observers, lines = scene.detections.vectors(OBSERVER), scene.detections.vectors(LINE)
+    observers = scene.detections.vectors(OBSERVER)
+    lines = scene.detections.vectors(LINE)
     downward = np.sum(observers * lines, axis=1) < 0
-    members, turned = list(members), list[Floats]()
+    members = list(members)
+    turned = list[Floats]()
     for number in np.flatnonzero(downward[[group[0] for group in members]]):
-        group, seed = list(members[number]), seeds[number]
+        group = list(members[number])
+        seed = seeds[number]
         states = CompiledPropagator(scene.forces).propagate(seed[0], seed[1:7], seed[7], scene.detections.times[group])
         climbs = np.sum(normalised(states[0, :, :3]) * lines[group], axis=1)
         place = int(np.abs(climbs).argmax())
         anchor = group.pop(place)
         if climbs[place] < 0 and points.counts[anchor] == 1:
-            row, distance = points.of([anchor])[0], np.linalg.norm(states[0, place, :3] - observers[anchor])
+            row = points.of([anchor])[0]
+            distance = np.linalg.norm(states[0, place, :3] - observers[anchor])
             row[measurement.OBSERVER :][:3] += 2 * distance * lines[anchor]
             row[measurement.DIRECTION :][:3] *= -1
             anchor = len(observers) + len(turned)
@@ -182,14 +197,18 @@ def _anchored(scene: Scene, points: Points, members: list[Group], seeds: Floats)
 
 def _predicted(scene: Scene, groups: Groups, free: Flags) -> dict[int, list[int]]:
     """By group, the free detection that best matches its orbit, then any others that it foretells sharply."""
-    found, orbits = scene.detections, groups.fits.orbits
+    found = scene.detections
+    orbits = groups.fits.orbits
     times, moment = np.unique(found.times, return_inverse=True)
     states, partials = CompiledPropagator(scene.forces, 1).partials(orbits[:, 0], orbits[:, 1:7], orbits[:, 7], times)
-    states, observers, lines = states[:, moment], found.vectors(OBSERVER), found.vectors(LINE)
+    states = states[:, moment]
+    observers = found.vectors(OBSERVER)
+    lines = found.vectors(LINE)
     predicted = apparent_directions(states, observers)
     group, seen = np.nonzero((np.sum(predicted * lines, axis=-1) > math.cos(_WIDEST_GATE)) & free)
 
-    misses, noise = sky_residuals(lines[seen], predicted[group, seen]), found.rows[seen, WEIGHT] ** -2
+    misses = sky_residuals(lines[seen], predicted[group, seen])
+    noise = found.rows[seen, WEIGHT] ** -2
     distances = np.linalg.norm(states[group, seen, :3] - observers[seen], axis=-1)
     slopes = found.sky_axes[seen] @ partials[group, moment[seen], :3] / distances[:, None, None]
     spread = slopes @ groups.fits.covariances[group] @ slopes.mT + np.eye(2) * noise[:, None, None]
@@ -198,7 +217,8 @@ def _predicted(scene: Scene, groups: Groups, free: Flags) -> dict[int, list[int]
     order = np.argsort(chi2 + np.linalg.slogdet(spread)[1], kind="stable")
     additions: dict[int, list[int]] = {}
     for k in order[chi2[order] < chdtri(2, scene.false_rejection)]:
-        held, added = groups.members[group[k]], additions.get(group[k], [])
+        held = groups.members[group[k]]
+        added = additions.get(group[k], [])
         if (not added or (sharp[k] and len(held) >= _SETTLED - 1)) and not found.clashes(seen[k], (*held, *added)):
             additions[int(group[k])] = [*added, int(seen[k])]
     return additions

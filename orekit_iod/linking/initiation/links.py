@@ -42,7 +42,9 @@ class Links:
 
     def draws(self, size: int, limit: int) -> Ints:
         """Every set of `size` detections in which all pairs are linked, in order."""
-        offsets, parts, count = np.cumsum(self.followers) - self.followers, [np.empty((0, size), dtype=np.int64)], 0
+        offsets = np.cumsum(self.followers) - self.followers
+        parts = [np.empty((0, size), dtype=np.int64)]
+        count = 0
         for first, (offset, width) in enumerate(zip(offsets, self.followers, strict=True)):
             others = first + 1 + np.flatnonzero(self.linked[offset : offset + width])
             ahead = others[:, None] < others
@@ -103,7 +105,9 @@ def _link(scene: Scene, cells: list[Partition], hypotheses: int, pairs: Ints, po
     tasks = list(itertools.product(range(len(cells)), chunks))
     work = partial(_link_in, scene, hypotheses)
     outcomes = pool.map(work, [(cells[cell], pairs[chunk]) for cell, chunk in tasks], "Range hypotheses")
-    linked, fates, starts = np.zeros(len(pairs), dtype=bool), np.zeros((len(cells), 7), dtype=int), [np.empty((0, 7))]
+    linked = np.zeros(len(pairs), dtype=bool)
+    fates = np.zeros((len(cells), 7), dtype=int)
+    starts = [np.empty((0, 7))]
     for (cell, chunk), (flags, counts, orbits) in zip(tasks, outcomes, strict=True):
         linked[chunk] |= flags
         fates[cell] += counts

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.constants import EARTH_RADIUS, MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import Region
 
@@ -54,7 +54,8 @@ def partition(region: Region, counts: tuple[int, ...] = (1, 1, 1, 1)) -> list[Pa
 
 def _within(offset: Floats, slope: Floats, limit: Floats | float) -> Floats:
     """The interval (n, 2) of x over which |offset + x·slope| ≤ limit; NaN where there is none."""
-    square, along = np.maximum(np.sum(slope**2, axis=-1), 1e-60), np.sum(offset * slope, axis=-1)
+    square = np.maximum(np.sum(slope**2, axis=-1), 1e-60)
+    along = np.sum(offset * slope, axis=-1)
     discriminant = along**2 + square * (limit**2 - np.sum(offset**2, axis=-1))
     root = np.sqrt(np.where(discriminant >= 0, discriminant, np.nan))
     return np.stack([-along - root, -along + root], axis=-1) / square[..., None]

@@ -34,13 +34,16 @@ def rank(scene: Scene, links: Links, members: Ints, pool: Pool) -> Ranking:
     break up a larger winner, whose detections are then more strongly associated elsewhere.
     """
     draws, verdicts = estimate_ranges(scene, links, members, pool)
-    valid, persistence = draws.verdicts == VALID, np.zeros(len(draws), dtype=int)
+    valid = draws.verdicts == VALID
+    persistence = np.zeros(len(draws), dtype=int)
     persistence[valid], seeds = persist(scene, draws[valid], pool)
     groups, won = settle(scene, seeds, pool)
 
-    owners, sizes = np.full(len(scene.detections), -1), np.zeros(len(scene.detections), dtype=int)
+    owners = np.full(len(scene.detections), -1)
+    sizes = np.zeros(len(scene.detections), dtype=int)
     for number, group in enumerate(groups[won].members):
-        owners[list(group)], sizes[list(group)] = number, len(group)
+        owners[list(group)] = number
+        sizes[list(group)] = len(group)
 
     def within(sets: Ints | list[int]) -> Flags:
         return (np.ptp(owners[sets], axis=-1) == 0) & (owners[sets].min(axis=-1) >= 0)

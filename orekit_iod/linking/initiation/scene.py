@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orekit_iod.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.iod.refinement import Prior
+from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels.hypotheses import LINE, OBSERVER, OBSERVER_VELOCITY, RATE_WEIGHT, WEIGHT
 from orekit_iod.linking.initiation.detections import Detections
 from orekit_iod.linking.initiation.partitions import Partition, partition, range_bounds, ranges_at_rate
@@ -47,14 +47,17 @@ class Scene:
 
     def errors(self, pairs: Ints) -> Floats:
         """How far noise, light time and perturbations can put the positions of each pair off a two-body orbit."""
-        times, weights = self.detections.times, self.detections.rows[:, WEIGHT]
+        times = self.detections.times
+        weights = self.detections.rows[:, WEIGHT]
         noise = self.whole.radii[1] * (SIGMAS / weights[pairs].min(axis=1) + 3e-5)
         return noise + self.wander(times[pairs[:, 1]] - times[pairs[:, 0]])
 
     def bounds(self, cell: Partition) -> Floats:
         """The two intervals of range (n, 2, 2) of each detection in a partition, narrowed by its rate if it has one."""
-        found, apogee = self.detections, cell.radii[1]
-        lines, margin = found.vectors(LINE), apogee * (1e-3 + SIGMAS / found.rows[:, WEIGHT])
+        found = self.detections
+        apogee = cell.radii[1]
+        lines = found.vectors(LINE)
+        margin = apogee * (1e-3 + SIGMAS / found.rows[:, WEIGHT])
         bounds = range_bounds(found.vectors(OBSERVER), lines, cell, np.minimum(margin, 0.1 * EARTH_RADIUS))
         rated = found.has_rate
         slack = 5 + SIGMAS * apogee / found.rows[rated, RATE_WEIGHT]

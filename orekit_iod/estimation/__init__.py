@@ -1,1 +1,0 @@
-"""One object's observations to an orbit, its residuals and its predictions."""

@@ -1,0 +1,35 @@
+"""What is believed of an orbit before it is fitted."""
+
+from dataclasses import dataclass
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.region import Region
+
+AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments known
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """What is believed of an orbit before the fit.
+
+    It lies in `region`. Each component of its eccentricity vector is Gaussian about zero with `e_sigma` (by default
+    half the region's bound). Its area-to-mass ratio is Gaussian and not negative; a sigma of zero fixes it.
+    """
+
+    region: Region
+    e_sigma: float | None = None
+    amr_m2_kg: float = 0.02
+    amr_sigma_m2_kg: float = AMR_SIGMA
+
+    @classmethod
+    def for_amr(cls, region: Region, amr_m2_kg: float | None) -> "Prior":
+        """The weak prior, with the ratio fixed if one is given."""
+        if amr_m2_kg is None:
+            return cls(region=region)
+        if not 0 <= amr_m2_kg <= 200:
+            raise InputError(f"{amr_m2_kg:g} is no area-to-mass ratio.", "Give a value from 0 to 200 m²/kg.")
+        return cls(region=region, amr_m2_kg=amr_m2_kg, amr_sigma_m2_kg=0.0)
+
+    @property
+    def amr_max_m2_kg(self) -> float:
+        return self.amr_m2_kg + 3 * self.amr_sigma_m2_kg

@@ -1,0 +1,1 @@
+"""Telescope frames in FITS."""

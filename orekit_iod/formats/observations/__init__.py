@@ -1,0 +1,1 @@
+"""Files of observations, of stations and of pairs."""

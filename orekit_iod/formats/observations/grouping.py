@@ -1,0 +1,79 @@
+"""Giving every point a tracklet, and every tracklet a name of its own."""
+
+from collections.abc import Iterable
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.time import format_utc
+from orekit_iod.formats.text.files import quoted
+from orekit_iod.formats.text.notes import Notes
+from orekit_iod.formats.text.values import as_texts
+
+DEFAULT_GAP_S = 300.0
+_COMPACT = str.maketrans("", "", "-:")
+
+
+def assemble_tracklets(points: pd.DataFrame, gap_s: float, notes: Notes) -> pd.DataFrame:
+    """The points with all tracklets named, in order of their start, whatever the order of the rows was."""
+    points = _cut_at_gaps(_separate_namesakes(points, notes), gap_s)
+    codes, names = pd.factorize(points["tracklet"])
+    codes = np.argsort(sorted(range(len(names)), key=names.tolist().__getitem__))[codes]
+    times = points["time_s"].to_numpy()
+    starts = points["time_s"].groupby(codes).transform("min").to_numpy()
+    order = np.lexsort([points["ra_deg"], times, codes, starts])
+    return points if (np.diff(order) == 1).all() else points.iloc[order].reset_index(drop=True)
+
+
+def _separate_namesakes(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Observers number their tracklets afresh each night, so a name binds only within one file and one station."""
+    names = points["tracklet"].to_numpy(copy=True)
+    for key in ("source", "station"):
+        if points[key].nunique() == 1:
+            continue
+        shared = (points[key].groupby(names).transform("nunique") > 1).to_numpy() & (names != "")
+        if not shared.any():
+            continue
+        rows = points[shared].assign(tracklet=names[shared])
+        parts = rows.drop_duplicates(["tracklet", key])
+        tags = parts["station"] if key == "station" else [PurePath(path).name.split(".")[0] for path in parts["file"]]
+        wanted = [f"{name}@{tag or 'table'}" for name, tag in zip(parts["tracklet"], tags, strict=True)]
+        renamed = _distinct(wanted, set(names))
+        where = "at several stations" if key == "station" else "in several files"
+        notes.warn(
+            f"{parts['tracklet'].nunique():,} tracklet names occur {where}. "
+            f"Each part is a tracklet of its own, named like {quoted(renamed[0])}."
+        )
+        names[shared] = as_texts(renamed)[rows.groupby(["tracklet", key], sort=False).ngroup()]
+    return points.assign(tracklet=pd.Series(names, dtype=object))
+
+
+def _cut_at_gaps(points: pd.DataFrame, gap_s: float) -> pd.DataFrame:
+    """Name the nameless by station and start, so that names stay the same from run to run and differ between nights."""
+    names = points["tracklet"].to_numpy(copy=True)
+    loose = points[names == ""]
+    if loose.empty:
+        return points
+    loose = loose.assign(group=loose.groupby(["source", "block", "station", "object"], sort=False).ngroup())
+    loose = loose.sort_values(["group", "time_s", "ra_deg"])
+    opens = (loose["group"].diff() != 0) | (loose["time_s"].diff() > gap_s)
+    heads = loose[opens].reset_index(drop=True).sort_values(["time_s", "ra_deg", "dec_deg"])
+    stamps = [text[:19].translate(_COMPACT) for text in format_utc(heads["time_s"])]
+    wanted = [f"{station}-{stamp}".lstrip("-") for station, stamp in zip(heads["station"], stamps, strict=True)]
+    given = as_texts(_distinct(wanted, set(names)))[np.argsort(heads.index)]
+    names[loose.index] = given[opens.cumsum() - 1]
+    return points.assign(tracklet=pd.Series(names, dtype=object))
+
+
+def _distinct(wanted: Iterable[str], taken: set[str]) -> list[str]:
+    names = []
+    counts = dict[str, int]()
+    for stem in wanted:
+        name = stem
+        while name in taken:
+            counts[stem] = counts.get(stem, 1) + 1
+            name = f"{stem}-{counts[stem]}"
+        taken.add(name)
+        names.append(name)
+    return names

@@ -1,0 +1,120 @@
+"""Station lists: CSV, and the `sites.txt` of amateur observers."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
+from os import PathLike
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.station import Station
+from orekit_iod.formats.observations.table import ANGLE_UNITS, ARCSEC_UNITS, in_degrees
+from orekit_iod.formats.text.cells import table_bytes
+from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
+from orekit_iod.formats.text.notes import Notes, located
+from orekit_iod.formats.text.sheet import Column, Layout, read_sheet
+from orekit_iod.formats.text.values import parse_angles, plain
+
+Stations: TypeAlias = FilePath | pd.DataFrame | Station | Iterable[Station] | Mapping[str, Station]
+_EAST = {f"{side}{word}": unit for side in ("", "east", "e") for word, unit in ANGLE_UNITS.items()}
+_LENGTHS = {**dict.fromkeys(["m", "meters", "metres"], 1.0), "km": 1e3, "ft": 0.3048, "feet": 0.3048}
+LAYOUT = Layout(
+    {
+        "name": Column(
+            "station stationid stationcode site siteid sitecode code obscode sensor sensorid stn id "
+            "stationname sitename name observatory telescope"
+        ),
+        "lat_deg": Column("lat latitude", ANGLE_UNITS | {"degn": "deg", "n": "deg"}, numeric=True, angle=True),
+        "lon_deg": Column(
+            "lon longitude long lng eastlongitude elon",
+            _EAST | dict.fromkeys(["dege", "degeast", "east", "e"], "deg"),
+            numeric=True,
+            angle=True,
+        ),
+        "alt_m": Column("alt altitude height elevation elev h", _LENGTHS, numeric=True),
+        "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True),
+        "tracklet_sigma_arcsec": Column("trackletsigma", ARCSEC_UNITS, numeric=True),
+        "time_bias_s": Column("timebias clockbias", {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}, numeric=True),
+        "aberration": Column("aberration"),
+        "refraction": Column("refraction"),
+    },
+    "A station list has the columns station,lat_deg,lon_deg,alt_m and optionally "
+    "sigma_arcsec,tracklet_sigma_arcsec,time_bias_s,aberration,refraction.",
+)
+_REQUIRED = {"name": "station", "lat_deg": "lat_deg", "lon_deg": "lon_deg", "alt_m": "alt_m"}
+_SITE = re.compile(r"(\w{4}) +[^\s\d]\S{0,3} +([+-]?\d+\.\d+) +([+-]?\d+\.\d+) +([+-]?\d+\.?\d*)(?: .*)?", re.ASCII)
+_Rows: TypeAlias = Iterator[tuple[int, dict[str, Any]]]
+
+
+def read_stations(source: Stations, *, encoding: str | None = None) -> dict[str, Station]:
+    """Stations by name, from a CSV file, a `sites.txt`, a DataFrame in the CSV's columns, or `Station` values."""
+    path = ""
+    if isinstance(source, str | PathLike):
+        file = read_text(source, encoding)
+        is_sites = any(_SITE.fullmatch(_spaced(line)) for line in file.head(100))
+        path = file.path
+        rows = _site_rows(file) if is_sites else _table_rows(file)
+    elif isinstance(source, pd.DataFrame):
+        rows = _table_rows(source)
+    else:
+        values = [source] if isinstance(source, Station) else source.values() if isinstance(source, Mapping) else source
+        rows = ((0, asdict(station)) for station in values)
+    stations: dict[str, Station] = {}
+    for line, row in rows:
+        try:
+            station = Station(**row)
+        except InputError as error:
+            raise located(error.cause, error.remedy, path, line) from None
+        if stations.setdefault(station.name, station) != station:
+            cause = f"station {quoted(station.name)} is listed twice, with different values."
+            raise located(cause, "Remove or rename one.", path, line)
+    if path and not stations:
+        raise InputError("this list holds no stations.", LAYOUT.advice, path)
+    return stations
+
+
+def stations_csv(stations: Stations) -> str:
+    """The text of a stations file."""
+    table = pd.DataFrame([asdict(station) for station in read_stations(stations).values()])
+    return table_bytes(table.rename(columns={"name": "station"})).decode()
+
+
+def _spaced(line: str) -> str:
+    return " ".join(plain(line).split())
+
+
+def _site_rows(file: TextFile) -> _Rows:
+    for number, line in file.lines():
+        if match := _SITE.fullmatch(_spaced(line)):
+            yield number, dict(zip(_REQUIRED, (match[1], *map(float, match.group(2, 3, 4))), strict=True))
+        elif not line.lstrip().startswith("#") and re.search(r"\d", line):
+            remedy = "Give number, initials, latitude, east longitude and metres: 4171 AB 52.8344 6.3785 10"
+            raise InputError(f"{quoted(line)} is not a site.", remedy, file.path, number)
+
+
+def _table_rows(source: TextFile | pd.DataFrame) -> _Rows:
+    notes = Notes()
+    sheet = read_sheet(source, LAYOUT, notes, strict=True)
+    for key, name in _REQUIRED.items():
+        sheet.require(key, name)
+    notes.publish()
+    columns: dict[str, Any] = {}
+    for key, texts in sheet.cells.items():
+        if key in ("lat_deg", "lon_deg"):
+            columns[key] = in_degrees(
+                *parse_angles(texts, "NS" if key == "lat_deg" else "EW"), sheet.headings[key].unit
+            )
+        elif LAYOUT.columns[key].numeric:
+            columns[key] = sheet.numbers(key)
+        else:
+            columns[key] = sheet.names(key) if key == "name" else np.array([text.lower() for text in texts], object)
+    for row, line in enumerate(sheet.lines):
+        values = {key: column.item(row) for key, column in columns.items() if sheet.cells[key][row] or key in _REQUIRED}
+        for key, value in values.items():
+            if value == "" or pd.isna(value):
+                what = "a name" if key == "name" else "a plain number, without thousands separators"
+                raise sheet.error(row, f"{sheet.describe(key, row)}.", f"Give {what}.")
+        yield line, values

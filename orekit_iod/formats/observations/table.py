@@ -1,0 +1,225 @@
+"""Observations in a table."""
+
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS
+from orekit_iod.formats.observations.points import point_table
+from orekit_iod.formats.text.files import TextFile, quoted
+from orekit_iod.formats.text.notes import Notes
+from orekit_iod.formats.text.sheet import Column, Layout, Sheet, read_sheet
+from orekit_iod.formats.text.times import AmbiguousDateError, parse_times, unix_times
+from orekit_iod.formats.text.values import as_texts, parse_angles
+
+DEGREES_IN = {"deg": 1.0, "hours": 15.0, "rad": 180 / math.pi}
+ANGLE_UNITS: dict[str, str] = {
+    **dict.fromkeys(["deg", "degree", "degrees", "degs", "d"], "deg"),
+    "dms": "dms",
+    **dict.fromkeys(["rad", "radian", "radians"], "rad"),
+}
+ARCSEC_UNITS: dict[str, float] = {
+    "arcsec": 1.0,
+    "arcseconds": 1.0,
+    "as": 1.0,
+    "mas": 1e-3,
+    "arcmin": 60.0,
+    "deg": 3600.0,
+}
+_HOURS = dict.fromkeys(["hours", "hour", "hrs", "hr", "h", "hms", "hhmmss"], "hours")
+_SCALES = dict.fromkeys(("utc", "ut", "gmt", "iso", "z"), "UTC") | {
+    word: word.upper() for word in ("tai", "tt", "gps", "tdb", "ut1")
+}
+LAYOUT = Layout(
+    {
+        "tracklet": Column("tracklet trackletid trackletname trackletno trackletnumber track trackid trk trksub id"),
+        "time": Column(
+            "time utc datetime timestamp epoch obstime observationtime utctime isotime timeobs ut "
+            "mjd jd mjdobs juliandate modifiedjuliandate timemjd timejd epochmjd epochjd t",
+            _SCALES,
+        ),
+        "date": Column("date dateobs obsdate utcdate", _SCALES),
+        "unix": Column("unix unixtime timeunix posixtime", {"s": 1.0}, numeric=True),
+        "ra": Column("ra rightascension alpha α raj2000 ra2000", ANGLE_UNITS | _HOURS, numeric=True, angle=True),
+        "dec": Column(
+            "dec declination decl de delta δ decj2000 dej2000 dec2000", ANGLE_UNITS, numeric=True, angle=True
+        ),
+        "az": Column("az azimuth azi", ANGLE_UNITS, numeric=True),
+        "el": Column("el elevation elev alt altitude", ANGLE_UNITS, numeric=True),
+        "station": Column(
+            "station stationid stationname stationcode site siteid sitename sitecode sensor sensorid "
+            "observatory obscode stn telescope observer"
+        ),
+        "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True),
+        "object": Column("object objectid objectname norad noradid noradcatid satno satellite target label name"),
+        "corrections": Column("corrections"),
+        "scale": Column("timescale timesystem timesys timezone tz"),
+        "axes": Column("frame referenceframe equinox"),
+        **{name: Column(name.replace("_", ""), numeric=True) for name in OBSERVER_COLUMNS + RATE_COLUMNS},
+    },
+    "Observations are TDM, IOD, RES, MPC, or CSV with the columns tracklet,time_utc,ra_deg,dec_deg,station "
+    "and optionally sigma_arcsec,object.",
+)
+_SAME_AS_OURS = {
+    "scale": (
+        {"UTC", "UT", "GMT", "Z", "0", "+00:00"},
+        "Put the offset in each time, or name the column like time_tai.",
+    ),
+    "axes": (
+        {"J2000", "J2000.0", "2000", "2000.0", "EME2000", "ICRF", "ICRS", "GCRF", "FK5"},
+        "Use TDM for other axes.",
+    ),
+}
+_CLOCK = re.compile(r"\d\d?:|[\d.,]+$")
+_OTHER_AXES = re.compile(r"(TOD|MOD|TEME|JNOW|FK4|B1950|ITRF|CIRS|APPARENT)\b", re.IGNORECASE)
+_CORRECTIONS = {"clock", "aberration", "applied"}
+
+
+def read_csv(
+    source: TextFile | pd.DataFrame, notes: Notes, *, date_order: str | None, ra_unit: str | None, one_station: bool
+) -> pd.DataFrame:
+    """The points of a table. One with more faulty rows than sound ones is refused, since its fault is systematic."""
+    earlier = len(notes.faults) + notes.unlisted
+    sheet = read_sheet(source, LAYOUT, notes)
+    horizontal = not {"ra", "dec"} & set(sheet.cells) and bool({"az", "el"} & set(sheet.cells))
+    first, second = ("az", "el") if horizontal else ("ra", "dec")
+    time_key = next((key for key in ("time", "date", "unix") if key in sheet.cells), "time")
+    for key, name in ((time_key, "time_utc"), (first, f"{first}_deg"), (second, f"{second}_deg")):
+        sheet.require(key, name)
+    if not one_station and OBSERVER_COLUMNS[0] not in sheet.cells:
+        sheet.require("station", "station", "Add one, or name the station of every row with --assume-station.")
+    if "tracklet" not in sheet.cells:
+        notes.warn("there is no column tracklet, so tracklets are cut at gaps in time (--gap-s).", sheet.path)
+    _check_declarations(sheet)
+
+    sound = np.ones(len(sheet.lines), bool)
+
+    def check(good: Flags, cause: Callable[[int], str], remedy: str) -> None:
+        for row in np.flatnonzero(sound & ~good):
+            notes.leave_out(cause(int(row)), remedy, sheet.path, sheet.lines[row])
+        np.logical_and(sound, good, out=sound)
+
+    def check_cells(key: str, good: Flags, what: str, remedy: str) -> None:
+        check(good, lambda row: f"{sheet.describe(key, row)}, which is not {what}.", remedy)
+
+    times = _times(sheet, time_key, date_order, notes)
+    check_cells(time_key, np.isfinite(times), "a date and time", "Write it like 2025-09-12T21:30:00.000, or as an MJD.")
+    around, above = _angles(sheet, first, second, ra_unit, notes)
+    check_cells(first, (around >= -180) & (around <= 360), "an angle from 0° to 360°", "Check the value and its unit.")
+    check_cells(second, np.abs(above) <= 90, "an angle from -90° to 90°", "Check the value and the order of columns.")
+    columns = {key: sheet.names(key) for key in ("tracklet", "station", "object")}
+    if "tracklet" in sheet.cells and (columns["tracklet"] != "").any():
+        check_cells("tracklet", columns["tracklet"] != "", "a name", "Name the tracklet in every row.")
+    numbers = {
+        key: sheet.numbers(key) for key in ("sigma_arcsec", *OBSERVER_COLUMNS, *RATE_COLUMNS) if key in sheet.cells
+    }
+    for key, values in numbers.items():
+        good = (values >= 1e-6) & (values <= 36000) if "sigma" in key else np.abs(values) < 1e9
+        what = "a positive number up to 10°" if "sigma" in key else "a number"
+        check_cells(key, good | (sheet.cells[key] == ""), what, "Correct it, or leave the cell empty.")
+    for group in (OBSERVER_COLUMNS, RATE_COLUMNS[:2]):
+        if set(group) & set(numbers):
+            for key in group:
+                sheet.require(key, key, f"Give all of {', '.join(group)}.")
+            given = np.isfinite([numbers[key] for key in group])
+            cause = f"only some of {', '.join(group)} are given."
+            check(given.sum(axis=0) % len(group) == 0, cause.format, "Give all or none.")
+    if len(notes.faults) + notes.unlisted - earlier > sound.sum():
+        raise notes.refusal(sheet.path, "Most rows cannot be used.")
+    found = {"line": sheet.lines, "time_s": times, "ra_deg": around, "dec_deg": above}
+    table = point_table(
+        sheet.path, {**found, **columns, **numbers, **_corrections(sheet), "frame": "AZEL" if horizontal else "GCRF"}
+    )
+    return table if sound.all() else table[sound].reset_index(drop=True)
+
+
+def _check_declarations(sheet: Sheet) -> None:
+    """Refuse a column which says that times or axes are not what they would be taken for."""
+    for key, (accepted, remedy) in _SAME_AS_OURS.items():
+        for text in pd.unique(sheet.cells[key]) if key in sheet.cells else ():
+            an_image = sheet.headings[key].text.lower() == "frame" and not _OTHER_AXES.match(text)
+            if text and text.upper() not in accepted and not an_image:
+                row = int(np.argmax(sheet.cells[key] == text))
+                raise sheet.error(row, f"{sheet.describe(key, row)}, but a table is read as UTC and J2000.", remedy)
+
+
+def _corrections(sheet: Sheet) -> dict[str, object]:
+    if "corrections" not in sheet.cells:
+        return {}
+    codes, texts = pd.factorize(sheet.cells["corrections"])
+    words = [set(text.lower().split()) for text in texts]
+    words = [_CORRECTIONS if "applied" in said and said <= _CORRECTIONS else said for said in words]
+    words = [said if said <= _CORRECTIONS else set() for said in words]
+    aberration = as_texts(["corrected" if "aberration" in said else "" for said in words])
+    return {"aberration": aberration[codes], "clock": np.array(["clock" in said for said in words], bool)[codes]}
+
+
+def _times(sheet: Sheet, key: str, date_order: str | None, notes: Notes) -> Floats:
+    if key == "unix":
+        return unix_times(sheet.numbers(key))
+    texts = sheet.cells[key]
+    counts_days = bool(re.search("jd|julian", sheet.headings[key].text, re.IGNORECASE))
+    if key == "time" and "date" in sheet.cells and not counts_days:
+        pairs = zip(sheet.cells["date"], texts, strict=True)
+        texts = sheet.cells[key] = as_texts([f"{day} {time}" if _CLOCK.match(time) else time for day, time in pairs])
+    if not counts_days and len(texts) and re.fullmatch(r"[34]\d{4}[.,]\d*", texts[0]):
+        cause = f"{sheet.describe(key, 0)}, which looks like a spreadsheet's count of days."
+        raise sheet.error(0, cause, "Save times like 2025-09-12T21:30:00.000, or name the column mjd if it is one.")
+    try:
+        times, step_s = parse_times(texts, scale=str(sheet.headings[key].unit or "UTC"), date_order=date_order)
+    except AmbiguousDateError as error:
+        raise sheet.error(error.line or 0, error.cause, error.remedy) from None
+    if step_s > 1:
+        notes.warn(
+            f"times are given only to {step_s:g} s, and a geostationary object moves 15″ in each second. "
+            "A spreadsheet may have rounded them.",
+            sheet.path,
+        )
+    return times
+
+
+def _angles(sheet: Sheet, first: str, second: str, ra_unit: str | None, notes: Notes) -> tuple[Floats, Floats]:
+    around, marks = parse_angles(sheet.cells[first])
+    unit = _ra_unit(sheet, around, marks, ra_unit, notes) if first == "ra" else sheet.headings[first].unit
+    above, above_marks = parse_angles(sheet.cells[second], "NS")
+    above_unit = sheet.headings[second].unit or ("rad" if unit == "rad" else "deg")
+    return in_degrees(around, marks, unit, hours=first == "ra"), in_degrees(above, above_marks, above_unit)
+
+
+def in_degrees(values: Floats, marks: np.ndarray, unit: object, *, hours: bool = False) -> Floats:
+    """Angles from `parse_angles` in a column of `unit`, over which a cell's own mark prevails."""
+    factor = DEGREES_IN.get(str(unit), 1.0)
+    factors = [15.0 if hours else np.nan, 1.0, np.nan if unit == "rad" else factor]
+    return values.clip(-1e9, 1e9) * np.select([marks == "h", marks == "d", marks == ":"], factors, factor)
+
+
+def _ra_unit(sheet: Sheet, values: Floats, marks: np.ndarray, asked: str | None, notes: Notes) -> object:
+    """The unit of the right ascensions that carry no mark of their own."""
+    named = sheet.headings["ra"].unit
+    decimal = np.isfinite(values) & (marks == "")
+    sexagesimal = marks == ":"
+    unmarked = decimal | sexagesimal
+    if not unmarked.any() or (named and (named != "deg" or not sexagesimal.any())):
+        return named
+    mixed = decimal.any() and sexagesimal.any()
+    if asked and not (mixed and asked == "hours" and (values[decimal] > 24).any()):
+        return asked
+    row = int(np.argmax(sexagesimal if sexagesimal.any() else decimal))
+    if np.mean(np.abs(values[sexagesimal if mixed else unmarked]) > 24) > 0.1:
+        return "deg"
+    if mixed:
+        cause = f"{sheet.describe('ra', row)}, but other rows are decimal, and may be in another unit."
+        raise sheet.error(row, cause, "Write the whole column one way, or mark hours like 22h21m29.5s.")
+    if sexagesimal.any() and not named:
+        example = quoted(sheet.cells["ra"][row])
+        notes.warn(f"right ascensions like {example} are taken as hours; --ra-unit deg says otherwise.", sheet.path)
+        return "hours"
+    raise sheet.error(
+        row,
+        f"{sheet.describe('ra', row)}, which may be in hours or in degrees.",
+        "Say which with --ra-unit hours, deg or rad, or by naming the column ra_hours.",
+    )

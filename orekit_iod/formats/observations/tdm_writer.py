@@ -1,0 +1,71 @@
+"""Writing observations as a CCSDS tracking data message (503.0-B-2)."""
+
+import logging
+from collections.abc import Iterator
+from itertools import groupby
+from operator import itemgetter
+from xml.sax.saxutils import escape
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS, Observations
+from orekit_iod.formats.observations.tdm import NO_NAME
+from orekit_iod.formats.text.ccsds import checked_name, header
+
+log = logging.getLogger(__name__)
+
+
+def tdm_kvn(observations: Observations) -> str:
+    lines = header("TDM", "2.0")
+    for meta, data in _segments(observations):
+        lines += ["", "META_START", *(f"{key}{' ' if key == 'COMMENT' else ' = '}{value}" for key, value in meta)]
+        lines += ["META_STOP", "DATA_START", *(f"{key} = {time} {value}" for key, time, value in data), "DATA_STOP"]
+    return "\n".join(lines) + "\n"
+
+
+def tdm_xml(observations: Observations) -> str:
+    lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<tdm id="CCSDS_TDM_VERS" version="2.0">', "<header>"]
+    lines += [_element(*line.split(" = ")) for line in header("TDM", "2.0")[1:]] + ["</header>", "<body>"]
+    for meta, data in _segments(observations):
+        lines += ["<segment>", "<metadata>", *(_element(*entry) for entry in meta), "</metadata>", "<data>"]
+        lines += [
+            f"<observation><EPOCH>{time}</EPOCH>{_element(key, value)}</observation>" for key, time, value in data
+        ]
+        lines += ["</data>", "</segment>"]
+    return "\n".join([*lines, "</body>", "</tdm>", ""])
+
+
+def _element(key: str, value: str) -> str:
+    return f"<{key}>{escape(value)}</{key}>"
+
+
+def _segments(observations: Observations) -> Iterator[tuple[list[tuple[str, str]], list[tuple[str, str, str]]]]:
+    """Metadata and data of each run of points that share a tracklet and all else that metadata can say."""
+    frame = observations.to_frame()
+    if frame.reindex(columns=OBSERVER_COLUMNS).notna().any(axis=None):
+        raise InputError("a TDM cannot hold the position of an observer in orbit.", "Write CSV instead.")
+    if frame.reindex(columns=RATE_COLUMNS).notna().any(axis=None):
+        log.warning("a TDM cannot hold angular rates, so they are not written.")
+    keys = ["tracklet", "station", "object", "sigma_arcsec", "corrections"]
+    frame = frame.reindex(columns=[*keys, "time_utc", "ra_deg", "dec_deg"]).astype(object).fillna("")
+    rows = frame.itertuples(index=False, name=None)
+    for (tracklet, station, label, sigma, corrections), run in groupby(rows, itemgetter(0, 1, 2, 3, 4)):
+        points = [row[5:] for row in run]
+        meta = [("COMMENT", f"SIGMA_ARCSEC = {sigma}")] if sigma else []
+        meta += [("COMMENT", f"CORRECTED_FOR = {corrections}")] if corrections else []
+        meta += [
+            ("TRACK_ID", checked_name(tracklet)),
+            ("TIME_SYSTEM", "UTC"),
+            ("START_TIME", points[0][0]),
+            ("STOP_TIME", points[-1][0]),
+            ("PARTICIPANT_1", checked_name(station)),
+            ("PARTICIPANT_2", checked_name(label) or NO_NAME),
+            ("MODE", "SEQUENTIAL"),
+            ("PATH", "2,1"),
+            ("TIMETAG_REF", "RECEIVE"),
+            ("ANGLE_TYPE", "RADEC"),
+            ("REFERENCE_FRAME", "ICRF"),
+        ]
+        data = []
+        for time, ra, dec in points:
+            data += [("ANGLE_1", time, f"{round(ra, 10) % 360:.10f}"), ("ANGLE_2", time, f"{dec:.10f}")]
+        yield meta, data

@@ -1,0 +1,63 @@
+"""Writing an orbit as a CCSDS orbit parameter message (OPM) or ephemeris message (OEM), 502.0-B-2, in KVN."""
+
+import math
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.time import format_utc
+from orekit_iod.formats.text.ccsds import header
+
+_AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
+_STATE = " ".join(["%.7f"] * 3 + ["%.11f"] * 3)
+_TRIANGLE = "\n".join(" ".join(["%.15e"] * count) for count in range(1, 7))
+_LOWER = np.tril_indices(6)
+
+
+def opm_text(name: str, orbit: Orbit, comments: list[str]) -> str:
+    lines = [*header("OPM", "2.0", comments), "", *_metadata(name), "", f"EPOCH = {orbit.epoch_utc}"]
+    for axis, value in zip(_AXES, orbit.state_si / 1e3, strict=True):
+        lines.append(f"{axis} = {value:.13f} [km/s]" if "DOT" in axis else f"{axis} = {value:.9f} [km]")
+    lines += [
+        "",
+        "COMMENT Only Cr*A/m is known, so it is given as the area of 1 kg with a coefficient of 1.",
+        "MASS = 1.0 [kg]",
+        f"SOLAR_RAD_AREA = {orbit.amr_m2_kg:.12e} [m**2]",
+        "SOLAR_RAD_COEFF = 1.0",
+    ]
+    if orbit.covariance_si is not None:
+        lines += ["", "COV_REF_FRAME = GCRF"]
+        for row, column in zip(*_LOWER, strict=True):
+            unit = ("km**2", "km**2/s", "km**2/s**2")[int(row > 2) + int(column > 2)]
+            lines.append(f"C{_AXES[row]}_{_AXES[column]} = {orbit.covariance_si[row, column] / 1e6:.15e} [{unit}]")
+        lines += ["", f"USER_DEFINED_AMR_SIGMA_M2_KG = {math.sqrt(abs(orbit.covariance_si[6, 6])):.6e}"]
+    return "\n".join(lines) + "\n"
+
+
+def oem_text(
+    name: str, times_s: Floats, states_si: Floats, covariances_si: dict[int, Floats], comments: list[str]
+) -> str:
+    """`covariances_si` holds 6x6 matrices, by the position of their time in `times_s`."""
+    times = format_utc(times_s)
+    lines = [*header("OEM", "2.0", comments), "", "META_START", *_metadata(name)]
+    lines += [f"START_TIME = {times[0]}", f"STOP_TIME = {times[-1]}", "INTERPOLATION = LAGRANGE"]
+    lines += [f"INTERPOLATION_DEGREE = {min(7, len(times) - 1)}", "META_STOP", ""]
+    lines += [f"{time} {_STATE % tuple(state)}" for time, state in zip(times, (states_si / 1e3).tolist(), strict=True)]
+    if covariances_si:
+        lines += ["", "COVARIANCE_START"]
+        for index, covariance in covariances_si.items():
+            lines += [f"EPOCH = {times[index]}", "COV_REF_FRAME = GCRF", _TRIANGLE % tuple(covariance[_LOWER] / 1e6)]
+        lines.append("COVARIANCE_STOP")
+    return "\n".join(lines) + "\n"
+
+
+def one_line(name: str) -> str:
+    """A name that cannot leave its line. Square brackets become round ones, since KVN takes them for a unit."""
+    printable = "".join(letter if letter.isprintable() else "?" for letter in name[:200])
+    return printable.replace("[", "(").replace("]", ")").strip() or "UNKNOWN"
+
+
+def _metadata(name: str) -> list[str]:
+    names = [f"OBJECT_NAME = {one_line(name)}", "OBJECT_ID = UNKNOWN"]
+    return [*names, "CENTER_NAME = EARTH", "REF_FRAME = GCRF", "TIME_SYSTEM = UTC"]

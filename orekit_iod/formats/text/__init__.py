@@ -1,0 +1,1 @@
+"""Text files, tables, numbers and times as people write them, whatever they describe."""

@@ -1,0 +1,224 @@
+"""Tables as people save them: finding the header, the separator and the columns that matter."""
+
+import csv
+import difflib
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.errors import InputError
+from orekit_iod.formats.text.cells import COMMENT_MARKS, unguard
+from orekit_iod.formats.text.files import TextFile, normalised, quoted
+from orekit_iod.formats.text.grid import COMMENTED, Grid
+from orekit_iod.formats.text.notes import Notes, located
+from orekit_iod.formats.text.values import Texts, as_texts, parse_numbers, plain
+
+HEADER_WITHIN_LINES = 500
+_ANGLE_PARTS = ("m", "min", "minutes", "arcmin", "sign", "dir", "ref", "hemisphere")
+_IDLE_WORDS = {"j2000", "2000", "icrs", "icrf", "gcrf", "wgs84", "geodetic", "in", "of"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """The names that a column goes by, best first, and the words that may follow one, with the unit each means."""
+
+    names: str
+    units: Mapping[str, str | float] = field(default_factory=dict)
+    numeric: bool = False
+    angle: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: Mapping[str, Column]
+    advice: str
+
+    def spellings(self) -> dict[str, tuple[str, str | float | None, int]]:
+        """The column, unit and rank of each accepted header, as `_squeezed` gives it."""
+        found: dict[str, tuple[str, str | float | None, int]] = {}
+        for key, column in self.columns.items():
+            for name in column.names.split():
+                for word, unit in (*column.units.items(), ("", None)):
+                    found.setdefault(name + word, (key, unit, len(found)))
+        return found
+
+
+class Heading(NamedTuple):
+    position: int
+    text: str
+    unit: str | float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The cells of the known columns, as trimmed text, and the line of each row. A DataFrame has no `path`."""
+
+    path: str
+    layout: Layout
+    header: list[str]
+    header_line: int
+    headings: dict[str, Heading]
+    cells: dict[str, Texts]
+    lines: Ints
+
+    def error(self, row: int, cause: str, remedy: str) -> InputError:
+        return located(cause, remedy, self.path, self.lines[row])
+
+    def require(self, key: str, name: str, remedy: str = "") -> None:
+        if key not in self.cells:
+            found = ", ".join(quoted(text) for text in self.header[:15])
+            cause = f"there is no column {name} (found: {found})."
+            raise InputError(cause, remedy or self.layout.advice, self.path, self.header_line)
+
+    def names(self, key: str) -> Texts:
+        """A column of names, empty if there is none. Names in a file lose the apostrophe that guarded them."""
+        texts = self.cells.get(key, np.full(len(self.lines), "", dtype=object))
+        guarded = self.path and "'" in "".join(texts.tolist())
+        return unguard(pd.Series(texts, dtype=object)).to_numpy(object) if guarded else texts
+
+    def numbers(self, key: str) -> Floats:
+        """A column in our unit, NaN where a cell is empty or not a number."""
+        sample = " ".join(
+            " ".join(texts[:200]) for name, texts in self.cells.items() if self.layout.columns[name].numeric
+        )
+        mark = "," if sample.count(",") > sample.count(".") else "."
+        with np.errstate(over="ignore"):
+            return parse_numbers(self.cells[key], mark) * float(self.headings[key].unit or 1.0)
+
+    def describe(self, key: str, row: int) -> str:
+        """The start of a message on one cell."""
+        cell = self.cells[key][row]
+        return f"{quoted(self.headings[key].text)} is {quoted(cell) if cell else 'empty'}"
+
+
+def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *, strict: bool = False) -> Sheet:
+    """The table in a file or DataFrame. A row that does not fit the header gets a note or, if `strict`, is an error."""
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, layout)
+    header_line, separator, header = _find_header(source, layout)
+    units = _units_row(source, header_line, separator, layout)
+    headings = _headings(header, units, layout, source.path, header_line)
+    _warn_of_misspellings(header, headings, layout, notes, source.path, header_line)
+    positions = [heading.position for heading in headings.values()]
+    least = max((heading.position + 1 for key, heading in headings.items() if layout.columns[key].numeric), default=0)
+    chunks: dict[str, list[Texts]] = {key: [as_texts([])] for key in headings}
+    lines: list[Ints] = [np.empty(0, int)]
+    for numbers, columns in Grid(source, separator, header, positions, least, notes).blocks(header_line + bool(units)):
+        lines.append(numbers)
+        for key, texts in zip(headings, columns, strict=True):
+            if not layout.columns[key].numeric:  # one string for each name, not for each row
+                texts = list(map(dict[str, str]().setdefault, texts, texts))
+            chunks[key].append(as_texts(texts))
+    if strict and (fault := next((fault for fault in notes.faults if fault[0] != COMMENTED), None)):
+        raise located(*fault)
+    cells = {key: np.concatenate(parts) for key, parts in chunks.items()}
+    sheet = Sheet(source.path, layout, header, header_line, headings, cells, np.concatenate(lines))
+    notes.warn_of_code_page(source, (text for texts in cells.values() for text in texts))
+    return sheet
+
+
+def _squeezed(text: str) -> str:
+    words = re.findall(r"[^\W_]+", plain(text).casefold().replace("°", " deg "))
+    return "".join(word for word in words if word not in _IDLE_WORDS)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    return [cell.strip() for cell in next(csv.reader([line[:10_000]], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _find_header(source: TextFile, layout: Layout) -> tuple[int, str, list[str]]:
+    """The line that names most columns. It is sought in comments, then between spaces, only if there is no other."""
+    spellings = layout.spellings()
+    head = list(enumerate(source.head(HEADER_WITHIN_LINES), 1))
+    for separators, commented in ((",;\t|", False), (",;\t|", True), (" ", False), (" ", True)):
+        best = None
+        most = 1
+        for number, line in head:
+            if line.lstrip().startswith(COMMENT_MARKS) != commented:
+                continue
+            for separator in (separator for separator in separators if separator in line):
+                cells = _split(re.sub(r"^\s*(#+|//) *", "", line), separator)
+                count = len({spellings[word][0] for word in map(_squeezed, cells[:200]) if word in spellings})
+                if count > most:
+                    best = (number, separator, cells)
+                    most = count
+        if best:
+            return best
+    number, line = next(((number, line) for number, line in head if line.strip()), (1, ""))
+    raise InputError(
+        f"there is no header that names the columns in {quoted(line)}.", layout.advice, source.path, number
+    )
+
+
+def _units_row(source: TextFile, header_line: int, separator: str, layout: Layout) -> list[str]:
+    below = "".join(source.head(header_line + 1)[header_line:])
+    words = [_squeezed(cell) for cell in _split(below, separator)]
+    known = {word for column in layout.columns.values() for word in column.units}
+    return words if known & set(words) and not re.search(r"\d", "".join(words).replace("8601", "")) else []
+
+
+def _headings(header: list[str], units: list[str], layout: Layout, path: str, line: int) -> dict[str, Heading]:
+    spellings = layout.spellings()
+    ranked = sorted(
+        (spellings[word][2], position, word)
+        for position, word in enumerate(map(_squeezed, header))
+        if word in spellings
+    )
+    headings: dict[str, Heading] = {}
+    for _, position, word in ranked:
+        key, unit, _ = spellings[word]
+        if key in headings:
+            if _squeezed(headings[key].text) == word:
+                raise InputError(f"there are two columns {quoted(header[position])}.", "Remove one.", path, line)
+            continue
+        if layout.columns[key].angle and (part := _part_of(key, header, layout)):
+            cause = f"the angle in {quoted(header[position])} seems to go on in the column {quoted(part)}."
+            raise InputError(cause, "Give each angle, with its sign, in one cell, such as -07:15:30.2", path, line)
+        stated = layout.columns[key].units.get(units[position]) if position < len(units) else None
+        if unit and stated and unit != stated:
+            cause = f"the unit under {quoted(header[position])} contradicts that name."
+            raise InputError(cause, "Correct one of them.", path, line + 1)
+        headings[key] = Heading(position, header[position], unit or stated)
+    return headings
+
+
+def _part_of(key: str, header: list[str], layout: Layout) -> str | None:
+    """A heading for the minutes or the sign of an angle, such as `ra_min` or `lon_dir`."""
+    parts = {name + part for name in layout.columns[key].names.split() for part in _ANGLE_PARTS}
+    return next((text for text in header if _squeezed(text) in parts), None)
+
+
+def _warn_of_misspellings(
+    header: list[str], headings: dict[str, Heading], layout: Layout, notes: Notes, path: str, line: int
+) -> None:
+    spellings = layout.spellings()
+    missing = [word for word, (key, _, _) in spellings.items() if key not in headings and len(word) > 4]
+    for text in header[:100]:
+        word = _squeezed(text)
+        if word not in spellings and difflib.get_close_matches(word, missing, 1, 0.82):
+            notes.warn(f"the column {quoted(text)} is not used. {layout.advice}", path, line)
+
+
+def _from_frame(frame: pd.DataFrame, layout: Layout) -> Sheet:
+    header = [str(name) for name in frame.columns]
+    headings = _headings(header, [], layout, "", 0)
+    cells = {}
+    for key, heading in headings.items():
+        column = frame.iloc[:, heading.position]
+        pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
+        texts = ["" if missing else _cell(value) for value, missing in pairs]
+        # One empty cell makes pandas hold a column of whole numbers as floats.
+        whole = pd.api.types.is_float_dtype(column) and not layout.columns[key].numeric
+        cells[key] = as_texts([text.removesuffix(".0") for text in texts] if whole else texts)
+    return Sheet("", layout, header, 0, headings, cells, np.arange(1, len(frame) + 1))
+
+
+def _cell(value: object) -> str:
+    return normalised(str(value).strip().replace("\n", " ").replace("\r", " "))

@@ -1,0 +1,153 @@
+"""An orbit for one object from its observations alone: two tracklets first, then a longer and longer arc."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.constants import ARCSEC, MU
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.region import PRESETS, Region
+from orekit_iod.core.station import Station
+from orekit_iod.fitting.arc import Arc
+from orekit_iod.fitting.batch import FirstOrbit
+from orekit_iod.fitting.least_squares import Fits, fit_orbits
+from orekit_iod.iod.direct import first_orbits, search_direct
+from orekit_iod.iod.gates import Gates
+from orekit_iod.iod.search import Search
+from orekit_iod.tracklets.preparation import Tracklets, prepare_tracklets
+from orekit_iod.tracklets.rates import rates_as_points
+from orekit_iod.tracklets.sightlines import observed_directions
+
+ANY_ORBIT = Region(a_min_km=6600, a_max_km=120000, e_max=0.92, i_max_deg=180)
+_REGIONS = (PRESETS["geo"], PRESETS["meo"], PRESETS["heo"], ANY_ORBIT)
+_PIECE_RAD = np.radians(4.0)
+_BEST_GAP_RAD = 0.5
+_PAIRS = 5
+_SEEDS = 4
+_MOST_REFUSALS = 6
+_TOLERATED = 5.0  # χ² a degree of freedom; loose, because the only question is whether a tracklet is of this object
+
+
+def first_orbit(arc: Arc) -> FirstOrbit:
+    """The orbit that takes in the most tracklets, among those grown from several pairs."""
+    tracklets = _prepared(_as_short_tracklets(arc), arc.stations)
+    if len(tracklets) < 2:
+        reason = "a first orbit needs two sound tracklets of two or more points. Add observations, or give --initial."
+        return FirstOrbit(None, reason)
+    grown: list[tuple[int, Fits]] = []
+    for pair, seeds in _seeds(arc, tracklets):
+        grown += [_lengthened(arc, tracklets, pair, seed) for seed in seeds]
+        if any(count >= 0.9 * len(tracklets) for count, _ in grown):
+            break
+    most = max((count for count, _ in grown), default=0)
+    if not most and arc.rows["tracklet"].nunique() == 1:
+        return FirstOrbit(None, "no orbit follows from this one tracklet. Add a later one.")
+    if not most:
+        return FirstOrbit(
+            None, "no orbit joins any two tracklets. Check that they are of one object, or give --initial."
+        )
+    fits = Fits.concatenate([fit for count, fit in grown if count == most])
+    best = int(fits.cost.argmin())
+    energies = np.sum(fits.orbits[:, 4:7] ** 2, axis=1) / 2 - MU / np.linalg.norm(fits.orbits[:, 1:4], axis=1)
+    rivals = (fits.cost < fits.cost[best] + 6) & (np.abs(energies / energies[best] - 1) > 0.02)
+    return FirstOrbit(fits.orbit(best), ambiguous=bool(rivals.any()))
+
+
+def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
+    """Tracklets with the noise that they show, if that is far more than stated, and as much again shared."""
+    for widening in (1, 8, 64):
+        widened = rows.assign(sigma_arcsec=rows["sigma_arcsec"] * widening)
+        tracklets = prepare_tracklets(Observations(widened, stations))
+        if len(tracklets) > np.sum(rows["tracklet"].value_counts() > 1) / 2:
+            break
+    factors = tracklets.table.groupby("station")["noise_factor"].median()
+    noise = widened.groupby("station")["sigma_arcsec"].median().mul(factors, fill_value=1).clip(upper=36000)
+    shared = {
+        name: replace(stations[name], tracklet_sigma_arcsec=max(stations[name].tracklet_sigma_arcsec, sigma))
+        for name, sigma in noise.items()
+    }
+    return prepare_tracklets(Observations(widened, shared))
+
+
+def _as_short_tracklets(arc: Arc) -> pd.DataFrame:
+    """The rows with each rate as a pair of points, and with long passes in pieces."""
+    rows = rates_as_points(arc.rows, np.ones(len(arc.rows), dtype=bool))
+    directions = observed_directions(rows)
+    names = np.empty(len(rows), object)
+    times = rows["time_s"].to_numpy()
+    for number, own in enumerate(tracks := rows.groupby("tracklet").indices.values()):
+        elapsed = times[own] - times[own[0]]
+        speeds = np.linalg.norm(np.diff(directions[own], axis=0), axis=1) / np.maximum(np.diff(elapsed), 1e-6)
+        length = np.median(speeds) * elapsed[-1] if len(speeds) else 0.0
+        pieces = min(max(np.ceil(length / _PIECE_RAD), 2 if len(tracks) == 1 else 1), len(own) // 2)
+        names[own] = [f"{number}/{piece:.0f}" for piece in elapsed / (elapsed[-1] + 1e-3) * pieces // 1]
+    return rows.assign(tracklet=names)
+
+
+def _pairs(tracklets: Tracklets) -> Iterator[Ints]:
+    """Pairs far enough apart to fix an orbit, and near enough to leave the revolutions plain; new tracklets first."""
+    epochs = tracklets.attributables.epoch_s
+    stations = tracklets.table["station"].to_numpy()
+    speed = max(float(np.median(np.linalg.norm(tracklets.attributables.rate, axis=1))), 5 * ARCSEC)
+    first = np.repeat(np.arange(len(epochs)), 3)
+    aim = np.searchsorted(epochs, epochs + _BEST_GAP_RAD / speed).repeat(3) + np.tile([-1, 0, 1], len(epochs))
+    pairs = np.unique(np.column_stack([first, np.minimum(aim, len(epochs) - 1)]), axis=0)
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    gaps = np.maximum(np.diff(epochs[pairs])[:, 0], 1.0)
+    costs = np.abs(np.log(gaps * speed / _BEST_GAP_RAD)) + 2 * (stations[pairs[:, 0]] != stations[pairs[:, 1]])
+    for _ in range(min(_PAIRS, len(pairs))):
+        best = int(costs.argmin())
+        yield pairs[best]
+        costs = costs + 2 * np.isin(pairs, pairs[best]).sum(axis=1)
+        costs[best] = np.inf
+
+
+def _seeds(arc: Arc, tracklets: Tracklets) -> Iterator[tuple[Ints, Floats]]:
+    """Each pair with its orbits by the direct method, region by region."""
+    pairs = list(_pairs(tracklets))
+    for region in _REGIONS:
+        prior = replace(arc.prior, region=region, e_sigma=None)
+        gates = Gates.build(tracklets, region, prior.amr_max_m2_kg)
+        search = Search(tracklets, gates, prior, arc.propagator, false_rejection=1e-6)
+        for pair in pairs:
+            if gates.inside[pair].all():
+                seeds = search_direct(search, pair[None]).seeds
+                yield pair, (seeds if len(seeds) else first_orbits(search, pair[None])[2])[: 4 * _SEEDS]
+
+
+def _lengthened(arc: Arc, tracklets: Tracklets, pair: Ints, seed: Floats) -> tuple[int, Fits]:
+    """How many tracklets an orbit takes in, doubling the arc at each step, and the fit to those."""
+    epochs = tracklets.attributables.epoch_s
+
+    def fit(group: Ints, start: Floats) -> tuple[bool, Fits]:
+        fits = fit_orbits(tracklets.normal, [group], start, arc.prior, arc.propagator.forces, iterations=80)
+        return bool(fits.chi2[0] < _TOLERATED * fits.freedom[0] + 20), fits
+
+    group = pair
+    left = np.setdiff1d(np.arange(len(epochs)), pair)
+    good, best = fit(group, seed)
+    if not good:
+        return 0, best
+    refusals = 0
+    one_by_one = 0
+    while len(left) and refusals < _MOST_REFUSALS:
+        first = epochs[group].min()
+        last = epochs[group].max()
+        distances = np.maximum(first - epochs[left], epochs[left] - last)
+        order = np.argsort(distances, kind="stable")
+        count = 1 if one_by_one else max(int(np.sum(distances <= last - first)), 1)
+        good, trial = fit(np.concatenate([group, left[order[:count]]]), best.orbits)
+        if good:
+            group = np.concatenate([group, left[order[:count]]])
+            best = trial
+            refusals = 0
+        if good or count == 1:
+            left = left[order[count:]]
+            one_by_one = max(one_by_one - 1, 0)
+            refusals = refusals + (not good)
+        else:
+            one_by_one = count
+    return len(group), best

@@ -1,0 +1,129 @@
+"""Deciding which pairs of tracklets show one object."""
+
+import logging
+import math
+from collections import Counter
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.parallel import Pool, Progress, Scheduler, slices
+from orekit_iod.core.region import Region
+from orekit_iod.fitting.least_squares import FALSE_REJECTION
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.formats.observations.pairs import read_pairs
+from orekit_iod.formats.orbits.tle import parse_element_sets
+from orekit_iod.formats.text.files import read_text
+from orekit_iod.iod.examination import CORRELATED, all_pairs, examine_pairs
+from orekit_iod.iod.gates import Gates
+from orekit_iod.iod.methods import DISCRIMINATORS, METHODS, TWO_BODY_METHODS
+from orekit_iod.iod.search import Search
+from orekit_iod.propagation import PROPAGATORS, make_propagator
+from orekit_iod.results.correlation import Correlation
+from orekit_iod.tracklets.preparation import prepare_tracklets, warn_of_set_aside
+
+log = logging.getLogger(__name__)
+SET_ASIDE = "tracklet set aside"
+_LEADING = ["first", "second", "correlated", "reason", "method", "revolutions", "mahalanobis"]
+
+
+def correlate(
+    observations: Observations,
+    pairs: str | Path | pd.DataFrame | None = None,
+    *,
+    method: str = "auto",
+    propagator: str = "auto",
+    region: str | Region = "geo",
+    amr_m2_kg: float | None = None,
+    forces: ForceModel | None = None,
+    discriminator: str = "rates",
+    false_rejection: float = FALSE_REJECTION,
+    tle: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: Scheduler | None = None,
+    progress: Progress | None = None,
+) -> Correlation:
+    """Test all pairs of tracklets, or those listed in `pairs`, for an orbit that fits both.
+
+    Each listed pair gets a row; of all pairs, only the correlated ones do. The area-to-mass ratio is solved for
+    unless `amr_m2_kg` fixes it. `false_rejection` is the share of true pairs that the acceptance test may reject.
+    The element sets in the file `tle` are the prior of the method `poincare`.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("propagator", propagator, ("auto", *PROPAGATORS))
+    require_choice("discriminator", discriminator, DISCRIMINATORS)
+    if not 0 < false_rejection < 1:
+        raise InputError(f"{false_rejection:g} is no false-rejection rate.", "Give a value between 0 and 1.")
+    catalogue = None
+    if tle is not None:
+        if method != "poincare":
+            raise InputError(f'the method "{method}" takes no TLE prior.', "Add --method poincare, or leave out --tle.")
+        file = read_text(tle)
+        catalogue = tuple(parse_element_sets(file))
+        observations = replace(observations, inputs={**observations.inputs, file.path: file.sha256})
+    prior = Prior.for_amr(Region.named(region), amr_m2_kg)
+    forces = ForceModel.two_body() if method in TWO_BODY_METHODS else forces or ForceModel()
+    listed = None if pairs is None else read_pairs(pairs, observations.table["tracklet"].unique())
+
+    tracklets = prepare_tracklets(observations)
+    warn_of_set_aside(tracklets)
+    gates = Gates.build(tracklets, prior.region, prior.amr_max_m2_kg)
+    if len(tracklets) and gates.inside.mean() < 0.5:
+        log.warning(
+            f"{(~gates.inside).sum()} of {len(tracklets)} tracklets lie outside the region. Try another --region."
+        )
+    searcher = make_propagator("compiled" if propagator == "auto" else propagator, forces)
+    confirm = make_propagator("numerical", forces) if propagator == "auto" else searcher
+    search = Search(tracklets, gates, prior, searcher, discriminator, false_rejection, catalogue)
+
+    pool = Pool(workers, progress, scheduler)
+    work = partial(examine_pairs, search, method, confirm)
+    quick = method in ("auto", "direct")
+    compiled = searcher.name == "compiled"
+    if listed is None:
+        size = min(4096 if quick else 1024, max(math.comb(len(tracklets), 2) // 16, 64)) if compiled else 1
+        parts = pool.map(work, all_pairs(len(tracklets), size), "Testing pairs")
+    else:
+        numbers = np.column_stack([pd.Index(tracklets.names).get_indexer(listed[end]) for end in ("first", "second")])
+        usable = np.flatnonzero(numbers.min(axis=1) >= 0)
+        chunks = slices(len(usable), 64 if compiled else 1) or [slice(0)]
+        parts = pool.map(work, [np.sort(numbers[usable[chunk]], axis=1) for chunk in chunks], "Testing pairs")
+
+    found = pd.concat([part.solutions for part in parts], ignore_index=True)
+    best = found[found["rank"] == 1].drop(columns="rank")
+    reasons = sum((part.reasons for part in parts), Counter[str]())
+    if listed is None:
+        reasons[SET_ASIDE] = math.comb(len(tracklets) + len(tracklets.set_aside), 2) - math.comb(len(tracklets), 2)
+        table = best.sort_values("log_likelihood", ascending=False, kind="stable").assign(
+            correlated=True, reason=CORRELATED
+        )
+    else:
+        reasons[SET_ASIDE] = len(listed) - len(usable)
+        outcomes = pd.concat([part.outcomes for part in parts]).set_axis(usable)
+        table = _listed_table(listed, outcomes, best, method)
+    table = table[_LEADING + [name for name in best.columns if name not in _LEADING]].reset_index(drop=True)
+    settings = {"method": method, "propagator": propagator, "region": asdict(prior.region), "amr_m2_kg": amr_m2_kg}
+    settings |= {"forces": asdict(forces), "discriminator": discriminator, "false_rejection": false_rejection}
+    settings |= {} if tle is None else {"tle": str(tle)}
+    return Correlation(table, found, tracklets.set_aside, dict((+reasons).most_common()), settings, observations)
+
+
+def _listed_table(listed: pd.DataFrame, outcomes: pd.DataFrame, best: pd.DataFrame, method: str) -> pd.DataFrame:
+    """A row for each listed pair, in the user's order and with the names the user's way round."""
+    orbits = best.drop(columns=["method", "propagations"]).rename(columns={"first": "earlier", "second": "later"})
+    table = (
+        listed[["first", "second"]].reset_index(drop=True).join(outcomes).astype({"earlier": object, "later": object})
+    )
+    orbits = orbits.drop_duplicates(["earlier", "later"]).astype({"earlier": object, "later": object})
+    table = table.merge(orbits, how="left", on=["earlier", "later"])
+    table = table.fillna(
+        {"reason": SET_ASIDE, "method": method, "propagations": 0, "solutions": 0, "poorly_determined": ""}
+    )
+    table = table.astype({"revolutions": "Int64", "propagations": int, "solutions": int})
+    return table.assign(correlated=table["reason"] == CORRELATED)

@@ -1,0 +1,1 @@
+"""What is made from a result: predictions, checks against references, and exported files."""

@@ -1,0 +1,242 @@
+"""The orbits of a result folder as CCSDS messages and TLEs."""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.orbit import Orbit, keplerian_elements
+from orekit_iod.core.parallel import Pool, Progress
+from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.formats.orbits.odm_writer import oem_text, one_line, opm_text
+from orekit_iod.formats.orbits.tle import element_set_states, parse_element_sets
+from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
+from orekit_iod.formats.text.files import FilePath, TextFile, quoted
+from orekit_iod.propagation import Propagator, almanac, make_propagator
+from orekit_iod.results.folder import write_results
+from orekit_iod.results.orbits import read_orbits
+
+FORMATS = ("opm", "oem", "tle")
+DEFAULT_SPAN_S = 3 * DAY
+MAX_STATES = 3_000_000
+TLE_FILE = "orbits.tle"
+_COLUMNS = ["object", "opm", "oem", "start_utc", "stop_utc", "tle_number", "tle_rms_km", "tle_max_km", "reason"]
+_RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    """`files` holds the text of each file by name. `table` gives each object's files and the error of its TLE."""
+
+    table: pd.DataFrame
+    files: Mapping[str, str]
+    settings: Mapping[str, Any]
+    inputs: Mapping[str, str]
+
+    def summary(self) -> str:
+        counts = {"OPM": self.table["opm"].count(), "OEM": self.table["oem"].count()}
+        counts["TLE"] = self.table["tle_number"].count()
+        made = ", ".join(f"{count:,} as {kind}" for kind, count in counts.items() if count)
+        lines = [f"Orbits exported: {made or 'none'}."]
+        if counts["TLE"]:
+            lines.append(
+                f"The TLEs miss their orbits by a median of {self.table['tle_rms_km'].median():.2f} km RMS, "
+                f"and by {self.table['tle_max_km'].max():.2f} km at worst, over the span fitted."
+            )
+        if failed := self.table["reason"].count():
+            lines.append(f"{failed:,} could not be exported in full; exports.csv says why.")
+        return "\n".join(lines)
+
+    def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
+        if any(Path(folder).resolve() == Path(path).resolve().parent for path in self.inputs):
+            raise InputError("the export would replace the orbits themselves.", "Give --out another folder.", folder)
+        record = {"settings": self.settings, "inputs": self.inputs, "summary": self.summary()}
+        write_results(Path(folder), "export", {"exports.csv": self.table, **self.files}, record, overwrite=overwrite)
+
+
+def export_orbits(
+    folder: FilePath,
+    *,
+    formats: Iterable[str] = FORMATS,
+    objects: Iterable[str] | None = None,
+    start_utc: str | None = None,
+    stop_utc: str | None = None,
+    step_s: float | None = None,
+    covariance_every: int = 4,
+    propagator: str = "auto",
+    progress: Progress | None = None,
+) -> Export:
+    """The orbits that `correlate`, `catalog` or `fit` saved in `folder`, or the named ones, as OPM, OEM and TLE.
+
+    The OEM covers, and the TLE is fitted over, `start_utc` to `stop_utc`: by default three days from each epoch.
+    `step_s` defaults to a step that suits the speed at perigee. The OEM has a covariance for every so many states.
+    """
+    kinds = [require_choice("format", kind.lower(), FORMATS) for kind in _listed(formats)]
+    if (step_s is not None and not 1e-3 <= step_s < math.inf) or covariance_every < 1:
+        raise InputError("the steps of an ephemeris must be positive.", "Correct --step-s or --covariance-every.")
+    saved = read_orbits(folder)
+    orbits = _chosen(saved.orbits, objects, folder)
+    spans = {name: _span(orbit, start_utc, stop_utc) for name, orbit in orbits.items()}
+    steps = {name: step_s or _step(orbit) for name, orbit in orbits.items()}
+    if "oem" in kinds and sum((last - first) / steps[name] for name, (first, last) in spans.items()) > MAX_STATES:
+        cause = f"these ephemerides would hold more than the limit of {MAX_STATES:,} states."
+        raise InputError(cause, "Give a longer --step-s, an earlier --stop, or choose orbits with --object.")
+    if propagator == "auto":
+        propagator = "numerical" if saved.forces.needs_orekit else "compiled"
+    mover = make_propagator(propagator, saved.forces) if kinds != ["opm"] else None
+    if mover:
+        almanac.check_coverage(min(span[0] for span in spans.values()), max(span[1] for span in spans.values()))
+    numbers = {name: index for index, name in enumerate(saved.orbits)}
+    stems = _file_stems(saved.orbits)
+    comments = _comments(asdict(saved.forces))
+    files: dict[str, str] = {}
+    tles = []
+
+    def export_one(name: str) -> dict[str, Any]:
+        orbit = orbits[name]
+        first, last = spans[name]
+        row = dict[str, Any](object=name)
+        if "opm" in kinds:
+            row["opm"] = f"{stems[name]}.opm"
+            files[row["opm"]] = opm_text(name, orbit, comments)
+        if mover is None:
+            return row
+        row["start_utc"], row["stop_utc"] = format_utc([first, last])
+        try:
+            if "oem" in kinds:
+                times = _times(first, last, steps[name])
+                text = oem_text(name, times, *_ephemeris(orbit, times, covariance_every, mover), comments)
+                row["oem"] = f"{stems[name]}.oem"
+                files[row["oem"]] = text
+            if "tle" in kinds:
+                text, misses_km = _fitted_tle(name, analyst_number(numbers[name]), orbit, first, last, mover)
+                tles.append(text)
+                row["tle_number"] = analyst_number(numbers[name])
+                row["tle_max_km"] = misses_km.max()
+                row["tle_rms_km"] = np.sqrt(np.mean(misses_km**2))
+        except _LostError as error:
+            row["reason"] = str(error)
+        return row
+
+    table = pd.DataFrame(Pool(1, progress).map(export_one, list(orbits), "Exporting"), columns=_COLUMNS)
+    if tles:
+        files[TLE_FILE] = "".join(tles)
+    settings: dict[str, Any] = {
+        "formats": kinds,
+        "start_utc": start_utc,
+        "stop_utc": stop_utc,
+        "step_s": step_s,
+        "covariance_every": covariance_every,
+    }
+    settings |= {"propagator": propagator, "forces": asdict(saved.forces)}
+    inputs = {str(saved.path): hashlib.sha256(saved.path.read_bytes()).hexdigest()}
+    return Export(table.astype({"tle_number": "Int64"}), files, settings, inputs)
+
+
+class _LostError(Exception):
+    """One orbit cannot be exported, which does not stop the others."""
+
+
+def _listed(names: Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def _chosen(orbits: dict[str, Orbit], objects: Iterable[str] | None, folder: FilePath) -> dict[str, Orbit]:
+    if not orbits:
+        raise InputError("this run found no orbit, so there is none to export.", "Name another folder.", folder)
+    names = list(orbits) if objects is None else _listed(objects)
+    for name in names or [""]:
+        if name not in orbits:
+            known = ", ".join(map(quoted, list(orbits)[:5])) + (" and more" if len(orbits) > 5 else "")
+            raise InputError(f"there is no orbit {quoted(name)} here (there is {known}).", "Correct --object.", folder)
+    return {name: orbits[name] for name in names}
+
+
+def _span(orbit: Orbit, start: str | None, stop: str | None) -> tuple[float, float]:
+    first = parse_utc(start) if start else orbit.epoch_s
+    last = parse_utc(stop) if stop else first + DEFAULT_SPAN_S
+    if last - first < 1:
+        cause = f"the span ends at {stop}, which is not after its start at {format_utc(first)[0]}."
+        raise InputError(cause, "Give a later --stop, or an earlier --start.")
+    return first, last
+
+
+def _step(orbit: Orbit) -> float:
+    """The longest round step in which the object turns by under 4° at perigee, which interpolation follows well."""
+    a, e = keplerian_elements(orbit.state_si)[:2]
+    rate = np.linalg.norm(np.cross(orbit.state_si[:3], orbit.state_si[3:])) / (a * (1 - e)) ** 2
+    return next((step for step in (900.0, 600.0, 300.0, 120.0, 60.0) if rate * step < math.radians(4)), 30.0)
+
+
+def _times(first: float, last: float, step_s: float) -> Floats:
+    """Even steps and then the end, which takes the place of a step that falls just before it."""
+    return np.append(first + step_s * np.arange(max(math.ceil((last - first) / step_s - 0.1), 1)), last)
+
+
+def _states(orbit: Orbit, times: Floats, mover: Propagator) -> Floats:
+    states = mover.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times)[0]
+    if not np.isfinite(states).all():
+        raise _LostError("the orbit meets the Earth or escapes within the span")
+    return states
+
+
+def _ephemeris(orbit: Orbit, times: Floats, every: int, mover: Propagator) -> tuple[Floats, dict[int, Floats]]:
+    """States, and covariances into which the uncertainty of the area-to-mass ratio has been carried."""
+    states = _states(orbit, times, mover)
+    if orbit.covariance_si is None:
+        return states, {}
+    chosen = sorted({*range(0, len(times), every), len(times) - 1})
+    partials = mover.partials(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times[chosen])[1][0]
+    covariances = partials @ orbit.covariance_si @ np.swapaxes(partials, 1, 2)
+    return states, {
+        index: matrix for index, matrix in zip(chosen, covariances, strict=True) if np.isfinite(matrix).all()
+    }
+
+
+def _fitted_tle(
+    name: str, number: int, orbit: Orbit, first: float, last: float, mover: Propagator
+) -> tuple[str, Floats]:
+    """The text, and how far that text, rounding and all, lies from the orbit at and between the times fitted."""
+    from orekit_iod.orekit.tle_fit import fit_element_set
+
+    count = int(np.clip((last - first) / _step(orbit) / 6, 24, 300))
+    times = np.linspace(first, last, 3 * count + 1)
+    states = _states(orbit, times, mover)
+    fitted = fit_element_set(tle_epoch(first), times[::3], states[::3])
+    try:
+        bare = parse_element_sets(TextFile("", tle_text(replace(fitted, number=number))))
+    except InputError as error:
+        raise _LostError(f"no TLE fits: {error.cause.rstrip('.')}") from None
+    misses_km = np.linalg.norm(element_set_states(bare, times)[0, :, :3] - states[:, :3], axis=1) / 1e3
+    if not np.isfinite(misses_km).all():
+        raise _LostError("no TLE fits: SGP4 fails within the span")
+    return tle_text(replace(fitted, number=number, name=one_line(name))), misses_km
+
+
+def _file_stems(names: Iterable[str]) -> dict[str, str]:
+    """A harmless file name for each name, distinct on file systems that ignore letter case too."""
+    stems = {}
+    taken = set()
+    for index, name in enumerate(names, 1):
+        stem = re.sub(r"[^A-Za-z0-9+-]+", "_", name).strip("_+-")[:100] or "object"
+        while stem.lower() in taken or _RESERVED.fullmatch(stem):
+            stem = f"{stem}_{index}"
+        stems[name] = stem
+        taken.add(stem.lower())
+    return stems
+
+
+def _comments(forces: dict[str, Any]) -> list[str]:
+    degree = forces["degree"]
+    order = forces["degree"] if forces["order"] is None else forces["order"]
+    others = [name.replace("_", " ") for name, value in forces.items() if value is True]
+    return [f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."]

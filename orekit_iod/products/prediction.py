@@ -1,0 +1,151 @@
+"""Where to point next."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.constants import ARCSEC, EARTH_RADIUS
+from orekit_iod.core.angles import normalised, ra_dec, sky_axes
+from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.parallel import Pool, Progress
+from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.core.words import counted
+from orekit_iod.formats.observations.stations import Stations, read_stations
+from orekit_iod.formats.text.files import FilePath, quoted
+from orekit_iod.products.sources import Orbits, as_trajectories, time_steps
+from orekit_iod.propagation import almanac
+from orekit_iod.results.folder import write_results
+from orekit_iod.tracklets.sightlines import Sites, equatorial_columns
+
+log = logging.getLogger(__name__)
+Item = TypeVar("Item")
+DARK_BELOW_DEG = -12.0
+_LEADING = ["object", "station", "time_utc", "ra_deg", "dec_deg", "sigma_arcsec"]
+_SHOWN_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`ephemeris` has one row for each object, station and time."""
+
+    ephemeris: pd.DataFrame
+    record: Mapping[str, Any]
+
+    def summary(self) -> str:
+        table = self.ephemeris
+        visible = table[table["visible"]]
+        lines = [
+            f"{counted(len(table), 'position')} of {counted(table['object'].nunique(), 'object')} from "
+            f"{counted(table['station'].nunique(), 'station')}; "
+            f"{len(visible):,} high enough, sunlit and in a dark sky."
+        ]
+        for row in visible.drop_duplicates(["object", "station"]).head(_SHOWN_ROWS).itertuples():
+            sigma = "" if np.isnan(row.sigma_arcsec) else f' ± {row.sigma_arcsec:.1f}"'
+            lines.append(
+                f"{row.object} from {row.station}, first at {row.time_utc[:19]}: RA {row.ra_deg:.4f}°, "
+                f"Dec {row.dec_deg:+.4f}°{sigma}, {row.elevation_deg:.0f}° high."
+            )
+        return "\n".join(lines)
+
+    def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
+        summary = {"rows": len(self.ephemeris), "visible": self.ephemeris["visible"].sum()}
+        record = {**self.record, "summary": summary}
+        write_results(str(folder), "predict", {"ephemeris.csv": self.ephemeris}, record, overwrite=overwrite)
+
+
+def predict(
+    orbits: Orbits,
+    stations: Stations,
+    *,
+    start_utc: str | None = None,
+    stop_utc: str | None = None,
+    step_s: float = 60.0,
+    times_utc: Iterable[str] | None = None,
+    objects: Iterable[str] | None = None,
+    station: str | None = None,
+    visible_only: bool = False,
+    min_elevation_deg: float = 0.0,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Prediction:
+    """Directions, rates, uncertainty and illumination of the orbits of a result folder, a fit, or a mapping by name.
+
+    The times run from `start_utc` to `stop_utc` in steps, or are `times_utc`. `objects` and `station` choose among
+    those given. A row is `visible` above `min_elevation_deg`, sunlit, with the Sun 12° or more below the horizon.
+    """
+    trajectories, inputs = as_trajectories(orbits)
+    trajectories = _chosen("object", trajectories, [objects] if isinstance(objects, str) else objects)
+    places = _chosen("station", read_stations(stations), [station] if station else None)
+    if not -90 <= min_elevation_deg <= 90:
+        raise InputError(f"{min_elevation_deg:g}° is no elevation.", "Give one from -90 to 90.")
+    if times_utc is None and start_utc and stop_utc:
+        times = time_steps(parse_utc(start_utc), parse_utc(stop_utc), step_s, len(trajectories) * len(places))
+    elif start_utc or stop_utc or not len(times := np.array([parse_utc(text) for text in _listed(times_utc)])):
+        raise InputError("the times are not clear.", "Give either start_utc and stop_utc, or times_utc.")
+    almanac.check_coverage(times.min(), times.max())
+    sites = {name: Sites.at(place, times) for name, place in places.items()}
+    texts = format_utc(times)
+    sun = almanac.sun_positions(times)
+
+    def rows(name: str) -> pd.DataFrame:
+        states = trajectories[name].states(times)
+        covariances = trajectories[name].position_covariances(times)
+        if (lost := np.isnan(states[:, 0])).any():
+            log.warning(
+                f"{name} meets the Earth on the way to {texts[int(lost.argmax())][:19]}; those rows are left out."
+            )
+        table = pd.concat(
+            pd.DataFrame({"object": name, "station": key, "time_utc": texts, **_view(site, states, covariances, sun)})[
+                ~lost
+            ]
+            for key, site in sites.items()
+        )
+        is_up = (table["elevation_deg"] >= min_elevation_deg) & (table["sun_elevation_deg"] <= DARK_BELOW_DEG)
+        table["visible"] = is_up & table["sunlit"]
+        return table[table["visible"]] if visible_only else table
+
+    table = pd.concat(Pool(workers, progress).map(rows, list(trajectories), "Predicting"), ignore_index=True)
+    settings = {"start_utc": texts[0], "stop_utc": texts[-1], "step_s": step_s if times_utc is None else None}
+    limits = {"visible_only": visible_only, "min_elevation_deg": min_elevation_deg}
+    record = {"settings": {**settings, **limits, "stations": [vars(place) for place in places.values()]}}
+    return Prediction(table[_LEADING + table.columns.drop(_LEADING).tolist()], {**record, "inputs": inputs})
+
+
+def _listed(texts: Iterable[str] | None) -> Iterable[str]:
+    return [] if texts is None else [texts] if isinstance(texts, str) else texts
+
+
+def _chosen(what: str, items: Mapping[str, Item], names: Iterable[str] | None) -> dict[str, Item]:
+    wanted = list(items if names is None else names) or list(items)
+    if unknown := [name for name in wanted if name not in items]:
+        known = ", ".join(list(items)[:12]) + (" and more" if len(items) > 12 else "")
+        raise InputError(f"there is no {what} {quoted(unknown[0])}.", f"Choose among: {known}.")
+    return {name: items[name] for name in wanted}
+
+
+def _view(sites: Sites, states: Floats, covariances: Floats, sun: Floats) -> dict[str, Floats | Flags]:
+    directions, rates = sites.sight(states)
+    distance = np.linalg.norm(states[:, :3] - sites.states[:, :3], axis=1)
+    axes = np.stack(sky_axes(directions), axis=1) / (distance[:, None, None] * ARCSEC)
+    (east, both), (_, north) = np.einsum("nij,njk,nlk->iln", axes, covariances, axes)
+    mean = (east + north) / 2
+    excess = np.hypot((east - north) / 2, both)
+    to_sun = normalised(sun - states[:, :3])
+    towards = np.sum(states[:, :3] * to_sun, axis=1)
+    return {
+        **equatorial_columns(directions, rates),
+        "sigma_arcsec": np.sqrt(east + north),
+        **sites.horizon_columns(directions, rates),
+        "range_km": distance / 1e3,
+        "sigma_major_arcsec": np.sqrt(mean + excess),
+        "sigma_minor_arcsec": np.sqrt(np.maximum(mean - excess, 0)),
+        "sigma_angle_deg": np.degrees(np.arctan2(2 * both, north - east) / 2) % 180,
+        "sunlit": (towards > 0) | (np.linalg.norm(np.cross(states[:, :3], to_sun), axis=1) > EARTH_RADIUS),
+        "phase_angle_deg": np.degrees(np.arccos(np.clip(-np.sum(directions * to_sun, axis=1), -1, 1))),
+        "sun_elevation_deg": np.degrees(ra_dec(sites.to_horizon(sun - sites.states[:, :3]))[1]),
+    }

@@ -1,0 +1,93 @@
+"""Orekit's `numerical` and `dsst` propagators behind the Propagator protocol."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orekit_iod.constants import DAY, EARTH_RADIUS, MU, SOLAR_PRESSURE
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.propagation import almanac
+from orekit_iod.propagation.protocol import as_batch
+
+OREKIT_PROPAGATORS = ("numerical", "dsst")
+_NUDGES = np.array([10.0, 10.0, 10.0, 1e-3, 1e-3, 1e-3, 0.01])
+
+
+def _shape(state: Floats) -> tuple[float, float, Floats]:
+    """Inverse semimajor axis, perigee radius and angular momentum."""
+    x, y, z, vx, vy, vz = state.tolist()
+    momentum = np.array([y * vz - z * vy, z * vx - x * vz, x * vy - y * vx])
+    inverse_axis = 2 / max(math.hypot(x, y, z), 1.0) - (vx * vx + vy * vy + vz * vz) / MU
+    parameter = float(momentum @ momentum) / MU
+    return inverse_axis, parameter / (1 + math.sqrt(max(1 - parameter * inverse_axis, 0.0))), momentum
+
+
+def stays_in_orbit(state: Floats) -> bool:
+    """Whether a state is bound, with its perigee above the ground."""
+    inverse_axis, perigee, _ = _shape(state)
+    return inverse_axis > 0 and perigee > EARTH_RADIUS
+
+
+def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_s: float) -> float:
+    """How often to look for the shadow's edges within `span_s` of the epoch; the search costs more than the forces.
+
+    Never, while the Sun stays too far from the orbit's plane. Otherwise an eclipse shorter than the interval can go
+    unnoticed. It is then also shallow: the impulse lost grows as the ratio times the fourth power of the interval.
+    """
+    inverse_axis, perigee, momentum = _shape(state)
+    motion = math.sqrt(MU * inverse_axis**3)
+    sun = almanac.polynomials(round(epoch_s / almanac.SPACING_S))[:3, 0]
+    beta = math.asin(min(abs(float(sun @ momentum)) / math.sqrt((sun @ sun) * (momentum @ momentum)), 1.0))
+    lowest = max(perigee - 2 * SOLAR_PRESSURE * abs(amr_m2_kg) * span_s / motion, EARTH_RADIUS)
+    node_rate = 1.7e-3 * motion * (EARTH_RADIUS / lowest) ** 2  # 3/2 J2
+    drift = math.radians(1.3) * (span_s / DAY + 1) + node_rate * span_s
+    if not amr_m2_kg or beta - drift > math.asin(EARTH_RADIUS / lowest):
+        return math.inf
+    return math.radians(3.0) / motion / max(abs(amr_m2_kg), 1e-3) ** 0.25
+
+
+class OrekitPropagator:
+    """Orekit's Dormand-Prince 8(5,3) integration of the osculating (`numerical`) or mean (`dsst`) elements.
+
+    It keeps no state, so any number of threads may call it at once.
+    """
+
+    def __init__(self, name: str = "numerical", forces: ForceModel | None = None) -> None:
+        from orekit_iod.orekit import propagators, samples
+
+        self.name = require_choice("Orekit propagator", name, OREKIT_PROPAGATORS)
+        self.forces = forces = forces or ForceModel()
+        if name == "dsst" and (forces.solid_tides or forces.albedo or forces.relativity):
+            raise InputError("DSST has no solid tides, albedo or relativity.", "Use the numerical propagator.")
+        if forces.degree >= 2:
+            samples.gravity_provider(forces.degree, forces.field_order)
+        self._propagate_one = propagators.propagate
+
+    def propagate(self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike) -> Floats:
+        """States (n, m, 6)."""
+        epochs, states, ratios, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
+        result = np.full((*times.shape, 6), np.nan)
+        if not result.size:
+            return result
+        almanac.check_coverage(min(epochs.min(), times.min()), max(epochs.max(), times.max()))
+        for row, (epoch, state, amr) in enumerate(zip(epochs.tolist(), states, ratios.tolist(), strict=True)):
+            if math.isfinite(amr) and stays_in_orbit(state):
+                span = float(np.abs(times[row] - epoch).max())
+                check = shadow_check_interval(epoch, state, amr * self.forces.radiation_pressure, span)
+                result[row] = self._propagate_one(self.name, self.forces, epoch, state, amr, times[row], check)
+        return result
+
+    def partials(
+        self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        """States (n, m, 6) and their derivatives (n, m, 6, 7), by differences over seven more orbits."""
+        epochs, states, ratios, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
+        start = np.column_stack([states, ratios])
+        nominal = self.propagate(epochs, states, ratios, times)
+        nudged = [
+            self.propagate(epochs, moved[:, :6], moved[:, 6], times) for moved in start + np.diag(_NUDGES)[:, None]
+        ]
+        return nominal, (np.stack(nudged, axis=-1) - nominal[..., None]) / _NUDGES

@@ -1,0 +1,1 @@
+"""The result classes, their tables, and the folders that store them."""

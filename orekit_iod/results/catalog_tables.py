@@ -1,0 +1,160 @@
+"""From tracks to the tables of a catalogue, and the names of its objects."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.angles import apparent_directions, sky_residuals
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit, orbit_table
+from orekit_iod.core.time import format_utc
+from orekit_iod.fitting.least_squares import FALSE_REJECTION
+from orekit_iod.fitting.verdict import POOR_POSITION
+from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
+from orekit_iod.linking.near_misses import Manoeuvres
+from orekit_iod.linking.survey import Group, Track
+from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.tracklets.preparation import Tracklets
+
+MANOEUVRED = "manoeuvred"
+SUSPECTED = "manoeuvre suspected"
+NEW_ARC = "new arc"
+POOR_FIT = "poor fit"
+POOR_ORBIT = "poorly determined"
+ALONE = "fits no other tracklet"
+TOO_FEW = "too few tracklets"
+OUTSIDE = "outside the region"
+UNCONFIRMED = "orbit not confirmed"
+
+
+def name_groups(
+    groups: Sequence[Group], earlier: Mapping[str, Group], retired: Iterable[str]
+) -> tuple[list[str], pd.DataFrame]:
+    """A name for each group, and the earlier names that go out of use, with their successors.
+
+    A name stays with the group that has half of its tracklets or more. No name is ever given to another object.
+    """
+    owner = {k: number for number, group in enumerate(groups) for k in group}
+    shares = Counter((name, owner[k]) for name, group in earlier.items() for k in group if k in owner)
+    names = dict[int, str]()
+    kept = set[str]()
+    heirs = dict[str, int]()
+    for (name, number), count in sorted(shares.items(), key=lambda item: (-item[1], item[0])):
+        heirs.setdefault(name, number)
+        if number not in names and name not in kept and 2 * count >= len(earlier[name]):
+            names[number] = name
+            kept.add(name)
+    serial = max(
+        (int(found[1]) for name in (*earlier, *retired) if (found := re.fullmatch(r"OBJ(\d+)", name))), default=0
+    )
+    for number in (number for number in range(len(groups)) if number not in names):
+        serial += 1
+        names[number] = f"OBJ{serial:05d}"
+    gone = [(name, names[heirs[name]] if name in heirs else "") for name in earlier if name not in kept]
+    return [names[number] for number in range(len(groups))], pd.DataFrame(
+        gone, columns=["object", "successor"], dtype=str
+    )
+
+
+def objects_table(
+    tracklets: Tracklets,
+    groups: Sequence[Group],
+    names: Sequence[str],
+    orbits: Sequence[Orbit],
+    quality: np.ndarray,
+    manoeuvres: Manoeuvres,
+) -> pd.DataFrame:
+    """`quality` (n, 2) has each orbit's RMS in arcseconds and its p-value."""
+    table = orbit_table(orbits, quality[:, 0])
+    numbers = range(len(groups))
+    followed = list(manoeuvres.follows.values())
+    radii_km = np.array([np.linalg.norm(orbit.state_si[:3]) for orbit in orbits]) / 1e3
+    flags = {
+        MANOEUVRED: np.isin(numbers, followed),
+        SUSPECTED: np.isin(numbers, list(manoeuvres.suspected - set(followed))),
+        NEW_ARC: np.isin(numbers, list(manoeuvres.follows)),
+        POOR_FIT: quality[:, 1] < FALSE_REJECTION,
+        POOR_ORBIT: table["position_sigma_km"].to_numpy() > POOR_POSITION * radii_km,
+    }
+    head = pd.DataFrame({"object": pd.Series(names, dtype=str), "tracklets": np.array([*map(len, groups)], dtype=int)})
+    history = {
+        "p_value": quality[:, 1],
+        "first_utc": format_utc(tracklets.table["first_s"].to_numpy()[[group[0] for group in groups]]),
+        "last_utc": format_utc(tracklets.table["last_s"].to_numpy()[[group[-1] for group in groups]]),
+        "flags": pd.Series(["; ".join(flag for flag, on in flags.items() if on[k]) for k in numbers], dtype=str),
+        "follows": pd.Series(
+            [names[manoeuvres.follows[k]] if k in manoeuvres.follows else "" for k in numbers], dtype=str
+        ),
+    }
+    split = table.columns.get_loc("position_sigma_km") + 1
+    parts = [head, table.iloc[:, :split], pd.DataFrame(history), table.iloc[:, split:]]
+    return pd.concat(parts, axis=1).sort_values("object", ignore_index=True)
+
+
+def member_tables(
+    tracklets: Tracklets, groups: Sequence[Group], names: Sequence[str], orbits: Sequence[Orbit], forces: ForceModel
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table of members, and that of the residuals of their points, without those rejected as outliers."""
+    order = np.argsort(np.array(names, dtype=str))
+    members = np.array([k for number in order for k in groups[number]], dtype=int)
+    propagator = CompiledPropagator(forces)
+    parts = [np.empty((0, 3))]
+    for number in order:
+        rows = tracklets.raw.of(groups[number])
+        orbit = orbits[number]
+        states = propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, rows[:, TIME])[0]
+        computed = apparent_directions(states, rows[:, OBSERVER : OBSERVER + 3])
+        misses = sky_residuals(rows[:, DIRECTION : DIRECTION + 3], computed) / ARCSEC
+        parts.append(np.column_stack([rows[:, TIME], misses.round(4)]))
+    times, east, north = np.concatenate(parts).T
+    counts = tracklets.raw.counts[members]
+    table = _described(tracklets, members)
+    table.insert(1, "object", pd.Series([names[number] for number in order for _ in groups[number]], dtype=str))
+    squares = np.bincount(np.arange(len(members)).repeat(counts), east**2 + north**2, len(members))
+    points = table.loc[table.index.repeat(counts)].reset_index(drop=True)
+    points = points.assign(time_utc=format_utc(times), dra_cosdec_arcsec=east, ddec_arcsec=north)
+    columns = ["tracklet", "time_utc", "dra_cosdec_arcsec", "ddec_arcsec", "object", "station"]
+    return table.assign(rms_arcsec=np.sqrt(squares / (2 * counts)).round(4)), points[columns]
+
+
+def unlinked_table(
+    tracklets: Tracklets,
+    groups: Sequence[Group],
+    names: Sequence[str],
+    hints: Iterable[Track],
+    manoeuvres: Manoeuvres,
+    reasons: Mapping[int, str],
+    earlier: pd.DataFrame | None,
+) -> pd.DataFrame:
+    """Each tracklet in none of the groups, with the best group that was too small and the nearest object.
+
+    A tracklet that `earlier` lists was not searched again, and keeps the group that it has there.
+    """
+    free = np.setdiff1d(np.arange(len(tracklets)), [k for group in groups for k in group])
+    labels = tracklets.names
+    best: dict[str, tuple[str, float]] = {}
+    if earlier is not None:
+        best = {row[0]: (row[1], row[2]) for row in earlier[["tracklet", "group", "log_likelihood_ratio"]].to_numpy()}
+    for track in sorted(hints, key=lambda track: (track.score, track.members)):
+        group = " + ".join(labels[list(track.members)]), round(track.score, 1)
+        best.update((labels[k], group) for k in track.members)
+    chosen = [best.get(name, ("", np.nan)) for name in labels[free]]
+    nearest = [manoeuvres.nearest.get(k) for k in free]
+    return _described(tracklets, free).assign(
+        reason=pd.Series(
+            [reasons.get(k, TOO_FEW if group else ALONE) for k, (group, _) in zip(free, chosen, strict=True)], dtype=str
+        ),
+        group=pd.Series([group for group, _ in chosen], dtype=str),
+        log_likelihood_ratio=np.array([score for _, score in chosen], dtype=float),
+        nearest_object=pd.Series([names[near.track] if near else "" for near in nearest], dtype=str),
+        miss_arcsec=np.round([near.miss_rad / ARCSEC if near else np.nan for near in nearest], 1),
+    )
+
+
+def _described(tracklets: Tracklets, numbers: np.ndarray) -> pd.DataFrame:
+    table = tracklets.table.iloc[numbers].reset_index(drop=True)
+    return table[["tracklet", "station"]].assign(time_utc=format_utc(table["first_s"]), label=table["object"])

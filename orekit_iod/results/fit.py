@@ -1,0 +1,91 @@
+"""The outcome of `fit`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.words import counted
+from orekit_iod.formats.text.files import FilePath
+from orekit_iod.formats.text.output import Content
+from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.folder import write_results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN_OBJECTS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`objects` has a row for each object, with its orbit or the `reason` for none.
+
+    `residuals` has a row for each point, observed minus computed, and `biases` one for each bias that was solved for.
+    """
+
+    objects: pd.DataFrame
+    residuals: pd.DataFrame
+    biases: pd.DataFrame
+    record: Mapping[str, Any]
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """The rows of `residuals` that took no part in the fit."""
+        return self.residuals[self.residuals["outlier"]].reset_index(drop=True)
+
+    @property
+    def orbits(self) -> dict[str, Orbit]:
+        return {row["object"]: Orbit.from_row(row) for _, row in self.objects[self.objects["fitted"]].iterrows()}
+
+    def trajectories(self) -> dict[str, Trajectory]:
+        settings = self.record["settings"]
+        dynamics = ForceModel(**settings["forces"]), settings["propagator"]
+        return {name: Trajectory(orbit, *dynamics) for name, orbit in self.orbits.items()}
+
+    def summary(self) -> str:
+        table = self.objects
+        lines = [f"Fitted {table['fitted'].sum()} of {len(table)} objects."] * (len(table) > 1)
+        for row in table.sort_values("fitted", kind="stable").head(_SHOWN_OBJECTS).itertuples():
+            if not row.fitted:
+                lines.append(f"{row.object}: not fitted, because {row.reason}")
+                continue
+            lines += [
+                f'{row.object}: {row.rms_arcsec:.2f}" RMS over {row.points} points in '
+                f"{counted(row.tracklets, 'tracklet')}, "
+                f"{counted(row.outliers, 'outlier')} left out." + (f" Note: {row.flags}." if row.flags else ""),
+                f"  a {row.a_km:.1f} km, e {row.e:.5f}, i {row.i_deg:.3f}°, AMR {row.amr_m2_kg:.4f} ± "
+                f"{row.amr_sigma_m2_kg:.4f} m²/kg; position ± {row.position_sigma_km:.3f} km at {row.epoch_utc[:19]}.",
+            ]
+            lines += [
+                f"  {bias.station} {bias.bias} bias {bias.value:+.3f} ± {bias.sigma:.3f} {bias.unit}."
+                for bias in self.biases[self.biases["object"] == row.object].itertuples()
+            ]
+        more = len(table) - _SHOWN_OBJECTS
+        return "\n".join(lines + [f"{more} more are in objects.csv."] * (more > 0))
+
+    def figure(self) -> "Figure":
+        """The residuals against time and against each other."""
+        from orekit_iod.report.residuals import residual_figure
+
+        return residual_figure(self.residuals)
+
+    def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
+        from orekit_iod.report.page import png
+        from orekit_iod.report.runs import fit_page
+
+        files: dict[str, Content] = {
+            "objects.csv": self.objects,
+            "residuals.csv": self.residuals,
+            "outliers.csv": self.outliers,
+        }
+        if len(self.biases):
+            files["biases.csv"] = self.biases
+        if len(self.residuals):
+            files["residuals.png"] = png(self.figure())
+        files["report.html"] = fit_page(self.summary(), files, self.record)
+        summary = {"objects": len(self.objects), "fitted": self.objects["fitted"].sum(), "outliers": len(self.outliers)}
+        write_results(str(folder), "fit", files, {**self.record, "summary": summary}, overwrite=overwrite)

@@ -1,0 +1,110 @@
+"""The tables of track initiation."""
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.time import format_utc
+from orekit_iod.fitting.least_squares import fits_table
+from orekit_iod.fitting.verdict import weaknesses
+from orekit_iod.kernels.gauss import CHI2, INCLINATION, A, E
+from orekit_iod.kernels.hypotheses import FATES, LINE, OBSERVER_VELOCITY
+from orekit_iod.linking.initiation.draws import VERDICTS
+from orekit_iod.linking.initiation.groups import incidence
+from orekit_iod.linking.initiation.links import Links
+from orekit_iod.linking.initiation.partitions import Partition, range_rate_bounds
+from orekit_iod.linking.initiation.ranking import LIKELY, MORE_LIKELY, RANKS, Ranking
+from orekit_iod.linking.initiation.scene import Scene
+
+SCREENS = {"plane": "plane", "least_a": "least a", "least_e": "least e", "parabolic": "parabolic time"}
+_CELL = ["a_min_km", "a_max_km", "e_min", "e_max", "i_min_deg", "i_max_deg", "node_min_deg", "node_max_deg"]
+
+
+def ranked_tables(scene: Scene, ranking: Ranking) -> dict[str, pd.DataFrame]:
+    """`groups`, `orbits`, `draws` and `detections`. Groups are numbered by rank, and best first within one."""
+    names = scene.detections.names
+    grown = ranking.groups
+    draws = ranking.draws
+    ranks = np.concatenate([ranking.group_ranks, ranking.draw_ranks])
+    order = np.lexsort((np.concatenate([np.full(len(grown), -np.inf), -ranking.persistence]), ranks))
+    labels = np.empty(len(ranks), dtype=object)
+    words = np.array(RANKS, dtype=object)[ranks]
+    labels[order] = [f"G{number:04d}" for number in range(1, len(ranks) + 1)]
+
+    held = incidence(grown.members, len(names))
+    owners = np.arange(len(ranks)).repeat([*np.diff(held.indptr), *[draws.members.shape[1]] * len(draws)])
+    members = np.concatenate([held.indices, draws.members.ravel()])
+    rows = np.argsort(np.argsort(order)[owners], kind="stable")
+    groups = pd.DataFrame(
+        {"group": labels[owners[rows]], "rank": words[owners[rows]], "tracklet": names[members[rows]]}
+    )
+
+    top = grown[ranking.group_ranks == MORE_LIKELY]
+    head = {
+        "group": labels[: len(top)],
+        "detections": np.diff(held.indptr)[: len(top)],
+        "log_odds": top.scores,
+        "p_value": top.fits.p_value,
+        "poorly_determined": np.array(weaknesses(top.fits), dtype=object),
+    }
+    estimates = {
+        "group": labels[len(grown) :],
+        "rank": words[len(grown) :],
+        "verdict": np.array(VERDICTS, dtype=object)[draws.verdicts],
+        "persistence": ranking.persistence,
+        "chi2": draws.figures[:, CHI2],
+        "a_km": draws.figures[:, A] / 1e3,
+        "e": draws.figures[:, E],
+        "i_deg": np.degrees(draws.figures[:, INCLINATION]),
+        **{f"range_{k}_km": ranges / 1e3 for k, ranges in enumerate(draws.ranges.T, 1)},
+    }
+    winners = np.full(len(names), "", dtype=object)
+    winners[members[owners < len(top)]] = labels[owners[owners < len(top)]]
+    return {
+        "groups": groups,
+        "orbits": pd.concat([pd.DataFrame(head), fits_table(top.fits)], axis=1),
+        "draws": pd.DataFrame(estimates).iloc[order[order >= len(grown)] - len(grown)].reset_index(drop=True),
+        "detections": _detections(scene, ranking, winners),
+    }
+
+
+def _detections(scene: Scene, ranking: Ranking, winners: np.ndarray) -> pd.DataFrame:
+    """Each detection's bounds in the whole region, and the mean and scatter of its range over the likely draws."""
+    found = scene.detections
+    bounds = scene.bounds(scene.whole)
+    likely = ranking.draws[ranking.draw_ranks == LIKELY]
+    near = np.fmin.reduce(bounds[..., 0], axis=1)
+    far = np.fmax.reduce(bounds[..., 1], axis=1)
+    velocity = found.vectors(OBSERVER_VELOCITY)
+    lines = found.vectors(LINE)
+    speeds = range_rate_bounds(velocity, lines, found.rates, np.linspace(near, far, 65), scene.whole)
+    speeds[:, ~found.has_rate] = np.nan
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(likely.members.ravel(), values.ravel(), len(found))
+
+    counts = total(np.ones_like(likely.sigmas)).astype(int)
+    weights = likely.sigmas**-2.0
+    weight = np.where(counts > 0, total(weights), np.nan)
+    mean = total(weights * likely.ranges) / weight
+    columns = {
+        "tracklet": found.names,
+        "time_utc": format_utc(found.times),
+        "station": found.stations,
+        "group": winners,
+        "range_min_km": near / 1e3,
+        "range_max_km": far / 1e3,
+        "range_rate_min_km_s": np.fmin.reduce(speeds, axis=(0, 2, 3)) / 1e3,
+        "range_rate_max_km_s": np.fmax.reduce(speeds, axis=(0, 2, 3)) / 1e3,
+        "likely_draws": counts,
+        "range_km": mean / 1e3,
+        "range_scatter_km": np.sqrt(total(weights * (likely.ranges - mean[likely.members]) ** 2) / weight) / 1e3,
+    }
+    return pd.DataFrame(columns)
+
+
+def screens_table(scene: Scene, cells: list[Partition], links: Links) -> pd.DataFrame:
+    """For each partition, the detections that it admits and what became of its range-pair hypotheses."""
+    limits = pd.DataFrame(np.array(cells) * [1e-3, 1e-3, 1, 1, *[180 / np.pi] * 4], columns=_CELL)
+    limits["detections"] = [np.isfinite(scene.bounds(cell)).any(axis=(1, 2)).sum() for cell in cells]
+    limits["hypotheses"] = links.fates[:, :FATES].sum(axis=1)
+    return limits.join(pd.DataFrame(links.fates, columns=[*SCREENS, "outside", "inside", "lambert_solutions"]))

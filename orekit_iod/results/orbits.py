@@ -1,0 +1,64 @@
+"""The orbits in a result folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.constants import EARTH_RADIUS, MU
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import STATE_COLUMNS, Orbit
+from orekit_iod.formats.text.files import FilePath
+from orekit_iod.results.folder import RUN_FILE, read_results
+
+_RESTORE = "Restore the file, or run the command that wrote it again."
+
+
+@dataclass(frozen=True, eq=False)
+class SavedOrbits:
+    """Orbits by name, the forces they were fitted with, their rows in the same order, and the file that held them."""
+
+    orbits: dict[str, Orbit]
+    forces: ForceModel
+    table: pd.DataFrame
+    path: Path
+
+
+def read_orbits(folder: FilePath) -> SavedOrbits:
+    """The orbits of `objects.csv`, or else of the correlated rows of `pairs.csv`, which are named `first+second`.
+
+    Where a name has several solutions, the first, which is the best, is taken.
+    """
+    folder = Path(folder)
+    run, tables = read_results(folder, "objects.csv", "pairs.csv")
+    if not tables:
+        raise InputError("this folder holds no orbits.", "Name one that correlate, catalog or fit wrote.", folder)
+    file, table = next(iter(tables.items()))
+    keys = ["object"] if file == "objects.csv" else ["first", "second", "correlated"]
+    for column in (*keys, "epoch_utc", *STATE_COLUMNS, "amr_m2_kg"):
+        if column not in table:
+            raise InputError(f"the column {column} is missing.", _RESTORE, folder / file, 1)
+    if file == "pairs.csv":
+        table = table[table["correlated"].astype(str).str.lower() == "true"]
+        table = table.drop_duplicates(["first", "second"])
+        table = table.assign(object=table["first"] + "+" + table["second"])
+    table = table[table["epoch_utc"].notna()].drop_duplicates("object")
+    orbits = {row["object"]: _orbit(row, folder / file, index + 2) for index, row in table.iterrows()}
+    try:
+        forces = ForceModel(**run.get("settings", {}).get("forces", {}))
+    except (TypeError, AttributeError):
+        raise InputError("settings.forces is not a force model.", _RESTORE, folder / RUN_FILE) from None
+    return SavedOrbits(orbits, forces, table.reset_index(drop=True), folder / file)
+
+
+def _orbit(row: "pd.Series", path: Path, line: int) -> Orbit:
+    try:
+        orbit = Orbit.from_row(row)
+    except (ValueError, TypeError, AttributeError):
+        raise InputError("this row's epoch or one of its numbers cannot be read.", _RESTORE, path, line) from None
+    radius, speed = np.linalg.norm(orbit.state_si.reshape(2, 3), axis=1)
+    if not (radius > EARTH_RADIUS and speed**2 < 2 * MU / radius and np.isfinite(orbit.amr_m2_kg)):
+        raise InputError("this row does not hold an orbit about the Earth.", _RESTORE, path, line)
+    return orbit

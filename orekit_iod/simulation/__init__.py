@@ -1,0 +1,1 @@
+"""Simulated surveys, and the truth behind them."""

@@ -1,0 +1,57 @@
+"""The errors of simulated angles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.station import Station
+from orekit_iod.simulation.distributions import require_within
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise:
+    """Errors on the sky, on each axis. The two sigmas are the station's unless given here.
+
+    `sigma_arcsec` is drawn for each point and `tracklet_sigma_arcsec` once a tracklet. The biases are the same for
+    all points; `time_bias_s` is how far the clock runs ahead. A share `outlier_share` of the points is moved by a
+    further half to twice `outlier_arcsec`, in a random direction.
+    """
+
+    sigma_arcsec: float | None = None
+    tracklet_sigma_arcsec: float | None = None
+    ra_bias_arcsec: float = 0.0
+    dec_bias_arcsec: float = 0.0
+    time_bias_s: float = 0.0
+    outlier_share: float = 0.0
+    outlier_arcsec: float = 20.0
+
+    def __post_init__(self) -> None:
+        for name in ("sigma_arcsec", "tracklet_sigma_arcsec", "outlier_arcsec"):
+            require_within(name, getattr(self, name) or 0, 0, 3600)
+        for name in ("ra_bias_arcsec", "dec_bias_arcsec", "time_bias_s"):
+            require_within(name, getattr(self, name), -3600, 3600)
+        require_within("outlier_share", self.outlier_share, 0, 1)
+
+    def telescope(self, station: Station) -> Station:
+        """What an observer knows of the station: its place and its scatter, but none of the biases."""
+        sigma = station.sigma_arcsec if self.sigma_arcsec is None else max(self.sigma_arcsec, 0.01)
+        shared = station.tracklet_sigma_arcsec if self.tracklet_sigma_arcsec is None else self.tracklet_sigma_arcsec
+        place = station.name, station.lat_deg, station.lon_deg, station.alt_m
+        return Station(*place, sigma_arcsec=sigma, tracklet_sigma_arcsec=shared)
+
+    def disturb(
+        self, directions: Floats, tracklet: Ints, telescope: Station, random: np.random.Generator
+    ) -> tuple[Floats, Flags]:
+        """Measured directions (n, 3), and which are outliers. `tracklet` numbers each point's tracklet from zero."""
+        count = len(directions)
+        sigma = telescope.sigma_arcsec if self.sigma_arcsec is None else self.sigma_arcsec
+        errors = sigma * random.normal(size=(count, 2)) + [self.ra_bias_arcsec, self.dec_bias_arcsec]
+        errors += telescope.tracklet_sigma_arcsec * random.normal(size=(count, 2))[tracklet]
+        outlier = random.random(count) < self.outlier_share
+        jumps = self.outlier_arcsec * 2 ** random.uniform(-1, 1, count) * np.exp(2j * np.pi * random.random(count))
+        errors += outlier[:, None] * np.column_stack([jumps.real, jumps.imag])
+        east, north = sky_axes(directions)
+        return normalised(directions + ARCSEC * (errors[:, :1] * east + errors[:, 1:] * north)), outlier

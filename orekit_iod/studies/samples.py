@@ -1,0 +1,172 @@
+"""Pairs of tracklets with a prescribed geometry: the material of one cell of a study (Mann 2025, section 5.1)."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.transform import Rotation
+
+from orekit_iod.constants import DAY, MU
+from orekit_iod.core.angles import normalised
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.orbit import Orbit, keplerian_elements
+from orekit_iod.core.station import Station
+from orekit_iod.core.time import parse_utc
+from orekit_iod.propagation import make_propagator
+from orekit_iod.simulation.distributions import sampler
+from orekit_iod.simulation.noise import Noise
+from orekit_iod.simulation.population import Population
+from orekit_iod.simulation.schedules import SLOT_S, Stripes, roomy_slots
+from orekit_iod.simulation.survey import as_observations, measure, tracklet_times
+from orekit_iod.simulation.truth import TRUE_FORCES, View, Visibility, trajectory, two_body_states
+
+AXES = ("amr_m2_kg", "revolutions", "e", "transfer_deg", "tracklet_s", "points", "sigma_arcsec", "a_km", "i_deg")
+_SLACK = 0.4  # "n revolutions apart" means within this many periods of n periods
+_ATTEMPTS = 1500
+_VISIBILITY = Visibility()
+
+
+@dataclass(frozen=True)
+class Scene:
+    """How the pairs of a cell are drawn. The fields are the study file's keys."""
+
+    amr_m2_kg: float | str
+    revolutions: int | str
+    e: float | str
+    transfer_deg: str
+    tracklet_s: float | str
+    points: int | str
+    sigma_arcsec: float | str
+    a_km: float | str
+    i_deg: float | str
+    seed: int
+    same_field: float
+    decoy_tilt_deg: float | str
+    year: int
+    lat_deg: float
+    lon_deg: float
+    alt_m: float
+
+    @property
+    def station(self) -> Station:
+        return Station("STATION", self.lat_deg, self.lon_deg, self.alt_m)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Tracklets, and a table of their pairs: `pair`, `same_object`, `first`, `second` and the true geometry.
+
+    `orbits` has the orbit of each pair's first object, at the middle of the first tracklet.
+    """
+
+    observations: Observations
+    pairs: pd.DataFrame
+    orbits: dict[int, Orbit]
+
+
+def draw_sample(scene: Scene, numbers: range, pairs: int, decoys: int) -> Sample | None:
+    """Of the given numbers, the true pairs below `pairs` and the decoys below `decoys`; None if none can be seen.
+
+    A pair depends on its scene and number alone, so a larger study contains the smaller one.
+    """
+    entropy = int.from_bytes(hashlib.sha256(repr(astuple(scene)).encode()).digest())
+    rows = []
+    points = []
+    orbits = {}
+    for number in numbers:
+        drawn = _draw_pair(scene, np.random.default_rng([entropy, number]), number < decoys)
+        if drawn is None:
+            break
+        orbits[number], geometry, tracklets = drawn
+        points += [tracklet.assign(tracklet=f"{letter}{number}") for letter, tracklet in tracklets.items()]
+        for letter, limit in (("B", pairs), ("D", decoys)):
+            names = {"first": f"A{number}", "second": f"{letter}{number}"}
+            rows += [{"pair": number, "same_object": letter == "B", **names, **geometry}] * (number < limit)
+    if not rows:
+        return None
+    return Sample(as_observations(pd.concat(points), [scene.station], {}), pd.DataFrame(rows), orbits)
+
+
+def _draw_pair(
+    scene: Scene, random: np.random.Generator, decoy: bool
+) -> tuple[Orbit, dict[str, float], dict[str, pd.DataFrame]] | None:
+    """Draw dates and orbits until both tracklets can be seen. Kepler's laws sift them before Orekit is asked."""
+
+    def draw(name: str) -> float:
+        return sampler(name, getattr(scene, name), 0, math.inf)(random)
+
+    turns = round(draw("revolutions"))
+    length_s = draw("tracklet_s")
+    noise = Noise(sigma_arcsec=draw("sigma_arcsec"))
+    counts = [round(draw("points")) for _ in range(2)]
+    window = _transfer_window(scene, turns, random)
+    draw_orbit = Population("thesis", 1, scene.a_km, scene.e, scene.i_deg, draw("amr_m2_kg")).drawer()
+    site = noise.telescope(scene.station)
+    new_year_s = parse_utc(f"{scene.year}-01-01")
+    propagator = make_propagator("numerical", TRUE_FORCES["numerical"])
+    for epoch_s in _dark_times(site, new_year_s, random):
+        orbit = draw_orbit(epoch_s, random)
+        if not _VISIBILITY.seen(View.of(site, np.array([epoch_s])), orbit.state_si[None])[0]:
+            continue
+        a, e = keplerian_elements(orbit.state_si)[:2]
+        period_s = math.tau * math.sqrt(a**3 / MU)
+        gaps = np.arange(max(turns - _SLACK, 1 / 24) * period_s + length_s, (turns + _SLACK) * period_s, SLOT_S)
+        view = View.of(site, epoch_s + np.concatenate([[0], gaps]))
+        if not len(_second_looks(view, two_body_states(orbit, view.times_s), window, length_s)[0]):
+            continue
+        states_at = trajectory(orbit, epoch_s - length_s, view.times_s[-1] + length_s, propagator)
+        if states_at is None:
+            continue
+        times, angles = _second_looks(view, states_at(view.times_s), window, length_s)
+        if not len(times):
+            continue
+        pick = random.integers(len(times))
+        first = tracklet_times(epoch_s, counts[0], length_s)
+        second = tracklet_times(times[pick], counts[1], length_s)
+        both = measure(states_at, site, [first, second], _VISIBILITY, noise, random)
+        if len(both) < sum(counts):
+            continue
+        tracklets = {"A": both[: counts[0]], "B": both[counts[0] :]}
+        if decoy:
+            state = states_at(times[pick])
+            tilt = math.radians(draw("decoy_tilt_deg")) * random.choice([-1, 1])
+            velocity = Rotation.from_rotvec(tilt * normalised(state[:3])).apply(state[3:])
+            other = replace(orbit, epoch_s=times[pick], state_si=np.concatenate([state[:3], velocity]))
+            anywhere = Visibility(min_elevation_deg=0, shadow=False)
+            tracklets["D"] = measure(partial(two_body_states, other), site, [second], anywhere, noise, random)
+        geometry = {
+            "gap_h": (times[pick] - epoch_s) / 3600,
+            "true_transfer_deg": angles[pick],
+            "true_a_km": a / 1e3,
+            "true_e": e,
+            "true_amr_m2_kg": orbit.amr_m2_kg,
+        }
+        return orbit, geometry, tracklets
+    return None
+
+
+def _transfer_window(scene: Scene, turns: int, random: np.random.Generator) -> tuple[float, float]:
+    if scene.transfer_deg != "any":
+        low, high = scene.transfer_deg.split("..")
+        return float(low), float(high)
+    return (0.0, Stripes.width_deg) if turns and random.random() < scene.same_field else (0.0, 180.0)
+
+
+def _dark_times(site: Station, new_year_s: float, random: np.random.Generator) -> Iterator[float]:
+    for _ in range(_ATTEMPTS // 10):
+        times = np.round(new_year_s + random.uniform(0, 365 * DAY, 30))
+        yield from times[_VISIBILITY.dark(View.of(site, times))].tolist()
+
+
+def _second_looks(view: View, states: Floats, window: tuple[float, float], length_s: float) -> tuple[Floats, Floats]:
+    """The later times of `view` at which a tracklet fits, and the angles that the line of sight has turned by then."""
+    lines = normalised(states[:, :3] - view.observer_m)
+    angles = np.degrees(np.arccos((lines @ lines[0]).clip(-1, 1)))
+    slots = 1 + roomy_slots(view.times_s[1:], _VISIBILITY.seen(view, states)[1:], length_s)
+    slots = slots[(window[0] <= angles[slots]) & (angles[slots] <= window[1])]
+    return view.times_s[slots], angles[slots]

@@ -1,0 +1,1 @@
+"""Observations made ready for orbit work: cleaning, smoothing, attributables, normal points and their errors."""

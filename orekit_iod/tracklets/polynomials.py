@@ -1,0 +1,123 @@
+"""Polynomials through tracklets of equal length, many at a time: outliers, noise, attributables and normal points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import chdtri
+
+from orekit_iod.constants import EARTH_RATE
+from orekit_iod.core.angles import normalised
+from orekit_iod.core.arrays import Flags, Floats, Ints
+
+OUTLIER_CHI2 = float(chdtri(2, 1e-4))
+MOST_TERMS = 12
+
+
+@dataclass(frozen=True)
+class Batch:
+    """t tracklets of n points each. `weight` is 1/sigma, and zero for a point that was rejected."""
+
+    time_s: Floats  # (t, n)
+    direction: Floats  # (t, n, 3)
+    weight: Floats  # (t, n)
+
+    @property
+    def centre_s(self) -> Floats:
+        return (self.time_s[:, 0] + self.time_s[:, -1]) / 2
+
+    @property
+    def half_span_s(self) -> Floats:
+        return (self.time_s[:, -1] - self.time_s[:, 0]) / 2
+
+    @property
+    def scaled_time(self) -> Floats:
+        return (self.time_s - self.centre_s[:, None]) / self.half_span_s[:, None]
+
+    def factorise(self, terms: int) -> tuple[Floats, Floats, Floats]:
+        """Q and R of the weighted design matrix for a polynomial, and the weighted directions projected on Q."""
+        q, r = np.linalg.qr(legendre.legvander(self.scaled_time, terms - 1) * self.weight[..., None])
+        return q, r, q.mT @ (self.direction * self.weight[..., None])
+
+
+def _half_arc(batch: Batch) -> Floats:
+    """Half the angle that a tracklet covers, or that the Earth turns meanwhile if that is more."""
+    chord = np.linalg.norm(batch.direction[:, -1] - batch.direction[:, 0], axis=-1)
+    return np.maximum(np.arcsin(np.minimum(chord / 2, 1)), EARTH_RATE * batch.half_span_s)
+
+
+def terms_needed(batch: Batch) -> Ints:
+    """How many normal points keep the first power that they neglect under a tenth of the noise."""
+    ratio = np.minimum(_half_arc(batch) / 2, 0.6)
+    terms = np.ceil(np.log(0.05 / batch.weight.max(axis=1)) / np.log(ratio)) - 1
+    return np.clip(terms, 2, min(MOST_TERMS, batch.time_s.shape[1])).astype(int)
+
+
+def _misses(batch: Batch, weight: Floats, terms: int) -> tuple[Floats, Floats]:
+    """Each point's squared miss from a fit to the other points that have `weight`, in its variances; and the χ²."""
+    _, r, projected = Batch(batch.time_s, batch.direction, weight).factorise(terms)
+    design = legendre.legvander(batch.scaled_time, terms - 1) @ np.linalg.inv(r)
+    squared = np.sum((batch.direction - normalised(design @ projected)) ** 2, axis=-1) * batch.weight**2
+    leverage = np.sum(design**2, axis=-1) * batch.weight**2
+    used = weight > 0
+    return squared / np.maximum(np.where(used, 1 - leverage, 1 + leverage), 1e-9), np.sum(squared * used, axis=1)
+
+
+def screen(batch: Batch, terms: int) -> tuple[Flags, Floats]:
+    """Which points to keep, and the factor (1 or more) by which each tracklet is noisier than stated.
+
+    The worst point goes while it is an outlier, up to a third of them. What scatter is left sets the noise, and
+    points that are no outliers by that noise come back.
+    """
+    count, size = batch.weight.shape
+    kept = np.ones((count, size), dtype=bool)
+    rows = np.arange(count)
+    if size <= terms:
+        return kept, np.ones(count)
+
+    def noise(chi2: Floats) -> Floats:
+        freedom = 2 * (kept.sum(axis=1) - terms)
+        return np.where(chi2 > chdtri(freedom, 0.01), chi2 / freedom, 1.0)
+
+    misses, chi2 = _misses(batch, batch.weight, terms)
+    for _ in range(min(size // 3, size - terms - 1)):
+        worst = np.argmax(misses * kept, axis=1)
+        outlying = misses[rows, worst] > OUTLIER_CHI2
+        if not outlying.any():
+            break
+        kept[rows[outlying], worst[outlying]] = False
+        some = Batch(batch.time_s[outlying], batch.direction[outlying], batch.weight[outlying])
+        misses[outlying], chi2[outlying] = _misses(some, some.weight * kept[outlying], terms)
+    for _ in range(size // 3):
+        restored = ~kept & (misses <= OUTLIER_CHI2 * noise(chi2)[:, None])
+        if not restored.any():
+            break
+        kept |= restored
+        misses, chi2 = _misses(batch, batch.weight * kept, terms)
+    return kept, np.sqrt(noise(chi2))
+
+
+def normal_points(batch: Batch, terms: int) -> Batch:
+    """`terms` points that weigh on any smooth fit as the whole tracklet does.
+
+    They are the nodes and weights of the Gauss quadrature whose measure is the tracklet's own times and weights
+    (Golub and Welsch 1969), so the equivalence is exact for motion up to degree `terms`. Two of them lie on the
+    straight-line fit, about one standard deviation of the times either side of the mean.
+    """
+    q, _, projected = batch.factorise(terms)
+    nodes, vectors = np.linalg.eigh(q.mT @ (q * batch.scaled_time[..., None]))
+    weight = vectors.mT @ (q.mT @ batch.weight[..., None])
+    times = batch.centre_s[:, None] + nodes * batch.half_span_s[:, None]
+    return Batch(times, normalised(vectors.mT @ projected / weight), np.abs(weight[..., 0]))
+
+
+def direction_and_rate(batch: Batch, terms: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """The weighted mean time; the direction and its rate then; and their covariance (t, 2, 2) on either axis."""
+    _, r, projected = batch.factorise(terms)
+    mean = np.average(batch.scaled_time, weights=batch.weight**2, axis=1)
+    slopes = legendre.legval(mean, legendre.legder(np.eye(terms))).T / batch.half_span_s[:, None]
+    design = np.stack([legendre.legvander(mean, terms - 1), slopes], axis=1) @ np.linalg.inv(r)
+    value, rate = np.moveaxis(design @ projected, 1, 0)
+    direction = normalised(value)
+    rate = rate - direction * np.sum(rate * direction, axis=-1, keepdims=True)
+    return batch.centre_s + mean * batch.half_span_s, direction, rate, design @ design.mT

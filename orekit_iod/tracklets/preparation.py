@@ -1,0 +1,189 @@
+"""Observations made ready for orbit work: cleaned, placed, and reduced to attributables and normal points."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.angles import sky_axes, unit_vectors
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.station import Station
+from orekit_iod.propagation.almanac import station_states
+from orekit_iod.tracklets import polynomials
+from orekit_iod.tracklets.attributable import Attributable
+from orekit_iod.tracklets.polynomials import Batch
+from orekit_iod.tracklets.rates import rates_as_points
+
+NOISIEST = 10.0  # a tracklet that scatters by more times its stated noise is mixed or corrupt
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The points of many tracklets: those of tracklet k are `rows[starts[k]:starts[k + 1]]`.
+
+    The columns are named in `kernels.measurement`.
+    """
+
+    rows: Floats
+    starts: Ints
+
+    def of(self, tracklets: Sequence[int] | Ints) -> Floats:
+        return np.concatenate([self.rows[self.starts[k] : self.starts[k + 1]] for k in tracklets])
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.starts)
+
+
+@dataclass(frozen=True, eq=False)
+class Tracklets:
+    """The usable tracklets, numbered in order of time.
+
+    `table` has a row for each: `tracklet`, `station`, `object`, `points`, `outliers`, `noise_factor`, `first_s` and
+    `last_s`. `raw` holds the points that were kept, and `normal` a few that stand for them. `set_aside` has the
+    `tracklet` and `reason` of the rest.
+    """
+
+    table: pd.DataFrame
+    attributables: Attributable
+    raw: Points
+    normal: Points
+    set_aside: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def names(self) -> np.ndarray:
+        return np.asarray(self.table["tracklet"], dtype=object)
+
+
+def prepare_tracklets(observations: Observations) -> Tracklets:
+    """Reject outlying points, widen the noise of scattered tracklets, and set aside those that are unusable."""
+    alone = ~observations.table["tracklet"].duplicated(keep=False).to_numpy()
+    points = rates_as_points(observations.table, alone)
+    times = points["time_s"].to_numpy(float)
+    sigmas = points["sigma_arcsec"].to_numpy(float)
+    directions = unit_vectors(np.radians(points["ra_deg"].to_numpy()), np.radians(points["dec_deg"].to_numpy()))
+    starts = np.flatnonzero(points["tracklet"].ne(points["tracklet"].shift()))
+    counts = np.diff(starts, append=len(points))
+    table = pd.DataFrame(points[["tracklet", "station", "object"]].iloc[starts]).reset_index(drop=True)
+    table = table.assign(points=counts, first_s=times[starts], last_s=times[starts + counts - 1])
+
+    size = len(table)
+    advancing = np.diff(times, prepend=times[:1]) > 0
+    advancing[starts] = True
+    timed = (counts > 1) & np.logical_and.reduceat(advancing, starts)
+    noise = np.ones(size)
+    outliers = np.zeros(size, dtype=int)
+    epoch = np.zeros(size)
+    direction = np.zeros((size, 3))
+    rate = np.zeros((size, 3))
+    moments = np.zeros((size, 2, 2))
+    raw = []
+    normal = []
+    for members, batch, terms in _batches(starts, np.where(timed, counts, 0), times, directions, 1 / (sigmas * ARCSEC)):
+        curved = min(terms + 1, batch.weight.shape[1])  # even two minutes of an eccentric orbit bend by the noise
+        kept, noise[members] = polynomials.screen(batch, curved)
+        outliers[members] = (~kept).sum(axis=1)
+        batch = Batch(batch.time_s, batch.direction, batch.weight * kept / noise[members, None])
+        summary = polynomials.direction_and_rate(batch, curved)
+        epoch[members], direction[members], rate[members], moments[members] = summary
+        raw.append((members, batch))
+        normal.append((members, polynomials.normal_points(batch, terms)))
+
+    table = table.assign(outliers=outliers, noise_factor=noise)
+    reasons = _reasons(counts, timed, noise, sigmas[starts])
+    usable = np.flatnonzero(reasons == "")
+    order = usable[np.lexsort((table["tracklet"].to_numpy(str)[usable], epoch[usable]))]
+    set_aside = pd.DataFrame({"tracklet": table["tracklet"], "reason": reasons})[reasons != ""].reset_index(drop=True)
+    table = table.iloc[order].reset_index(drop=True)
+
+    sites = [observations.stations[name] for name in table["station"]]
+    shared = np.array([site.tracklet_sigma_arcsec for site in sites]) * ARCSEC
+    moments = moments[order]
+    moments[:, 0, 0] += shared**2
+    observer = _observer_states(sites, np.arange(len(order)), epoch[order])
+    attributables = Attributable(epoch[order], direction[order], rate[order], observer, np.kron(moments, np.eye(2)))
+    numbers = np.full(size, -1)
+    numbers[order] = np.arange(len(order))
+    return Tracklets(
+        table, attributables, _points(raw, numbers, sites, shared), _points(normal, numbers, sites, shared), set_aside
+    )
+
+
+def _batches(
+    starts: Ints, counts: Ints, times: Floats, directions: Floats, weights: Floats
+) -> Iterator[tuple[Ints, Batch, int]]:
+    """Tracklets that can be fitted together, and the number of normal points that they need."""
+    for count in np.unique(counts[counts > 1]):
+        members = np.flatnonzero(counts == count)
+        rows = starts[members, None] + np.arange(count)
+        batch = Batch(times[rows], directions[rows], weights[rows])
+        kinds = polynomials.terms_needed(batch)
+        for kind in np.unique(kinds):
+            some = rows[kinds == kind]
+            yield members[kinds == kind], Batch(times[some], directions[some], weights[some]), int(kind)
+
+
+def _reasons(counts: Ints, timed: np.ndarray, noise: Floats, sigmas: Floats) -> np.ndarray:
+    reasons = np.full(len(counts), "", dtype=object)
+    for k in np.flatnonzero(~(noise <= NOISIEST)):
+        reasons[k] = (
+            f'it is mixed or corrupt. Its points scatter by {noise[k] * sigmas[k]:.0f}" about a smooth track, '
+            f'against a stated noise of {sigmas[k]:g}". Split it, or raise sigma_arcsec if the telescope is that noisy.'
+        )
+    reasons[~timed] = "two of its points have the same time. Split it, or remove one."
+    reasons[counts == 1] = "one point has no direction of motion. Lone detections are for `initiate`."
+    return reasons
+
+
+def _observer_states(sites: Sequence[Station], owners: Ints, times: Floats) -> Floats:
+    states = np.empty((len(times), 6))
+    codes, distinct = pd.factorize(np.array([site.name for site in sites], dtype=object))
+    for code in range(len(distinct)):
+        here = codes[owners] == code
+        states[here] = station_states(sites[int(np.argmax(codes == code))], times[here])
+    return states
+
+
+def _points(parts: list[tuple[Ints, Batch]], numbers: Ints, sites: Sequence[Station], shared: Floats) -> Points:
+    """The weighted points of the usable tracklets, as the rows that the kernels read."""
+    columns = [
+        np.dstack(
+            [np.broadcast_to(numbers[members, None], batch.weight.shape), batch.time_s, batch.weight, batch.direction]
+        )
+        for members, batch in parts
+    ]
+    flat = np.concatenate([np.empty((0, 6)), *(column.reshape(-1, 6) for column in columns)])
+    flat = flat[(flat[:, 0] >= 0) & (flat[:, 2] > 0)]
+    flat = flat[np.lexsort((flat[:, 1], flat[:, 0]))]
+    owners = flat[:, 0].astype(int)
+    times = flat[:, 1]
+    weights = flat[:, 2]
+    directions = flat[:, 3:]
+    observer = _observer_states(sites, owners, times)[:, :3]
+    rows = np.column_stack(
+        [times, observer, directions, *sky_axes(directions), weights, shares(owners, weights, shared)]
+    )
+    return Points(np.ascontiguousarray(rows), np.searchsorted(owners, np.arange(len(sites) + 1)))
+
+
+def shares(owners: Ints, weights: Floats, shared_rad: Floats) -> Floats:
+    """The part of each point's residual to take from all of its tracklet, which whitens an error that they share."""
+    information = np.bincount(owners, weights**2, len(shared_rad))
+    return ((1 - 1 / np.sqrt(1 + shared_rad**2 * information)) / information)[owners] * weights**2
+
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_set_aside(tracklets: Tracklets, shown: int = 8) -> None:
+    for name, reason in tracklets.set_aside.head(shown).itertuples(index=False):
+        log.warning(f'tracklet "{name}" is set aside: {reason}')
+    if len(tracklets.set_aside) > shown:
+        log.warning(f"{len(tracklets.set_aside) - shown} more tracklets are set aside; set_aside.csv lists them all.")
