@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orekit_iod.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.region import Region
+from orekit_iod.kernels.layout import POSITION, STATE_SIZE, VELOCITY
+from orekit_iod.kernels.perturbations import oblateness, sunlight, tides
 from orekit_iod.kernels.seeds import admissible_boxes
 from orekit_iod.tracklets.attributable import attributable_rows
 from orekit_iod.tracklets.preparation import Tracklets
@@ -15,9 +17,12 @@ from orekit_iod.tracklets.preparation import Tracklets
 OUTSIDE = "outside the region"
 SIMULTANEOUS = "seen at the same time"
 MOMENTUM = "different orbital planes or sizes"
-_SIGMAS = 5.0
-_J2 = 1.083e-3
-_LUNISOLAR = 1.5e-13  # 1/s²: GM/d³ of the Sun, and of the Moon at its nearest
+_SIGMAS = 5.0  # on two axes, noise alone passes this in four tracklets of a million
+_SAMPLES = 5  # along each side of a box of range and range rate
+_BULGE = 0.05  # of an invariant's squared spread: room for its curve between the samples
+_LEAST_MARGIN = 1e-3  # for what the samples leave out, such as the error of the direction
+_LEAST_MOMENTUM = 1e-3  # the share of the momentum taken as left where noise could cancel it: the gate opens wide
+_TIDAL_TORQUE = 0.75  # the greatest part of the tides across the radius, as a share of the greatest along it
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +46,21 @@ class Gates:
         rate_errors = _SIGMAS * attributables.rate_sigma
         boxes = admissible_boxes(attributable_rows(attributables), rate_errors, a_min, a_max, e_max)
         inside = np.flatnonzero(boxes[:, 0] < boxes[:, 1])
-        steps = np.linspace(0, 1, 5)
+        steps = np.linspace(0, 1, _SAMPLES)
         ranges = boxes[inside, 0] + (boxes[inside, 1] - boxes[inside, 0]) * steps[:, None, None]
         range_rates = boxes[inside, 2] + (boxes[inside, 3] - boxes[inside, 2]) * steps[None, :, None]
-        states = attributables[inside].states(*np.broadcast_arrays(ranges, range_rates)).reshape(25, -1, 6)
-        momenta = np.cross(states[..., :3], states[..., 3:])
+        states = (
+            attributables[inside].states(*np.broadcast_arrays(ranges, range_rates)).reshape(_SAMPLES**2, -1, STATE_SIZE)
+        )
+        momenta = np.cross(states[..., POSITION], states[..., VELOCITY])
         sizes = np.linalg.norm(momenta, axis=-1, keepdims=True)
         invariants = np.concatenate([momenta / sizes, np.log(sizes)], axis=-1)
         low = invariants.min(axis=0)
         high = invariants.max(axis=0)
-        noise = (rate_errors[inside] * boxes[inside, 1] * (boxes[inside, 1] + EARTH_RADIUS))[:, None] / sizes.min(
-            axis=0
-        )
-        margin = noise / np.maximum(1 - noise, 1e-3) + 0.05 * (high - low).max(axis=1, keepdims=True) ** 2 + 1e-3
+        farthest = boxes[inside, 1]
+        noise = (rate_errors[inside] * farthest * (farthest + EARTH_RADIUS))[:, None] / sizes.min(axis=0)
+        bulge = _BULGE * (high - low).max(axis=1, keepdims=True) ** 2
+        margin = noise / np.maximum(1 - noise, _LEAST_MOMENTUM) + bulge + _LEAST_MARGIN
         low = low - margin
         high = high + margin
         tilted = (high[:, 2] < math.cos(i_max)) | (low[:, 2] > math.cos(i_min))
@@ -87,7 +94,7 @@ def _fastest_drift(region: Region, amr_max_m2_kg: float) -> float:
     """A bound on torque over angular momentum: oblateness at its worst, the tides of Sun and Moon, and sunlight."""
     a_min, a_max, e_max, _, _ = region.bounds_si
     p = max(a_min * (1 - e_max**2), EARTH_RADIUS)
-    oblateness = 3 * _J2 * math.sqrt(MU / a_min**3) * (EARTH_RADIUS / p) ** 2
+    precession = oblateness(p) / (MU / p**2) * math.sqrt(MU / a_min**3)
     apogee = a_max * (1 + e_max)
-    torque = 1.5 * _LUNISOLAR * apogee**2 + SOLAR_PRESSURE * amr_max_m2_kg * apogee
-    return oblateness + torque / math.sqrt(MU * a_max * (1 - e_max**2))
+    torque = (_TIDAL_TORQUE * tides(apogee) + sunlight(amr_max_m2_kg)) * apogee
+    return precession + torque / math.sqrt(MU * a_max * (1 - e_max**2))

@@ -2,17 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import compress
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import csc_array
 
+from orekit_iod.linking.packing import best_packing
 from orekit_iod.linking.survey import Group, Track
 
 _MARGIN = 1e-3  # of the score: more than two fits of one group differ by
 _HOPE = 12.0  # a track may fall this far short of the price of its tracklets, and still help another to win
-_MOST_YIELDED = 3
-_NODES = 100
+_MOST_YIELDED = 3  # tracklets that a track may give up to one rival; more would make it another track
+_NODES = 100  # few, since there is a packing for every conflict, and a later one can mend a poor one
 
 
 class Assignment:
@@ -62,9 +62,10 @@ class Assignment:
         for track in self.weigh([part for group, part in sorted(parts.items()) if not self._has(group)]):
             self._hold(track)
         groups = sorted({*parts, *(track.members for track in challengers)} - self.standing.keys())
-        winners = _best_packing(
-            [*standing, *(self.reserve[group] for group in groups if self.reserve[group].score > 0)]
-        )
+        entrants = [*standing, *(self.reserve[group] for group in groups if self.reserve[group].score > 0)]
+        scores = np.array([track.score for track in entrants])
+        won = best_packing([track.members for track in entrants], scores, node_limit=_NODES)
+        winners = list(compress(entrants, won))
         if sum(track.score for track in winners) < sum(track.score for track in standing) + _MARGIN:
             return set()
         for track in standing:
@@ -123,17 +124,3 @@ class Assignment:
         self.standing[track.members] = track
         self.reserve.pop(track.members, None)
         self.owner.update(dict.fromkeys(track.members, track.members))
-
-
-def _best_packing(tracks: Sequence[Track]) -> list[Track]:
-    """The tracks with no tracklet in common whose scores add up to the most: a small integer program."""
-    _, rows = np.unique([k for track in tracks for k in track.members], return_inverse=True)
-    uses = csc_array((np.ones(len(rows)), rows, np.cumsum([0, *(len(track.members) for track in tracks)])))
-    solution = milp(
-        [-track.score for track in tracks],
-        integrality=np.ones(len(tracks)),
-        bounds=Bounds(0, 1),
-        constraints=LinearConstraint(uses, ub=1),
-        options={"mip_rel_gap": 0, "node_limit": _NODES},
-    )
-    return [] if solution.x is None else [track for track, x in zip(tracks, solution.x, strict=True) if x > 0.5]

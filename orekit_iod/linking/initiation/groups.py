@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
@@ -20,6 +19,7 @@ from orekit_iod.kernels.gauss import CHI2, E_SIGMA, E
 from orekit_iod.kernels.hypotheses import LINE, OBSERVER, WEIGHT
 from orekit_iod.linking.initiation.draws import Draws
 from orekit_iod.linking.initiation.scene import Scene
+from orekit_iod.linking.packing import best_packing
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.tracklets.preparation import Points
 
@@ -29,7 +29,7 @@ _RIVALS = 40  # groups that compete for one detection
 _PREDICTIONS = 40_000  # in one task
 _WIDEST_GATE = 0.01  # rad: beyond this a prediction is not linear
 _SHARP = 6.0  # times the noise
-_NODES = 2000
+_NODES = 2000  # many, since one packing settles all the groups at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def settle(scene: Scene, seeds: Draws, pool: Pool) -> tuple[Groups, Flags]:
 
 
 def assign(members: Sequence[Group], scores: Floats, detections: int) -> Flags:
-    """The groups of greatest total score that use no detection twice: set packing, as an integer program."""
+    """The groups of greatest total score that use no detection twice, among the best rivals for each."""
     claims = []
     rivals = np.zeros(detections, dtype=int)
     for number in np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > 0)]:
@@ -95,11 +95,7 @@ def assign(members: Sequence[Group], scores: Floats, detections: int) -> Flags:
             rivals[group] += 1
             claims.append(number)
     won = np.zeros(len(members), dtype=bool)
-    if claims:
-        once = LinearConstraint(incidence([members[k] for k in claims], detections).T, ub=1)
-        options = {"node_limit": _NODES, "mip_rel_gap": 1e-7}
-        result = milp(-scores[claims], constraints=once, integrality=1, bounds=Bounds(0, 1), options=options)
-        won[claims] = result.x > 0.5
+    won[claims] = best_packing([members[k] for k in claims], scores[claims], node_limit=_NODES)
     return won
 
 

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orekit_iod.constants import EARTH_RADIUS, MU, SOLAR_PRESSURE
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels.hypotheses import LINE, OBSERVER, OBSERVER_VELOCITY, RATE_WEIGHT, WEIGHT
+from orekit_iod.kernels.perturbations import oblateness, sunlight, tides
 from orekit_iod.linking.initiation.detections import Detections
 from orekit_iod.linking.initiation.partitions import Partition, partition, range_bounds, ranges_at_rate
 
 SIGMAS = 4.5
-_OBLATENESS = 3 * 1.083e-3 * MU * EARTH_RADIUS**2  # over r⁴, the most acceleration that J2 gives
-_TIDES = 3e-13  # times r, that of Sun and Moon
 _USUAL_AMR = 10.0  # m²/kg: at SIGMAS, the allowance then covers the lightest fragments known
 _UNABSORBED = 0.06  # the part of acceleration × time² that a two-body fit leaves in its residuals
 
@@ -37,7 +36,7 @@ class Scene:
             return np.zeros_like(spans_s)
         a_min, a_max, e_max, _, _ = self.prior.region.bounds_si
         amr = _USUAL_AMR if self.prior.amr_sigma_m2_kg else self.prior.amr_m2_kg
-        push = _OBLATENESS / max(a_min * (1 - e_max**2), EARTH_RADIUS) ** 4 + _TIDES * a_max + SOLAR_PRESSURE * amr
+        push = oblateness(max(a_min * (1 - e_max**2), EARTH_RADIUS)) + tides(a_max) + sunlight(amr)
         return push * spans_s * np.minimum(spans_s, 2 * math.sqrt(a_max**3 / MU))
 
     def looseness(self, draws: Ints) -> Floats:
