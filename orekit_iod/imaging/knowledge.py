@@ -13,6 +13,7 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
 from orekit_iod.core.station import Station
+from orekit_iod.core.words import listing
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.formats.observations.screening import find_station, unknown_station
 from orekit_iod.formats.text.files import FilePath, quoted
@@ -59,8 +60,7 @@ def _one_of(names: Sequence[str], name: str | None, kind: str) -> str:
     if name in names or (name is None and len(names) == 1):
         return name or names[0]
     cause = f"holds {len(names):,} {kind}s" if name is None else f"has no {kind} {quoted(name)}"
-    listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
-    raise InputError(f"the prior {cause}.", f"Give --name one of: {listed}")
+    raise InputError(f"the prior {cause}.", f"Give --name one of: {listing(names)}")
 
 
 def choose_station(station: Station | str, known: Mapping[str, Station]) -> Station:

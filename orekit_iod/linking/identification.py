@@ -14,8 +14,9 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, keplerian_elements
-from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets
+from orekit_iod.formats.orbits.tle import nearest_sets
 from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.propagation.sgp4 import element_set_states
 
 NAMED = "named"
 AMBIGUOUS = "ambiguous"

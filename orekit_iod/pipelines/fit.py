@@ -16,16 +16,17 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit, orbit_table
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc
+from orekit_iod.core.words import listing
 from orekit_iod.fitting.arc import Arc
 from orekit_iod.fitting.batch import ObjectFit, fit_object
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.residuals import ANGLES, OUTLIER_SIGMA, check_outlier_sigma, rms
 from orekit_iod.formats.text.files import quoted
 from orekit_iod.iod.first_orbit import ANY_ORBIT, first_orbit
-from orekit_iod.products.references import Paths, Reference, References, as_paths, listing, read_references
-from orekit_iod.propagation import almanac, make_propagator
+from orekit_iod.products.references import Reference, References
+from orekit_iod.products.sources import Paths, as_paths, read_references
+from orekit_iod.propagation import almanac, compiled_stand_in, make_propagator
 from orekit_iod.propagation.orekit import OREKIT_PROPAGATORS
-from orekit_iod.propagation.trajectories import compiled_stand_in
 from orekit_iod.results.fit import Fit
 from orekit_iod.results.folder import read_results
 
@@ -168,7 +169,7 @@ def _starts(
         if not starts:
             raise InputError(
                 f"this file holds {len(references.objects)} objects, and the observations name none of them.",
-                f"Label the observations, or add --object, with one of: {listing(references.objects)}.",
+                f"Label the observations, or add --object, with one of: {listing(references.names)}.",
                 references.objects[0].path,
             )
     if initial is not None and (missing := [name for name in groups if name not in starts]):

@@ -13,10 +13,12 @@ from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.core.words import listing
 from orekit_iod.formats.text.files import FilePath, quoted
 from orekit_iod.formats.text.output import Content
-from orekit_iod.products.references import Paths, Reference, References, listing, warn_of_old_elements
-from orekit_iod.products.sources import Orbits, as_references, as_trajectories, time_steps
+from orekit_iod.kernels.layout import POSITION
+from orekit_iod.products.references import Reference, References, warn_of_old_elements
+from orekit_iod.products.sources import Orbits, Paths, as_references, as_trajectories, time_steps
 from orekit_iod.propagation import almanac
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import write_results
@@ -116,7 +118,8 @@ def _errors(trajectory: Trajectory, truth: Floats, times_s: Floats) -> dict[str,
     across = normalised(np.cross(truth[:, :3], truth[:, 3:]))
     axes = np.stack([radial, np.cross(across, radial), across], axis=1)
     errors = np.einsum("nij,nj->in", axes, (trajectory.states(times_s) - truth)[:, :3]) / 1e3
-    sigmas = np.sqrt(np.einsum("nij,njk,nik->in", axes, trajectory.position_covariances(times_s), axes)) / 1e3
+    covariances = trajectory.covariances(times_s)[:, POSITION, POSITION]
+    sigmas = np.sqrt(np.einsum("nij,njk,nik->in", axes, covariances, axes)) / 1e3
     return {
         "days_from_epoch": (times_s - trajectory.orbit.epoch_s) / DAY,
         **{f"{axis}_km": values for axis, values in zip(AXES, errors, strict=True)},
@@ -149,7 +152,7 @@ def _pair(trajectories: dict[str, Trajectory], references: References, name: str
         raise InputError(
             f"no orbit, such as {quoted(next(iter(trajectories)))}, has the name of a reference object or lies within "
             f"{SAME_OBJECT_M / 1e3:.0f} km of one at its epoch.",
-            f"Check the dates. For a single orbit, add --object with one of: {listing(references.objects)}.",
+            f"Check the dates. For a single orbit, add --object with one of: {listing(references.names)}.",
             references.objects[0].path,
         )
     if len(pairs) < len(trajectories) and not name:

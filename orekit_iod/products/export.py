@@ -18,17 +18,22 @@ from orekit_iod.core.orbit import Orbit, keplerian_elements
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.formats.orbits.odm_writer import oem_text, one_line, opm_text
-from orekit_iod.formats.orbits.tle import element_set_states, parse_element_sets
+from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
-from orekit_iod.formats.text.files import FilePath, TextFile, quoted
-from orekit_iod.propagation import Propagator, almanac, make_propagator
+from orekit_iod.formats.text.files import FilePath, TextFile
+from orekit_iod.products.sources import as_list, chosen
+from orekit_iod.propagation import almanac
+from orekit_iod.propagation.sgp4 import element_set_states
+from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import write_results
 from orekit_iod.results.orbits import read_orbits
 
 FORMATS = ("opm", "oem", "tle")
 DEFAULT_SPAN_S = 3 * DAY
-MAX_STATES = 3_000_000
+MAX_STATES = 3_000_000  # all the text is held in memory until it is saved
 TLE_FILE = "orbits.tle"
+_STEPS_PER_TLE_POINT = 6  # at most 24° of the orbit between points, which is ample for six mean elements
+_TLE_POINTS = (24, 300)  # a short span still overdetermines them, and a long one stays quick
 _COLUMNS = ["object", "opm", "oem", "start_utc", "stop_utc", "tle_number", "tle_rms_km", "tle_max_km", "reason"]
 _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
@@ -79,21 +84,25 @@ def export_orbits(
 
     The OEM covers, and the TLE is fitted over, `start_utc` to `stop_utc`: by default three days from each epoch.
     `step_s` defaults to a step that suits the speed at perigee. The OEM has a covariance for every so many states.
+    The `auto` propagator is the one that `predict` takes for the same folder.
     """
-    kinds = [require_choice("format", kind.lower(), FORMATS) for kind in _listed(formats)]
+    kinds = [require_choice("format", kind.lower(), FORMATS) for kind in dict.fromkeys(as_list(formats))]
     if (step_s is not None and not 1e-3 <= step_s < math.inf) or covariance_every < 1:
         raise InputError("the steps of an ephemeris must be positive.", "Correct --step-s or --covariance-every.")
     saved = read_orbits(folder)
-    orbits = _chosen(saved.orbits, objects, folder)
+    if not saved.orbits:
+        raise InputError("this run found no orbit, so there is none to export.", "Name another folder.", folder)
+    trajectories = chosen("orbit", saved.trajectories(), objects)
+    if propagator != "auto":
+        trajectories = {name: replace(item, propagator=propagator) for name, item in trajectories.items()}
+    orbits = {name: item.orbit for name, item in trajectories.items()}
     spans = {name: _span(orbit, start_utc, stop_utc) for name, orbit in orbits.items()}
     steps = {name: step_s or _step(orbit) for name, orbit in orbits.items()}
     if "oem" in kinds and sum((last - first) / steps[name] for name, (first, last) in spans.items()) > MAX_STATES:
         cause = f"these ephemerides would hold more than the limit of {MAX_STATES:,} states."
         raise InputError(cause, "Give a longer --step-s, an earlier --stop, or choose orbits with --object.")
-    if propagator == "auto":
-        propagator = "numerical" if saved.forces.needs_orekit else "compiled"
-    mover = make_propagator(propagator, saved.forces) if kinds != ["opm"] else None
-    if mover:
+    only_epochs = kinds == ["opm"]
+    if not only_epochs:
         almanac.check_coverage(min(span[0] for span in spans.values()), max(span[1] for span in spans.values()))
     numbers = {name: index for index, name in enumerate(saved.orbits)}
     stems = _file_stems(saved.orbits)
@@ -102,23 +111,24 @@ def export_orbits(
     tles = []
 
     def export_one(name: str) -> dict[str, Any]:
-        orbit = orbits[name]
+        trajectory = trajectories[name]
         first, last = spans[name]
         row = dict[str, Any](object=name)
         if "opm" in kinds:
             row["opm"] = f"{stems[name]}.opm"
-            files[row["opm"]] = opm_text(name, orbit, comments)
-        if mover is None:
+            files[row["opm"]] = opm_text(name, trajectory.orbit, comments)
+        if only_epochs:
             return row
         row["start_utc"], row["stop_utc"] = format_utc([first, last])
         try:
             if "oem" in kinds:
                 times = _times(first, last, steps[name])
-                text = oem_text(name, times, *_ephemeris(orbit, times, covariance_every, mover), comments)
+                states = _states(trajectory, times)
+                text = oem_text(name, times, states, _covariances(trajectory, times, covariance_every), comments)
                 row["oem"] = f"{stems[name]}.oem"
                 files[row["oem"]] = text
             if "tle" in kinds:
-                text, misses_km = _fitted_tle(name, analyst_number(numbers[name]), orbit, first, last, mover)
+                text, misses_km = _fitted_tle(name, analyst_number(numbers[name]), trajectory, first, last)
                 tles.append(text)
                 row["tle_number"] = analyst_number(numbers[name])
                 row["tle_max_km"] = misses_km.max()
@@ -136,29 +146,15 @@ def export_orbits(
         "stop_utc": stop_utc,
         "step_s": step_s,
         "covariance_every": covariance_every,
+        "propagator": next(iter(trajectories.values())).propagator,
+        "forces": asdict(saved.forces),
     }
-    settings |= {"propagator": propagator, "forces": asdict(saved.forces)}
     inputs = {str(saved.path): hashlib.sha256(saved.path.read_bytes()).hexdigest()}
     return Export(table.astype({"tle_number": "Int64"}), files, settings, inputs)
 
 
 class _LostError(Exception):
     """One orbit cannot be exported, which does not stop the others."""
-
-
-def _listed(names: Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
-
-
-def _chosen(orbits: dict[str, Orbit], objects: Iterable[str] | None, folder: FilePath) -> dict[str, Orbit]:
-    if not orbits:
-        raise InputError("this run found no orbit, so there is none to export.", "Name another folder.", folder)
-    names = list(orbits) if objects is None else _listed(objects)
-    for name in names or [""]:
-        if name not in orbits:
-            known = ", ".join(map(quoted, list(orbits)[:5])) + (" and more" if len(orbits) > 5 else "")
-            raise InputError(f"there is no orbit {quoted(name)} here (there is {known}).", "Correct --object.", folder)
-    return {name: orbits[name] for name in names}
 
 
 def _span(orbit: Orbit, start: str | None, stop: str | None) -> tuple[float, float]:
@@ -182,35 +178,27 @@ def _times(first: float, last: float, step_s: float) -> Floats:
     return np.append(first + step_s * np.arange(max(math.ceil((last - first) / step_s - 0.1), 1)), last)
 
 
-def _states(orbit: Orbit, times: Floats, mover: Propagator) -> Floats:
-    states = mover.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times)[0]
+def _states(trajectory: Trajectory, times: Floats) -> Floats:
+    states = trajectory.states(times)
     if not np.isfinite(states).all():
         raise _LostError("the orbit meets the Earth or escapes within the span")
     return states
 
 
-def _ephemeris(orbit: Orbit, times: Floats, every: int, mover: Propagator) -> tuple[Floats, dict[int, Floats]]:
-    """States, and covariances into which the uncertainty of the area-to-mass ratio has been carried."""
-    states = _states(orbit, times, mover)
-    if orbit.covariance_si is None:
-        return states, {}
-    chosen = sorted({*range(0, len(times), every), len(times) - 1})
-    partials = mover.partials(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, times[chosen])[1][0]
-    covariances = partials @ orbit.covariance_si @ np.swapaxes(partials, 1, 2)
-    return states, {
-        index: matrix for index, matrix in zip(chosen, covariances, strict=True) if np.isfinite(matrix).all()
-    }
+def _covariances(trajectory: Trajectory, times: Floats, every: int) -> dict[int, Floats]:
+    """The covariance at every so many times and at the last, by the index of the time, where there is one."""
+    indices = sorted({*range(0, len(times), every), len(times) - 1})
+    matrices = trajectory.covariances(times[indices])
+    return {index: matrix for index, matrix in zip(indices, matrices, strict=True) if np.isfinite(matrix).all()}
 
 
-def _fitted_tle(
-    name: str, number: int, orbit: Orbit, first: float, last: float, mover: Propagator
-) -> tuple[str, Floats]:
+def _fitted_tle(name: str, number: int, trajectory: Trajectory, first: float, last: float) -> tuple[str, Floats]:
     """The text, and how far that text, rounding and all, lies from the orbit at and between the times fitted."""
     from orekit_iod.orekit.tle_fit import fit_element_set
 
-    count = int(np.clip((last - first) / _step(orbit) / 6, 24, 300))
+    count = int(np.clip((last - first) / _step(trajectory.orbit) / _STEPS_PER_TLE_POINT, *_TLE_POINTS))
     times = np.linspace(first, last, 3 * count + 1)
-    states = _states(orbit, times, mover)
+    states = _states(trajectory, times)
     fitted = fit_element_set(tle_epoch(first), times[::3], states[::3])
     try:
         bare = parse_element_sets(TextFile("", tle_text(replace(fitted, number=number))))

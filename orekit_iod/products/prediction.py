@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,15 @@ from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.core.words import counted
 from orekit_iod.formats.observations.stations import Stations, read_stations
-from orekit_iod.formats.text.files import FilePath, quoted
-from orekit_iod.products.sources import Orbits, as_trajectories, time_steps
+from orekit_iod.formats.text.files import FilePath
+from orekit_iod.kernels.layout import POSITION
+from orekit_iod.products.sources import Orbits, as_list, as_trajectories, chosen, time_steps
 from orekit_iod.propagation import almanac
 from orekit_iod.results.folder import write_results
 from orekit_iod.tracklets.sightlines import Sites, equatorial_columns
 
 log = logging.getLogger(__name__)
-Item = TypeVar("Item")
-DARK_BELOW_DEG = -12.0
+DARK_BELOW_DEG = -12.0  # the end of nautical twilight
 _LEADING = ["object", "station", "time_utc", "ra_deg", "dec_deg", "sigma_arcsec"]
 _SHOWN_ROWS = 10
 
@@ -79,13 +79,13 @@ def predict(
     those given. A row is `visible` above `min_elevation_deg`, sunlit, with the Sun 12° or more below the horizon.
     """
     trajectories, inputs = as_trajectories(orbits)
-    trajectories = _chosen("object", trajectories, [objects] if isinstance(objects, str) else objects)
-    places = _chosen("station", read_stations(stations), [station] if station else None)
+    trajectories = chosen("object", trajectories, objects)
+    places = chosen("station", read_stations(stations), station or None)
     if not -90 <= min_elevation_deg <= 90:
         raise InputError(f"{min_elevation_deg:g}° is no elevation.", "Give one from -90 to 90.")
     if times_utc is None and start_utc and stop_utc:
         times = time_steps(parse_utc(start_utc), parse_utc(stop_utc), step_s, len(trajectories) * len(places))
-    elif start_utc or stop_utc or not len(times := np.array([parse_utc(text) for text in _listed(times_utc)])):
+    elif start_utc or stop_utc or not len(times := np.array([parse_utc(text) for text in as_list(times_utc)])):
         raise InputError("the times are not clear.", "Give either start_utc and stop_utc, or times_utc.")
     almanac.check_coverage(times.min(), times.max())
     sites = {name: Sites.at(place, times) for name, place in places.items()}
@@ -94,7 +94,7 @@ def predict(
 
     def rows(name: str) -> pd.DataFrame:
         states = trajectories[name].states(times)
-        covariances = trajectories[name].position_covariances(times)
+        covariances = trajectories[name].covariances(times)[:, POSITION, POSITION]
         if (lost := np.isnan(states[:, 0])).any():
             log.warning(
                 f"{name} meets the Earth on the way to {texts[int(lost.argmax())][:19]}; those rows are left out."
@@ -114,18 +114,6 @@ def predict(
     limits = {"visible_only": visible_only, "min_elevation_deg": min_elevation_deg}
     record = {"settings": {**settings, **limits, "stations": [vars(place) for place in places.values()]}}
     return Prediction(table[_LEADING + table.columns.drop(_LEADING).tolist()], {**record, "inputs": inputs})
-
-
-def _listed(texts: Iterable[str] | None) -> Iterable[str]:
-    return [] if texts is None else [texts] if isinstance(texts, str) else texts
-
-
-def _chosen(what: str, items: Mapping[str, Item], names: Iterable[str] | None) -> dict[str, Item]:
-    wanted = list(items if names is None else names) or list(items)
-    if unknown := [name for name in wanted if name not in items]:
-        known = ", ".join(list(items)[:12]) + (" and more" if len(items) > 12 else "")
-        raise InputError(f"there is no {what} {quoted(unknown[0])}.", f"Choose among: {known}.")
-    return {name: items[name] for name in wanted}
 
 
 def _view(sites: Sites, states: Floats, covariances: Floats, sun: Floats) -> dict[str, Floats | Flags]:

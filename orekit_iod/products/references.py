@@ -1,15 +1,12 @@
 """Orbits from elsewhere, to check against or to start from: TLE, OMM, CPF, SP3, OEM, OPM and result folders."""
 
 import logging
-import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,27 +14,20 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
-from orekit_iod.formats.orbits.tle import catalogue_number, element_set_states, holds_element_sets, parse_element_sets
-from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
-from orekit_iod.propagation.trajectories import Table, Trajectory, gapless_tables
-from orekit_iod.results.folder import RUN_FILE, read_results
-from orekit_iod.results.orbits import read_orbits
+from orekit_iod.core.words import listing
+from orekit_iod.formats.orbits.tle import catalogue_number
+from orekit_iod.formats.text.files import quoted
+from orekit_iod.propagation.interpolation import EphemerisTable
+from orekit_iod.propagation.sgp4 import element_set_states
+from orekit_iod.propagation.trajectories import Trajectory
 
 if TYPE_CHECKING:
-    from orekit_iod.orekit.orbit_files import Segment
+    pass
 
 log = logging.getLogger(__name__)
-OLD_TLE_DAYS = 7
-Paths: TypeAlias = FilePath | Sequence[FilePath]
-_SIGNS = {
-    "CPF": r"(?mi)^\s*H1\s+CPF",
-    "SP3": r"(?m)^\s*#[a-d][PV ]\d{4}",
-    "OEM": "CCSDS_OEM_VERS",
-    "OPM": "CCSDS_OPM_VERS",
-}
+OLD_TLE_DAYS = 7  # satellites that keep station burn every week or few, which no earlier TLE knows of
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +68,7 @@ class Reference(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Ephemeris(Reference):
-    tables: tuple[Table, ...]
+    tables: tuple[EphemerisTable, ...]
 
     def known_states(self, times_s: Floats) -> Floats:
         states = np.full((len(times_s), 6), np.nan)
@@ -94,8 +84,8 @@ class Ephemeris(Reference):
         return Orbit(epoch, self.states(np.array([epoch]))[0])
 
     def coverage(self) -> str:
-        spans = [" to ".join(text[:19] for text in format_utc([t.start_s, t.stop_s])) for t in self.tables[:3]]
-        return ", ".join(spans) + (" and more" if len(self.tables) > 3 else "")
+        spans = [" to ".join(text[:19] for text in format_utc([t.start_s, t.stop_s])) for t in self.tables]
+        return listing(spans, most=3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +131,10 @@ class References:
     objects: list[Reference]
     inputs: dict[str, str]
 
+    @property
+    def names(self) -> list[str]:
+        return [reference.name for reference in self.objects]
+
     @cached_property
     def _by_name(self) -> dict[int | str, list[Reference]]:
         index = defaultdict(list)
@@ -154,7 +148,7 @@ class References:
         found = self._by_name.get(_key(name), [])
         if len(found) > 1:
             raise InputError(
-                f"{len(found)} reference orbits go by {quoted(name)}: {listing(found)}.",
+                f"{len(found)} reference orbits go by {quoted(name)}: {listing([item.name for item in found])}.",
                 "Name the object by its number, and give it in one format only.",
                 found[0].path,
             )
@@ -163,13 +157,8 @@ class References:
     def require(self, name: str) -> Reference:
         if found := self.find(name):
             return found
-        remedy = f"Give --object one of: {listing(self.objects)}."
+        remedy = f"Give --object one of: {listing(self.names)}."
         raise InputError(f"there is no object {quoted(name)} here.", remedy, self.objects[0].path)
-
-
-def listing(references: Sequence[Reference]) -> str:
-    names = ", ".join(reference.name for reference in references[:12])
-    return names + (f" and {len(references) - 12} more" if len(references) > 12 else "")
 
 
 def warn_of_old_elements(uses: Iterable[tuple[Reference, Floats]]) -> list[str]:
@@ -187,102 +176,6 @@ def warn_of_old_elements(uses: Iterable[tuple[Reference, Floats]]) -> list[str]:
     return [text]
 
 
-def as_paths(paths: Paths) -> list[Path]:
-    return list(dict.fromkeys(map(Path, [paths] if isinstance(paths, str | PathLike) else paths)))
-
-
-def read_references(paths: Paths) -> References:
-    """Every object in some files or result folders. An object's tables, or element sets, are joined across files."""
-    objects: list[Reference] = []
-    inputs: dict[str, str] = {}
-    histories: dict[str, list[tuple[str, ElementSet]]] = defaultdict(list)
-    pieces: dict[tuple[str, ...], list[tuple[str, Segment]]] = defaultdict(list)
-    for path in as_paths(paths):
-        if path.is_dir() or path.name in ("objects.csv", "pairs.csv"):
-            folder = path if path.is_dir() else path.parent
-            objects += [SingleState((name,), "result", str(folder), t) for name, t in read_trajectories(folder).items()]
-            inputs |= folder_digest(folder)
-            continue
-        file = read_text(path)
-        inputs[file.path] = file.sha256
-        kind = _kind(file)
-        if kind == "TLE":
-            for item in parse_element_sets(file):
-                histories[item.norad if item.number else item.name or item.designator].append((file.path, item))
-        else:
-            for segment in _segments(kind, file):
-                pieces[kind, *segment.names].append((file.path, segment))
-    for name, found in histories.items():
-        names = filter(None, (text for _, item in found for text in (item.name, item.designator)))
-        objects.append(ElementHistory((name, *dict.fromkeys(names)), "TLE", found[0][0], tuple(s for _, s in found)))
-    for (kind, *_), parts in pieces.items():
-        objects += _assemble(kind, parts[0][0], [segment for _, segment in parts])
-    if not objects:
-        raise InputError(
-            "there is no orbit here, or its points are too few or too far apart to interpolate.",
-            "Give a file with at least a dozen points to each revolution.",
-            next(iter(inputs), None),
-        )
-    return References(objects, inputs)
-
-
-def read_trajectories(folder: FilePath) -> dict[str, Trajectory]:
-    """The orbits of a result folder by name, each with the dynamics that it was fitted under."""
-    saved = read_orbits(folder)
-    propagator = str(read_results(Path(folder))[0].get("settings", {}).get("propagator", "compiled"))
-    return {name: Trajectory(orbit, saved.forces, propagator) for name, orbit in saved.orbits.items()}
-
-
-def folder_digest(folder: FilePath) -> dict[str, str]:
-    record = read_text(Path(folder) / RUN_FILE)
-    return {record.path: record.sha256}
-
-
 def _key(name: str) -> int | str:
     number = catalogue_number(name.upper())
     return " ".join(name.casefold().split()) if number is None else number
-
-
-def _kind(file: TextFile) -> str:
-    for kind, sign in _SIGNS.items():
-        if re.search(sign, file.text[:5000]):
-            return kind
-    if holds_element_sets(file):
-        return "TLE"
-    raise InputError("this is not an orbit file.", "Give a TLE, OMM, CPF, SP3, OEM, OPM or result folder.", file.path)
-
-
-def _segments(kind: str, file: TextFile) -> list["Segment"]:
-    from orekit_iod.orekit.orbit_files import parse
-
-    if "<!DOCTYPE" in file.text:
-        raise InputError(f"this file has a DOCTYPE, which an {kind} never needs.", "Remove it.", file.path)
-    text = file.text.replace("\xa0", " ").strip()
-    if kind in ("CPF", "SP3"):  # Orekit takes neither blank lines nor indents in these, but counts on the padding
-        text = "\n".join(line.strip().ljust(80) for line in text.split("\n") if line.strip())
-    return parse(kind, text + "\n", file.path)
-
-
-def _assemble(kind: str, path: str, segments: list["Segment"]) -> Iterator[Reference]:
-    names = tuple(name.strip() for name in segments[0].names if name and name.strip()) or ("unnamed",)
-    if kind == "OPM":
-        last = segments[-1]
-        orbit = Orbit(float(last.times_s[0]), last.values_si[0], float(np.nan_to_num(last.amr_m2_kg)))
-        yield SingleState(names, kind, path, Trajectory(orbit, ForceModel()))
-        return
-    if kind == "OEM":  # a new segment may begin with a manoeuvre, so none is interpolated into the next
-        stretches = [(part.times_s, part.values_si, part.start_s, part.stop_s) for part in segments]
-        tables = [table for stretch in stretches for table in gapless_tables(*stretch)]
-    else:
-        tables = _joined(segments)
-    if tables:
-        yield Ephemeris(names, kind, path, tuple(tables))
-
-
-def _joined(segments: list["Segment"]) -> list[Table]:
-    """One run of positions from daily files. Where they overlap, the one that starts later takes over."""
-    segments = sorted((part for part in segments if len(part.times_s)), key=lambda part: part.times_s.min())
-    ends = [part.times_s.min() for part in segments[1:]] + [np.inf]
-    rows = [np.column_stack([s.times_s, s.values_si])[s.times_s < end] for s, end in zip(segments, ends, strict=False)]
-    table = np.concatenate(rows) if rows else np.empty((0, 4))
-    return list(gapless_tables(table[:, 0], table[:, 1:]))

@@ -1,34 +1,46 @@
 """The orbits and times that `predict`, `validate` and `compare` are given."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
-from typing import Protocol, TypeAlias
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
-from orekit_iod.formats.text.files import FilePath
+from orekit_iod.core.words import listing
+from orekit_iod.formats.orbits.files import read_orbit_file
+from orekit_iod.formats.text.files import FilePath, quoted, read_text
 from orekit_iod.products.references import (
-    Paths,
+    ElementHistory,
+    Ephemeris,
+    Reference,
     References,
     SingleState,
-    folder_digest,
-    read_references,
-    read_trajectories,
 )
+from orekit_iod.propagation.interpolation import EphemerisTable, gapless_tables
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.folder import RUN_FILE
+from orekit_iod.results.orbits import read_orbits
 
-MAX_ROWS = 2_000_000
+if TYPE_CHECKING:
+    from orekit_iod.orekit.orbit_files import Segment
+
+Item = TypeVar("Item")
+MAX_ROWS = 2_000_000  # so that a slip in the step or the span is refused before it fills the memory
 
 
 class HasTrajectories(Protocol):
     def trajectories(self) -> dict[str, Trajectory]: ...
 
 
+Paths: TypeAlias = FilePath | Sequence[FilePath]
 Orbits: TypeAlias = FilePath | Mapping[str, Orbit] | HasTrajectories
 
 
@@ -38,8 +50,8 @@ def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, st
     inputs = {}
     if isinstance(orbits, str | PathLike):
         folder = orbits
-        found = read_trajectories(orbits)
-        inputs = folder_digest(folder)
+        found = read_orbits(orbits).trajectories()
+        inputs = _folder_digest(folder)
     elif isinstance(orbits, Mapping):
         found = {name: Trajectory(orbit, ForceModel()) for name, orbit in orbits.items()}
     else:
@@ -52,8 +64,7 @@ def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, st
 def as_references(source: Paths | Orbits) -> References:
     """Orbits to check against: those of files or folders, of a fit, or of a mapping by name."""
     if not isinstance(source, str | PathLike | Sequence):
-        found = as_trajectories(source)[0]
-        return References([SingleState((name,), "result", "", item) for name, item in found.items()], {})
+        return References(_results(as_trajectories(source)[0], ""), {})
     references = read_references(source)
     for item in references.objects:
         if item.kind == "OPM":
@@ -63,6 +74,19 @@ def as_references(source: Paths | Orbits) -> References:
                 item.path,
             )
     return references
+
+
+def as_list(texts: Iterable[str] | None) -> list[str]:
+    """One text, several or none, as a list."""
+    return [] if texts is None else [texts] if isinstance(texts, str) else list(texts)
+
+
+def chosen(what: str, items: Mapping[str, Item], names: Iterable[str] | None) -> dict[str, Item]:
+    """The named items in the order of their names, or all if none is named."""
+    wanted = as_list(names) or list(items)
+    if unknown := [name for name in wanted if name not in items]:
+        raise InputError(f"there is no {what} {quoted(unknown[0])}.", f"Choose among: {listing(items)}.")
+    return {name: items[name] for name in wanted}
 
 
 def time_steps(start_s: float, stop_s: float, step_s: float, rows_each: int = 1) -> Floats:
@@ -79,3 +103,73 @@ def time_steps(start_s: float, stop_s: float, step_s: float, rows_each: int = 1)
             "Give a longer --step-s, a shorter span, or fewer objects.",
         )
     return start_s + step_s * np.arange(int(count))
+
+
+def as_paths(paths: Paths) -> list[Path]:
+    return list(dict.fromkeys(map(Path, [paths] if isinstance(paths, str | PathLike) else paths)))
+
+
+def read_references(paths: Paths) -> References:
+    """Every object in some files or result folders. An object's tables, or element sets, are joined across files."""
+    objects: list[Reference] = []
+    inputs: dict[str, str] = {}
+    histories: dict[str, list[tuple[str, ElementSet]]] = defaultdict(list)
+    pieces: dict[tuple[str, ...], list[tuple[str, Segment]]] = defaultdict(list)
+    for path in as_paths(paths):
+        if path.is_dir() or path.name in ("objects.csv", "pairs.csv"):
+            folder = path if path.is_dir() else path.parent
+            objects += _results(read_orbits(folder).trajectories(), str(folder))
+            inputs |= _folder_digest(folder)
+            continue
+        file = read_orbit_file(path)
+        inputs[file.path] = file.sha256
+        for item in file.element_sets:
+            histories[item.norad if item.number else item.name or item.designator].append((file.path, item))
+        for segment in file.segments:
+            pieces[file.kind, *segment.names].append((file.path, segment))
+    for name, found in histories.items():
+        names = filter(None, (text for _, item in found for text in (item.name, item.designator)))
+        objects.append(ElementHistory((name, *dict.fromkeys(names)), "TLE", found[0][0], tuple(s for _, s in found)))
+    for (kind, *_), parts in pieces.items():
+        objects += _assemble(kind, parts[0][0], [segment for _, segment in parts])
+    if not objects:
+        raise InputError(
+            "there is no orbit here, or its points are too few or too far apart to interpolate.",
+            "Give a file with at least a dozen points to each revolution.",
+            next(iter(inputs), None),
+        )
+    return References(objects, inputs)
+
+
+def _results(trajectories: Mapping[str, Trajectory], path: str) -> list[Reference]:
+    return [SingleState((name,), "result", path, trajectory) for name, trajectory in trajectories.items()]
+
+
+def _folder_digest(folder: FilePath) -> dict[str, str]:
+    record = read_text(Path(folder) / RUN_FILE)
+    return {record.path: record.sha256}
+
+
+def _assemble(kind: str, path: str, segments: list["Segment"]) -> Iterator[Reference]:
+    names = tuple(name.strip() for name in segments[0].names if name and name.strip()) or ("unnamed",)
+    if kind == "OPM":
+        last = segments[-1]
+        orbit = Orbit(float(last.times_s[0]), last.values_si[0], float(np.nan_to_num(last.amr_m2_kg)))
+        yield SingleState(names, kind, path, Trajectory(orbit, ForceModel()))
+        return
+    if kind == "OEM":  # a new segment may begin with a manoeuvre, so none is interpolated into the next
+        stretches = [(part.times_s, part.values_si, part.start_s, part.stop_s) for part in segments]
+        tables = [table for stretch in stretches for table in gapless_tables(*stretch)]
+    else:
+        tables = _joined(segments)
+    if tables:
+        yield Ephemeris(names, kind, path, tuple(tables))
+
+
+def _joined(segments: list["Segment"]) -> list[EphemerisTable]:
+    """One run of positions from daily files. Where they overlap, the one that starts later takes over."""
+    segments = sorted((part for part in segments if len(part.times_s)), key=lambda part: part.times_s.min())
+    ends = [part.times_s.min() for part in segments[1:]] + [np.inf]
+    rows = [np.column_stack([s.times_s, s.values_si])[s.times_s < end] for s, end in zip(segments, ends, strict=False)]
+    table = np.concatenate(rows) if rows else np.empty((0, 4))
+    return list(gapless_tables(table[:, 0], table[:, 1:]))

@@ -13,12 +13,12 @@ from orekit_iod.core.angles import apparent_directions
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
-from orekit_iod.core.words import counted
+from orekit_iod.core.words import counted, listing
 from orekit_iod.fitting.residuals import ANGLES, RATES, residual_table, rms, statistics, tracklet_statistics
 from orekit_iod.formats.text.files import FilePath, quoted
 from orekit_iod.formats.text.output import Content
-from orekit_iod.products.references import Paths, Reference, References, listing, warn_of_old_elements
-from orekit_iod.products.sources import Orbits, as_references
+from orekit_iod.products.references import Reference, References, warn_of_old_elements
+from orekit_iod.products.sources import Orbits, Paths, as_references
 from orekit_iod.propagation import almanac
 from orekit_iod.results.folder import write_results
 from orekit_iod.tracklets.sightlines import Sites, observed_directions, on_sky
@@ -135,7 +135,7 @@ def _assign(
     if not chosen:
         raise InputError(
             f"this reference holds {len(references.objects)} objects, and the observations name none of them.",
-            f"Add --object with one of: {listing(references.objects)}.{_nearest(observations, references)}",
+            f"Add --object with one of: {listing(references.names)}.{_nearest(observations, references)}",
             references.objects[0].path,
         )
     left = ~observations.table["object"].isin(chosen)

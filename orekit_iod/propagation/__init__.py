@@ -1,5 +1,7 @@
 """One Propagator protocol and its three back ends."""
 
+from dataclasses import replace
+
 from orekit_iod.core.errors import require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.propagation.protocol import Propagator
@@ -17,3 +19,10 @@ def make_propagator(name: str = "compiled", forces: ForceModel | None = None) ->
     from orekit_iod.propagation.orekit import OrekitPropagator
 
     return OrekitPropagator(name, forces)
+
+
+def compiled_stand_in(forces: ForceModel) -> ForceModel:
+    """The nearest model that the compiled propagator runs quickly: ample for partials and for a first fit."""
+    degree = min(forces.degree, 20)
+    simple = dict.fromkeys(("planets", "solid_tides", "albedo", "relativity"), False)
+    return replace(forces, degree=degree, order=min(forces.field_order, degree), **simple)

@@ -1,101 +1,45 @@
-"""Where an object is at any time, from a table of its positions or from a fitted orbit."""
+"""Where a fitted orbit is at any time, and how well that is known. Every product asks here."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
 
-from orekit_iod.constants import EARTH_RADIUS, MU
-from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
-from orekit_iod.propagation import make_propagator
-
-_ROUNDING_S = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """GCRF positions (n, 3) or states (n, 6) at rising times without a gap, of use from `start_s` to `stop_s`."""
-
-    times_s: Floats
-    values_si: Floats
-    start_s: float
-    stop_s: float
-
-    def covers(self, times_s: Floats) -> Flags:
-        return (times_s >= self.start_s - _ROUNDING_S) & (times_s <= self.stop_s + _ROUNDING_S)
-
-    def interpolate(self, times_s: Floats) -> Floats:
-        """States from the polynomial through the nearest ten positions (Lagrange) or six states (Hermite)."""
-        has_velocity = self.values_si.shape[1] == 6
-        count = min(6 if has_velocity else 10, len(self.times_s))
-        firsts = np.clip(np.searchsorted(self.times_s, times_s) - count // 2, 0, len(self.times_s) - count)
-        firsts, which = np.unique(firsts, return_inverse=True)
-        nodes = firsts[:, None] + np.arange(count)
-        ends = self.times_s[nodes[:, [0, -1]]]
-        middle = ends.mean(axis=1, keepdims=True)
-        half = np.diff(ends) / 2
-        terms = count * (1 + has_velocity)
-
-        def basis(x: Floats) -> tuple[Floats, Floats]:
-            powers = polynomial.polyvander(x, terms - 1)
-            return powers, np.roll(powers, 1, axis=-1) * np.arange(terms)
-
-        design, slopes = basis((self.times_s[nodes] - middle) / half)
-        known = self.values_si[nodes, :3]
-        if has_velocity:
-            design = np.concatenate([design, slopes], axis=1)
-            known = np.concatenate([known, self.values_si[nodes, 3:] * half[..., None]], axis=1)
-        coefficients = np.linalg.solve(design, known)[which]
-        value, slope = basis((times_s[:, None] - middle[which]) / half[which])
-        return np.hstack([(value @ coefficients)[:, 0], (slope @ coefficients)[:, 0] / half[which]])
-
-
-def gapless_tables(
-    times_s: Floats, values_si: Floats, start_s: float = -np.inf, stop_s: float = np.inf
-) -> Iterator[Table]:
-    """The stretches of an ephemeris dense enough to interpolate. Of two rows for one time, the first counts."""
-    radii = np.linalg.norm(values_si[:, :3], axis=1)
-    rows = np.flatnonzero((radii > EARTH_RADIUS / 2) & np.isfinite(values_si).all(axis=1))  # SP3 writes 0 for unknown
-    rows = rows[np.unique(times_s[rows].round(3), return_index=True)[1]]
-    per_revolution, least_rows = (7, 2) if values_si.shape[1] == 6 else (11, 6)
-    periods = 2 * np.pi * np.sqrt(np.minimum(radii[rows[1:]], radii[rows[:-1]]) ** 3 / MU)
-    for part in np.split(rows, np.flatnonzero(np.diff(times_s[rows]) > periods / per_revolution) + 1):
-        if len(part) >= least_rows:
-            start = max(start_s, times_s[part[0]])
-            stop = min(stop_s, times_s[part[-1]])
-            if start < stop:
-                yield Table(times_s[part], values_si[part], float(start), float(stop))
-
-
-def compiled_stand_in(forces: ForceModel) -> ForceModel:
-    """The nearest model that the compiled propagator runs quickly: ample for partials and for a first fit."""
-    degree = min(forces.degree, 20)
-    simple = dict.fromkeys(("planets", "solid_tides", "albedo", "relativity"), False)
-    return replace(forces, degree=degree, order=min(forces.field_order, degree), **simple)
+from orekit_iod.kernels.layout import STATE_SIZE
+from orekit_iod.propagation import compiled_stand_in, make_propagator
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """An orbit with the dynamics it was fitted under."""
+    """An orbit, the forces on it, and the name of the propagator that moves it."""
 
     orbit: Orbit
     forces: ForceModel
     propagator: str = "compiled"
 
-    def states(self, times_s: Floats) -> Floats:
-        """States (m, 6). The compiled propagator stands in for the numerical one wherever it has the same forces."""
-        name = "dsst" if self.propagator == "dsst" else "numerical" if self.forces.needs_orekit else "compiled"
-        return make_propagator(name, self.forces).propagate(*self._start, times_s)[0]
+    @classmethod
+    def fitted(cls, orbit: Orbit, forces: ForceModel, fitted_with: str) -> "Trajectory":
+        """An orbit under the dynamics of its fit, which absorbed the errors of its propagator.
 
-    def position_covariances(self, times_s: Floats) -> Floats:
-        """Covariances (m, 3, 3), carried linearly from the epoch; NaN if the orbit has none."""
+        DSST's are large enough to matter, so it stays. The compiled propagator stands in for the numerical one
+        wherever it has the same forces.
+        """
+        if fitted_with == "dsst":
+            return cls(orbit, forces, "dsst")
+        return cls(orbit, forces, "numerical" if forces.needs_orekit else "compiled")
+
+    def states(self, times_s: Floats) -> Floats:
+        """GCRF states (m, 6); NaN once the object has met the Earth."""
+        return make_propagator(self.propagator, self.forces).propagate(*self._start, times_s)[0]
+
+    def covariances(self, times_s: Floats) -> Floats:
+        """Covariances (m, 6, 6) of the states, carried linearly from that of all parameters; NaN if there is none."""
         if self.orbit.covariance_si is None:
-            return np.full((len(times_s), 3, 3), np.nan)
-        partials = make_propagator("compiled", compiled_stand_in(self.forces)).partials(*self._start, times_s)[1]
-        return partials[0, :, :3] @ self.orbit.covariance_si @ np.swapaxes(partials[0, :, :3], 1, 2)
+            return np.full((len(times_s), STATE_SIZE, STATE_SIZE), np.nan)
+        partials = make_propagator("compiled", compiled_stand_in(self.forces)).partials(*self._start, times_s)[1][0]
+        return partials @ self.orbit.covariance_si @ partials.mT
 
     @property
     def _start(self) -> tuple[float, Floats, float]:

@@ -44,7 +44,7 @@ class Fit:
     def trajectories(self) -> dict[str, Trajectory]:
         settings = self.record["settings"]
         dynamics = ForceModel(**settings["forces"]), settings["propagator"]
-        return {name: Trajectory(orbit, *dynamics) for name, orbit in self.orbits.items()}
+        return {name: Trajectory.fitted(orbit, *dynamics) for name, orbit in self.orbits.items()}
 
     def summary(self) -> str:
         table = self.objects

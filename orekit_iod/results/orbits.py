@@ -11,6 +11,7 @@ from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import STATE_COLUMNS, Orbit
 from orekit_iod.formats.text.files import FilePath
+from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE, read_results
 
 _RESTORE = "Restore the file, or run the command that wrote it again."
@@ -24,6 +25,11 @@ class SavedOrbits:
     forces: ForceModel
     table: pd.DataFrame
     path: Path
+    propagator: str = "auto"  # as the run was given it
+
+    def trajectories(self) -> dict[str, Trajectory]:
+        """Each orbit under the dynamics that it was fitted with."""
+        return {name: Trajectory.fitted(orbit, self.forces, self.propagator) for name, orbit in self.orbits.items()}
 
 
 def read_orbits(folder: FilePath) -> SavedOrbits:
@@ -50,7 +56,8 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
         forces = ForceModel(**run.get("settings", {}).get("forces", {}))
     except (TypeError, AttributeError):
         raise InputError("settings.forces is not a force model.", _RESTORE, folder / RUN_FILE) from None
-    return SavedOrbits(orbits, forces, table.reset_index(drop=True), folder / file)
+    propagator = str(run.get("settings", {}).get("propagator", "auto"))
+    return SavedOrbits(orbits, forces, table.reset_index(drop=True), folder / file, propagator)
 
 
 def _orbit(row: "pd.Series", path: Path, line: int) -> Orbit:

@@ -22,13 +22,15 @@ from orekit_iod.core.orbit import ELEMENT_COLUMNS, STATE_COLUMNS, Orbit, orbit_t
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.core.words import listing
 from orekit_iod.formats.observations.files import observations_tdm
 from orekit_iod.formats.observations.stations import Stations, read_stations, stations_csv
-from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets, parse_element_sets
+from orekit_iod.formats.orbits.tle import nearest_sets, parse_element_sets
 from orekit_iod.formats.text.files import FilePath, read_text
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation import almanac, make_propagator
 from orekit_iod.propagation.protocol import Propagator
+from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.results.folder import write_results
 from orekit_iod.simulation.distributions import Distribution, require_within, sampler
 from orekit_iod.simulation.noise import Noise
@@ -300,7 +302,7 @@ def _assemble(
 ) -> Simulation:
     kept = {name: outcome for name, outcome in outcomes.items() if outcome}
     if fallen := [name for name in outcomes if name not in kept]:
-        log.warning(f"{len(fallen)} objects do not stay in orbit and are left out, such as {', '.join(fallen[:5])}.")
+        log.warning(f"{len(fallen)} objects do not stay in orbit and are left out: {listing(fallen, most=5)}.")
     parts = {name: points for name, (_, points) in kept.items() if len(points)}
     if not parts:
         raise InputError("no object was seen.", "Give more objects or nights, other stripes, or looser limits.")

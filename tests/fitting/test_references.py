@@ -7,8 +7,8 @@ from synthetic import SOLSTICE
 from orekit_iod.constants import DAY, MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.orbit import cartesian_states
-from orekit_iod.products.references import read_references
-from orekit_iod.propagation.trajectories import gapless_tables
+from orekit_iod.products.sources import read_references
+from orekit_iod.propagation.interpolation import gapless_tables
 
 TIMES = SOLSTICE + np.linspace(-0.4, 3.4, 23) * DAY
 

@@ -8,9 +8,9 @@ from synthetic import SOLSTICE
 from orekit_iod import ForceModel, Orbit
 from orekit_iod.constants import DAY
 from orekit_iod.core.element_set import ElementSet
-from orekit_iod.formats.orbits.tle import element_set_states
 from orekit_iod.linking.identification import identify
 from orekit_iod.pipelines.catalog import catalog
+from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.results.catalog import read_catalog
 
 ONE = ElementSet(4418, "ONE", "1970-047A", SOLSTICE - 2 * DAY, 1.0027, 0.0004, 6.0, 40.0, 100.0, 110.0)

@@ -10,8 +10,9 @@ from sgp4.api import Satrec
 
 from orekit_iod.constants import DAY
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets, parse_element_sets, read_element_sets
+from orekit_iod.formats.orbits.tle import nearest_sets, parse_element_sets, read_element_sets
 from orekit_iod.formats.text.files import TextFile
+from orekit_iod.propagation.sgp4 import element_set_states
 
 
 def summed(line):

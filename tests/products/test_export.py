@@ -11,15 +11,19 @@ from hypothesis import strategies as st
 from sgp4.api import Satrec
 from sgp4.io import verify_checksum
 
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.angles import apparent_directions, unit_vectors
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, cartesian_states, orbit_table
+from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc, to_utc_day
 from orekit_iod.formats.orbits.odm_writer import oem_text, opm_text
 from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
 from orekit_iod.products.export import export_orbits
-from orekit_iod.propagation import make_propagator
+from orekit_iod.products.prediction import predict
+from orekit_iod.propagation import almanac, make_propagator
 from orekit_iod.results.folder import read_results, write_results
 from orekit_iod.results.orbits import read_orbits
 
@@ -187,3 +191,26 @@ def test_the_command_never_replaces_its_own_input(cli, folder, tmp_path):
     )
     assert cli(*command, folder)[0] == 2
     assert list(read_orbits(folder).orbits) == list(ORBITS)
+
+
+def test_the_oem_of_a_dsst_fit_is_where_predict_points(tmp_path):
+    from orekit_iod.orekit.context import from_coordinates
+
+    table = orbit_table([replace(ORBITS["geo"], amr_m2_kg=5.0)], [1.0]).assign(object="geo")
+    record = {"settings": {"forces": asdict(FORCES), "propagator": "dsst"}}
+    write_results(tmp_path / "fit", "fit", {"objects.csv": table}, record)
+    site = Station("SITE", 28.3, -16.5, 2400.0)
+    stop = "2025-07-15T21:30:00"
+    predicted = predict(tmp_path / "fit", site, times_utc=stop).ephemeris
+    direction = unit_vectors(*np.radians(predicted.loc[0, ["ra_deg", "dec_deg"]].to_numpy(float)))
+
+    def miss_arcsec(propagator):
+        exported = export_orbits(tmp_path / "fit", formats="oem", stop_utc=stop, propagator=propagator)
+        (segment,) = parsed(tmp_path, "Oem", exported.files["geo.oem"]).getSegments()
+        state = np.array(from_coordinates(list(segment.getCoordinates())[-1]))
+        seen = apparent_directions(state, almanac.station_states(site, parse_utc(stop))[:3])
+        return exported.settings["propagator"], np.linalg.norm(seen - direction) / ARCSEC
+
+    assert miss_arcsec("auto") == ("dsst", pytest.approx(0, abs=1e-3))
+    name, miss = miss_arcsec("numerical")
+    assert name == "numerical" and miss > 0.1

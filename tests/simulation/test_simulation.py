@@ -174,7 +174,8 @@ def test_the_files_read_back_as_the_observations(cli, tmp_path, kind):
 
 
 def test_objects_from_a_catalogue_stay_near_sgp4(tmp_path):
-    from orekit_iod.formats.orbits.tle import element_set_states, read_element_sets
+    from orekit_iod.formats.orbits.tle import read_element_sets
+    from orekit_iod.propagation.sgp4 import element_set_states
 
     path = tmp_path / "one.csv"
     path.write_text(

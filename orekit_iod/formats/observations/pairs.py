@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.words import listing
 from orekit_iod.formats.text.files import FilePath, quoted, read_text
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.sheet import Column, Layout, read_sheet
@@ -42,7 +43,7 @@ def read_pairs(
         raise sheet.error(
             row,
             f"tracklet {quoted(names[row, side])} is not among the observations "
-            f"(they have {', '.join(map(quoted, known[:3]))}{' and more' if len(known) > 3 else ''}).",
+            f"(they have {listing(map(quoted, known), most=3)}).",
             "Correct the name, or remove the pair.",
         )
     table = pd.DataFrame({"first": names[:, 0], "second": names[:, 1], "file": sheet.path, "line": sheet.lines})

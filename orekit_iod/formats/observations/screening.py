@@ -13,6 +13,7 @@ from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.observations import OBSERVER_COLUMNS
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_date, parse_utc
+from orekit_iod.core.words import listing
 from orekit_iod.formats.observations.conventions import batches
 from orekit_iod.formats.observations.points import error_at
 from orekit_iod.formats.text.files import quoted
@@ -40,11 +41,10 @@ def find_station(name: str, stations: Mapping[str, Station]) -> str | None:
 
 def unknown_station(name: str, stations: Mapping[str, Station]) -> tuple[str, str]:
     """The cause and the remedy."""
-    known = ", ".join(list(stations)[:8]) + (", ..." if len(stations) > 8 else "")
     if not stations:
         return f"station {quoted(name)} needs a position.", "Give --stations a list: station,lat_deg,lon_deg,alt_m"
     return (
-        f"station {quoted(name)} is not in the station list (known: {known}).",
+        f"station {quoted(name)} is not in the station list (known: {listing(stations)}).",
         "Add a row for it (station,lat_deg,lon_deg,alt_m), or name the right one with --assume-station.",
     )
 

@@ -5,22 +5,16 @@ import json
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from orekit_iod.constants import DAY, EARTH_RADIUS
-from orekit_iod.core.arrays import Floats
+from orekit_iod.constants import DAY
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError, place
 from orekit_iod.core.time import from_utc_day, parse_utc
 from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
-
-__all__ = ["ElementSet", "catalogue_number", "element_set_states", "nearest_sets", "read_element_sets"]
 
 log = logging.getLogger(__name__)
 ALPHA5 = "ABCDEFGHJKLMNPQRSTUVWXYZ"
@@ -69,18 +63,6 @@ def parse_element_sets(file: TextFile) -> list[ElementSet]:
 def holds_element_sets(file: TextFile) -> bool:
     start = file.text[:20_000]
     return "MEAN_MOTION" in start.upper() or any(_TLE_LINE.match(line.strip()) for line in start.split("\n"))
-
-
-def element_set_states(sets: Sequence[ElementSet], times_s: ArrayLike) -> Floats:
-    """GCRF states (n, m, 6) of n sets at times (m,) or (n, m), by SGP4; NaN where the object has decayed."""
-    from orekit_iod.orekit import sgp4
-
-    times = np.atleast_1d(np.asarray(times_s, dtype=float))
-    times = np.broadcast_to(times, (len(sets), times.shape[-1]))
-    if not times.size:
-        return np.zeros((*times.shape, 6))
-    states = sgp4.states(list(sets), times)
-    return np.where(np.linalg.norm(states[..., :3], axis=-1, keepdims=True) > EARTH_RADIUS, states, np.nan)
 
 
 def nearest_sets(sets: Iterable[ElementSet], time_s: float) -> list[ElementSet]:

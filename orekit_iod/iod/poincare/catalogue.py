@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.element_set import ElementSet
-from orekit_iod.formats.orbits.tle import element_set_states, nearest_sets
+from orekit_iod.formats.orbits.tle import nearest_sets
 from orekit_iod.iod.poincare.bins import Density, Grid, coordinates
 from orekit_iod.iod.poincare.sheets import Admissible
+from orekit_iod.propagation.sgp4 import element_set_states
 
 _REACH = 0.5 * Grid().size  # how wrong an element set may be: at GEO 2.3° along the orbit, 0.7° in tilt, 0.012 in e
 
