@@ -49,3 +49,8 @@ def sky_residuals(observed: Floats, computed: Floats) -> Floats:
     east, north = sky_axes(observed)
     scale = -2 / np.maximum(1 + np.sum(observed * computed, axis=-1), 1e-12)
     return np.stack([np.sum(computed * east, axis=-1) * scale, np.sum(computed * north, axis=-1) * scale], axis=-1)
+
+
+def on_sky(directions: Floats, vectors: Floats) -> Floats:
+    """The parts (..., 2) of small vectors towards growing right ascension and declination."""
+    return np.stack([np.sum(vectors * axis, axis=-1) for axis in sky_axes(directions)], axis=-1)

@@ -1,6 +1,6 @@
 """An orbit, its Keplerian elements, and its row in a table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +9,26 @@ import pandas as pd
 from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.kernels.layout import (
+    AMR,
+    NAMES,
+    PARAMETERS,
+    POSITION,
+    ROW_AMR,
+    ROW_EPOCH,
+    ROW_SIZE,
+    ROW_STATE,
+    SIZE,
+    STATE,
+    orbit_rows,
+)
 
-STATE_COLUMNS = ["x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s"]
+PARAMETER_COLUMNS = [parameter.column for parameter in PARAMETERS]
+STATE_COLUMNS = PARAMETER_COLUMNS[STATE]
 ELEMENT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"]
-_PARAMETERS = ["x", "y", "z", "vx", "vy", "vz", "amr"]
-_LOWER = np.tril_indices(7)
-COVARIANCE_COLUMNS = [f"cov_{_PARAMETERS[row]}_{_PARAMETERS[column]}" for row, column in zip(*_LOWER, strict=True)]
-_TO_KM = np.array([1e-3] * 6 + [1.0])
+_LOWER = np.tril_indices(SIZE)
+COVARIANCE_COLUMNS = [f"cov_{NAMES[row]}_{NAMES[column]}" for row, column in zip(*_LOWER, strict=True)]
+_TO_COLUMNS = np.array([parameter.to_column for parameter in PARAMETERS])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +53,21 @@ class Orbit:
         covariance = None
         values = row.reindex(COVARIANCE_COLUMNS).to_numpy(float)
         if np.isfinite(values).all():
-            covariance = np.zeros((7, 7))
+            covariance = np.zeros((SIZE, SIZE))
             covariance[_LOWER] = covariance.T[_LOWER] = values
-            covariance /= np.outer(_TO_KM, _TO_KM)
+            covariance /= np.outer(_TO_COLUMNS, _TO_COLUMNS)
         state = row[STATE_COLUMNS].to_numpy(float) * 1e3
         return cls(parse_utc(row["epoch_utc"]), state, float(row["amr_m2_kg"]), covariance)
+
+
+def rows_of(orbits: Iterable[Orbit]) -> Floats:
+    """The orbit rows of `kernels.layout`."""
+    return np.reshape([orbit_rows(o.epoch_s, o.state_si, o.amr_m2_kg) for o in orbits], (-1, ROW_SIZE))
+
+
+def orbit_of(row: Floats, covariance: Floats | None = None) -> Orbit:
+    """The orbit of an orbit row."""
+    return Orbit(float(row[ROW_EPOCH]), row[ROW_STATE], float(row[ROW_AMR]), covariance)
 
 
 def conic_shape(states: Floats) -> tuple[Floats, Floats, Floats]:
@@ -60,19 +83,19 @@ def conic_shape(states: Floats) -> tuple[Floats, Floats, Floats]:
 def orbit_table(orbits: Sequence[Orbit], rms_arcsec: Sequence[float] | Floats) -> pd.DataFrame:
     """The orbit columns that every result table shares, ending with the lower triangle of the covariance."""
     states = np.array([orbit.state_si for orbit in orbits]).reshape(-1, 6)
-    unknown = np.full((7, 7), np.nan)
+    unknown = np.full((SIZE, SIZE), np.nan)
     covariances = np.array([unknown if orbit.covariance_si is None else orbit.covariance_si for orbit in orbits])
-    covariances = covariances.reshape(-1, 7, 7) * np.outer(_TO_KM, _TO_KM)
+    covariances = covariances.reshape(-1, SIZE, SIZE) * np.outer(_TO_COLUMNS, _TO_COLUMNS)
     elements = keplerian_elements(states) * [1e-3, 1, *[180 / np.pi] * 4]
     return pd.DataFrame(
         {
             "epoch_utc": format_utc([orbit.epoch_s for orbit in orbits]),
             **dict(zip(STATE_COLUMNS, states.T * 1e-3, strict=True)),
             "amr_m2_kg": np.array([orbit.amr_m2_kg for orbit in orbits], dtype=float),
-            "amr_sigma_m2_kg": np.sqrt(covariances[:, 6, 6]),
+            "amr_sigma_m2_kg": np.sqrt(covariances[:, AMR, AMR]),
             **dict(zip(ELEMENT_COLUMNS, elements.T, strict=True)),
             "rms_arcsec": np.asarray(rms_arcsec, dtype=float),
-            "position_sigma_km": np.sqrt(np.trace(covariances[:, :3, :3], axis1=1, axis2=2)),
+            "position_sigma_km": np.sqrt(np.trace(covariances[:, POSITION, POSITION], axis1=1, axis2=2)),
             **dict(zip(COVARIANCE_COLUMNS, covariances[:, *_LOWER].T, strict=True)),
         }
     )

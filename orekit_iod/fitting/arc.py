@@ -12,20 +12,29 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC, MU
-from orekit_iod.core.angles import from_sky, normalised, sky_residuals
-from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.angles import from_sky, normalised, on_sky, sky_residuals
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.residuals import robust_scale
+from orekit_iod.kernels.layout import (
+    AMR,
+    POSITION,
+    SIZE,
+    STATE,
+    STEPS,
+    VELOCITY,
+)
 from orekit_iod.propagation.protocol import Propagator
-from orekit_iod.tracklets.sightlines import Sites, observed_directions, observed_rates, on_sky
+from orekit_iod.tracklets.points import shares
+from orekit_iod.tracklets.sightlines import Sites, observed_directions, observed_rates
 
-AMR = 6
+# Priors far wider than any real bias, which only keep a bias that the data do not show from running away.
 BIAS_SIGMAS = dict.fromkeys(("ra", "dec", "azimuth", "elevation"), 100 * ARCSEC) | {"clock": 10.0}
 _STATE_SIGMAS = np.repeat([1e8, 1e4], 3)  # no knowledge, but the normal equations can always be solved
-_NUDGES = np.repeat([1.0, 1e-3], 3)
-_STEPS = 25
+_SETTLED = 1e-3  # of one point's share of the cost
+_ITERATIONS = 25
 _HALVINGS = 12
 _EDITS = 10
 
@@ -40,7 +49,7 @@ class Solution:
 
     @property
     def orbit(self) -> Orbit:
-        return Orbit(self.epoch_s, self.values[:AMR], float(self.values[AMR]))
+        return Orbit(self.epoch_s, self.values[STATE], float(self.values[AMR]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +93,27 @@ class Arc:
         return np.column_stack([angle, angle, rate, rate])
 
     @cached_property
-    def weights(self) -> Floats:
-        """Inverse sigmas (n, 4), lowered so that a tracklet's points together do not beat an error that they share."""
-        others = self.rows.groupby("tracklet")["time_s"].transform("size").to_numpy() - 1
-        return 1 / np.sqrt(self.sigmas**2 + (others * self._shared_sigmas**2)[:, None] * [1, 1, 0, 0])
+    def owners(self) -> Ints:
+        """The number of each row's tracklet."""
+        return np.asarray(pd.factorize(self.rows["tracklet"])[0])
+
+    def whitened(self, values: Floats, kept: Flags) -> Floats:
+        """Residuals (n, 4), or their derivatives (n, 4, k), of the points in use, as independent unit errors."""
+        owners = pd.factorize(self.owners[kept])[0]
+        weights = 1 / self.sigmas[kept]
+        weights[:, :2] = 1 / (self.rows["sigma_arcsec"].to_numpy()[kept, None] * ARCSEC)
+        shared = self._shared_sigmas[kept][np.unique(owners, return_index=True)[1]]
+        own = values[kept].T.copy()
+        common = np.zeros((len(shared), *own.shape[:-2], 2))
+        np.add.at(common, owners, np.moveaxis(own[..., :2, :] * shares(owners, weights[:, 0], shared), -1, 0))
+        own[..., :2, :] -= np.moveaxis(common[owners], 0, -1)
+        return (own * weights.T).T
+
+    def shared_offsets(self, residuals: Floats, kept: Flags) -> Floats:
+        """For each row, the likeliest error (n, 2) that it shares with its tracklet."""
+        weights = kept * (self._shared_sigmas / (self.rows["sigma_arcsec"].to_numpy() * ARCSEC)) ** 2
+        sums = np.column_stack([np.bincount(self.owners, weights * axis) for axis in residuals.T[:2]])
+        return (sums / (1 + np.bincount(self.owners, weights))[:, None])[self.owners]
 
     @cached_property
     def prior_sigmas(self) -> Floats:
@@ -102,12 +128,12 @@ class Arc:
 
     def states(self, solution: Solution, propagator: Propagator | None = None) -> Floats:
         values = solution.values
-        return (propagator or self.propagator).propagate(solution.epoch_s, values[:AMR], values[AMR], self.times_s)[0]
+        return (propagator or self.propagator).propagate(solution.epoch_s, values[STATE], values[AMR], self.times_s)[0]
 
     def computed(self, solution: Solution, states: Floats) -> tuple[Floats, Floats]:
         """The directions and rates that the stations would report, biases included."""
         directions, rates = self.sites.sight(states)
-        for value, shift in zip(solution.values[AMR + 1 :], self._bias_shifts(directions, rates), strict=True):
+        for value, shift in zip(solution.values[SIZE:], self._bias_shifts(directions, rates), strict=True):
             directions = directions + value * shift
         return normalised(directions), rates
 
@@ -163,33 +189,33 @@ class Arc:
 
     def _misfit(self, solution: Solution) -> Floats:
         """Weighted residuals of the points in use, and then of the priors."""
-        points = (self.residuals(solution, self.states(solution)) * self.weights)[solution.kept]
-        expected = np.array([*solution.values[:AMR], self.prior.amr_m2_kg, *[0.0] * len(self.biases)])
+        points = self.whitened(self.residuals(solution, self.states(solution)), solution.kept)
+        expected = np.array([*solution.values[STATE], self.prior.amr_m2_kg, *[0.0] * len(self.biases)])
         sigmas = np.where(self.prior_sigmas > 0, self.prior_sigmas, 1.0)
         return np.concatenate([points.ravel(), (expected - solution.values) / sigmas])
 
     def _design(self, solution: Solution) -> Floats:
         """How `_misfit` falls with each value, counted in sigmas of its prior."""
         values = solution.values
-        states, partials = self.propagator.partials(solution.epoch_s, values[:AMR], values[AMR], self.times_s)
-        nudged = self.residuals(solution, states + np.diag(_NUDGES)[:, None])
-        by_state = np.moveaxis(self.residuals(solution, states[0]) - nudged, 0, -1) / _NUDGES
+        states, partials = self.propagator.partials(solution.epoch_s, values[STATE], values[AMR], self.times_s)
+        nudged = self.residuals(solution, states + np.diag(STEPS[STATE])[:, None])
+        by_state = np.moveaxis(self.residuals(solution, states[0]) - nudged, 0, -1) / STEPS[STATE]
         shifts = self._bias_shifts(*self.sites.sight(states[0]))
         by_bias = [np.pad(on_sky(self.observed, shift), ((0, 0), (0, 2))) for shift in shifts]
-        design = np.dstack([by_state @ partials[0], *by_bias]) * self.weights[..., None] * self.prior_sigmas
-        return np.vstack([np.nan_to_num(design[solution.kept]).reshape(-1, len(values)), np.eye(len(values))])
+        design = self.whitened(np.nan_to_num(np.dstack([by_state @ partials[0], *by_bias])), solution.kept)
+        return np.vstack([design.reshape(-1, len(values)) * self.prior_sigmas, np.eye(len(values))])
 
     def _minimised(self, solution: Solution) -> Solution:
         """Gauss-Newton, halving each step until it helps. The ratio stops at zero."""
         misfit = self._misfit(solution)
-        for _ in range(_STEPS):
+        for _ in range(_ITERATIONS):
             design = self._design(solution)
             step = np.linalg.lstsq(design, misfit, rcond=1e-15)[0]
             if solution.values[AMR] + step[AMR] * self.prior_sigmas[AMR] < 0:
                 to_zero = -solution.values[AMR] / self.prior_sigmas[AMR]
                 rest = np.linalg.lstsq(np.delete(design, AMR, 1), misfit - design[:, AMR] * to_zero, rcond=1e-15)[0]
                 step = np.insert(rest, AMR, to_zero)
-            if np.sum((design @ step) ** 2) < 1e-3 * max(float(np.mean(misfit**2)), 1.0):
+            if np.sum((design @ step) ** 2) < _SETTLED * max(float(np.mean(misfit**2)), 1.0):
                 break
             for halvings in range(_HALVINGS):
                 trial = replace(solution, values=_moved(solution.values, step * self.prior_sigmas / 2**halvings))
@@ -207,11 +233,13 @@ def _moved(values: Floats, step: Floats) -> Floats:
 
     The second order of a Cartesian step would change the period, which a long arc knows best of all.
     """
-    position = values[:3]
-    velocity = values[3:AMR]
+    position = values[POSITION]
+    velocity = values[VELOCITY]
     moved = values + step
     radius = np.linalg.norm(position)
-    energy = velocity @ (velocity / 2 + step[3:AMR]) - MU / radius * (1 - position @ step[:3] / radius**2)
-    moved[3:AMR] = normalised(moved[3:AMR]) * np.sqrt(max(2 * (energy + MU / np.linalg.norm(moved[:3])), 1.0))
+    energy = velocity @ (velocity / 2 + step[VELOCITY]) - MU / radius * (1 - position @ step[POSITION] / radius**2)
+    moved[VELOCITY] = normalised(moved[VELOCITY]) * np.sqrt(
+        max(2 * (energy + MU / np.linalg.norm(moved[POSITION])), 1.0)
+    )
     moved[AMR] = max(moved[AMR], 0.0)
     return moved

@@ -5,51 +5,53 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.fitting.least_squares import Fits
-from orekit_iod.fitting.priors import Prior
+from orekit_iod.core.orbit import conic_shape
+from orekit_iod.fitting.estimates import Estimates
+from orekit_iod.fitting.priors import POPULATION, Prior
+from orekit_iod.kernels.layout import (
+    AMR,
+    ROW_AMR,
+    ROW_STATE,
+    SIZE,
+    STATE,
+    STEPS,
+)
 
-# A rough population for ranking: share, sigma of each component of the eccentricity vector, and sigma of the AMR.
-# The last, with what share is left, is the fit's own weak prior.
-_POPULATION = ((0.45, 0.0006, 0.03), (0.4, 0.005, 0.05), (0.1, 0.04, 3.0))
+_NARROWER = 0.9  # no part of the population is as wide as the prior, which would leave nothing to divide by
+SHAPE = slice(0, 3)
+_E_COS, _E_SIN, _AXIS, _AMR = range(4)
 
 
 def _shape(states: Floats) -> Floats:
-    """e·cos and e·sin of the true anomaly, and the semimajor axis."""
-    position = states[..., :3]
-    velocity = states[..., 3:]
-    radius = np.linalg.norm(position, axis=-1)
-    momentum = np.linalg.norm(np.cross(position, velocity), axis=-1)
-    e_sin = momentum * np.sum(position * velocity, axis=-1) / (MU * radius)
-    return np.stack([momentum**2 / (MU * radius) - 1, e_sin, 1 / (2 / radius - np.sum(velocity**2, -1) / MU)], axis=-1)
+    inverse_axis, e_cos, e_sin = conic_shape(states)
+    return np.stack([e_cos, e_sin, 1 / inverse_axis], axis=-1)
 
 
-def shape_and_amr(fits: Fits) -> tuple[Floats, Floats]:
-    """`_shape` followed by the AMR (n, 4), and the covariance of those."""
-    states = fits.orbits[:, 1:7]
-    steps = np.repeat([10.0, 1e-3], 3)
+def shape_and_amr(fits: Estimates) -> tuple[Floats, Floats]:
+    """e·cos and e·sin of the true anomaly, the semimajor axis and the AMR (n, 4), and the covariance of those."""
+    states = fits.orbits[:, ROW_STATE]
     values = _shape(states)
-    partials = np.zeros((len(fits), 4, 7))
-    partials[:, :3, :6] = (_shape(states[:, None] + np.diag(steps)) - values[:, None]).mT / steps
-    partials[:, 3, 6] = 1
-    return np.column_stack([values, fits.orbits[:, 7]]), partials @ fits.covariances @ partials.mT
+    partials = np.zeros((len(fits), 4, SIZE))
+    partials[:, SHAPE, STATE] = (_shape(states[:, None] + np.diag(STEPS[STATE])) - values[:, None]).mT / STEPS[STATE]
+    partials[:, _AMR, AMR] = 1
+    return np.column_stack([values, fits.orbits[:, ROW_AMR]]), partials @ fits.covariances @ partials.mT
 
 
-def log_likelihoods(fits: Fits, prior: Prior) -> Floats:
+def log_likelihoods(fits: Estimates, prior: Prior) -> Floats:
     """The log-likelihood of each fit's angles if its object is drawn from the population, up to one constant.
 
     Most real orbits are nearly circular, whereas two unrelated coplanar objects fit only some eccentric one. Each
     part of the population multiplies the fit's evidence by the posterior mean of its prior over the weak prior.
     """
     values, covariances = shape_and_amr(fits)
-    used = [0, 1, 3] if prior.amr_sigma_m2_kg else [0, 1]
+    used = [_E_COS, _E_SIN, _AMR] if prior.amr_sigma_m2_kg else [_E_COS, _E_SIN]
     mean = (values - [0, 0, 0, prior.amr_m2_kg])[:, used]
     covariance = covariances[:, used][:, :, used]
-    weak = np.array([prior.e_sigma or prior.region.e_max / 2] * 2 + [prior.amr_sigma_m2_kg])[: len(used)]
-    terms = [np.full(len(fits), math.log(1 - sum(share for share, _, _ in _POPULATION)))]
-    for share, e_sigma, amr_sigma in _POPULATION:
-        tight = np.minimum([e_sigma, e_sigma, amr_sigma][: len(used)], 0.9 * weak)
+    weak = np.array([prior.e_spread] * 2 + [prior.amr_sigma_m2_kg])[: len(used)]
+    terms = [np.full(len(fits), math.log(1 - sum(share for share, _, _ in POPULATION)))]
+    for share, e_sigma, amr_sigma in POPULATION:
+        tight = np.minimum([e_sigma, e_sigma, amr_sigma][: len(used)], _NARROWER * weak)
         extra = 1 / (tight**-2 - weak**-2)
         spread = covariance + np.diag(extra)
         distance = np.sum(mean * np.linalg.solve(spread, mean[..., None])[..., 0], axis=-1)

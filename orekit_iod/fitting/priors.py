@@ -5,6 +5,13 @@ from dataclasses import dataclass
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import Region
 
+# A rough population of high orbits: its shares, the sigma of each component of the eccentricity vector, and the sigma
+# of the AMR. What share is left follows the weak prior.
+POPULATION = (
+    (0.45, 0.0006, 0.03),  # satellites kept in their slots
+    (0.4, 0.005, 0.05),  # intact objects adrift
+    (0.1, 0.04, 3.0),  # light fragments
+)
 AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments known
 
 
@@ -29,6 +36,11 @@ class Prior:
         if not 0 <= amr_m2_kg <= 200:
             raise InputError(f"{amr_m2_kg:g} is no area-to-mass ratio.", "Give a value from 0 to 200 m²/kg.")
         return cls(region=region, amr_m2_kg=amr_m2_kg, amr_sigma_m2_kg=0.0)
+
+    @property
+    def e_spread(self) -> float:
+        """`e_sigma`, or its default."""
+        return float(self.e_sigma or self.region.e_max / 2)
 
     @property
     def amr_max_m2_kg(self) -> float:

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC
-from orekit_iod.core.angles import normalised, ra_dec, sky_residuals
+from orekit_iod.core.angles import normalised, on_sky, ra_dec, sky_residuals
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import format_utc
-from orekit_iod.tracklets.sightlines import Sites, observed_directions, observed_rates, on_sky
+from orekit_iod.tracklets.sightlines import Sites, observed_directions, observed_rates
 
 ANGLES = ["dra_cosdec_arcsec", "ddec_arcsec"]
 RATES = ["dra_rate_arcsec_s", "ddec_rate_arcsec_s"]

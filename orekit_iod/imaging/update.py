@@ -12,8 +12,8 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
-from orekit_iod.fitting.least_squares import refine
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.refinement import refine
 from orekit_iod.imaging.particles import Particles, Sampler
 from orekit_iod.imaging.priors import GaussianPrior, shape_of, violation
 from orekit_iod.imaging.streak import Streak

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.fitting.estimates import Estimates, estimates_table
 from orekit_iod.fitting.evidence import log_likelihoods
-from orekit_iod.fitting.least_squares import Fits, confirmed, fits_table, refine
+from orekit_iod.fitting.refinement import confirmed, refine
 from orekit_iod.fitting.verdict import weaknesses
 from orekit_iod.iod import solutions
 from orekit_iod.iod.methods import search_pairs
 from orekit_iod.iod.search import Search
+from orekit_iod.kernels.layout import (
+    ROW_SIZE,
+)
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.propagation.protocol import Propagator
 
@@ -51,7 +55,7 @@ def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints |
     propagations = np.zeros(len(pairs), dtype=int)
     passed = np.flatnonzero(reasons == "")
     owners: Ints = passed[:0]
-    seeds: Floats = np.empty((0, 8))
+    seeds: Floats = np.empty((0, ROW_SIZE))
     if len(passed):
         candidates, methods[passed] = search_pairs(search, method, pairs[passed])
         reasons[passed] = candidates.reasons
@@ -82,13 +86,13 @@ def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints |
     }
     outcomes = {"earlier": names[:, 0], "later": names[:, 1], "reason": reasons, "method": methods}
     return Findings(
-        pd.concat([pd.DataFrame(head), fits_table(fits)], axis=1),
+        pd.concat([pd.DataFrame(head), estimates_table(fits)], axis=1),
         pd.DataFrame(None if isinstance(task, range) else {**outcomes, "propagations": propagations}),
         Counter(reasons),
     )
 
 
-def _survivors(search: Search, owners: Ints, fits: Fits) -> tuple[Ints, Fits]:
+def _survivors(search: Search, owners: Ints, fits: Estimates) -> tuple[Ints, Estimates]:
     """The accepted and distinct fits, by pair and best first."""
     good = fits.accepted(search.false_rejection)
     owners = owners[good]

@@ -6,28 +6,41 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from orekit_iod.constants import ARCSEC, MU
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.observations import Observations
+from orekit_iod.core.orbit import conic_shape
 from orekit_iod.core.region import PRESETS, Region
 from orekit_iod.core.station import Station
 from orekit_iod.fitting.arc import Arc
 from orekit_iod.fitting.batch import FirstOrbit
-from orekit_iod.fitting.least_squares import Fits, fit_orbits
+from orekit_iod.fitting.estimates import Estimates
+from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.iod.direct import first_orbits, search_direct
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.search import Search
+from orekit_iod.kernels.layout import (
+    ROW_STATE,
+)
 from orekit_iod.tracklets.preparation import Tracklets, prepare_tracklets
 from orekit_iod.tracklets.rates import rates_as_points
 from orekit_iod.tracklets.sightlines import observed_directions
 
 ANY_ORBIT = Region(a_min_km=6600, a_max_km=120000, e_max=0.92, i_max_deg=180)
 _REGIONS = (PRESETS["geo"], PRESETS["meo"], PRESETS["heo"], ANY_ORBIT)
-_PIECE_RAD = np.radians(4.0)
-_BEST_GAP_RAD = 0.5
+_PIECE_RAD = np.radians(4.0)  # of a long pass: short enough for an attributable to stand for it
+_BEST_GAP_RAD = 0.5  # between the first two tracklets: enough to fix an orbit, and no whole revolution
+_SLOWEST_RAD_S = 5 * ARCSEC  # keeps that gap under some hours for an object that hardly moves among the stars
+_NOISE_FACTORS = (1, 8, 64)  # tried in turn on the stated noise; each covers the next tenfold of scatter
 _PAIRS = 5
-_SEEDS = 4
-_MOST_REFUSALS = 6
+_SEEDS = 16  # of each pair
+_FALSE_REJECTION = 1e-6  # the tracklets are said to be of one object, so hardly any pair is refused
+_ITERATIONS = 80  # a doubled arc can start far from its minimum
+_MOST_REFUSALS = 6  # tracklets in a row that do not fit, after which the orbit is taken to be wrong
+_ENOUGH = 0.9  # an orbit that takes in this share of the tracklets ends the search
+_OTHER_AXIS = 0.02  # relative: a semimajor axis that differs by more belongs to another count of revolutions
+_RIVAL_COST = 6.0  # such an orbit is a rival unless it is 20 times less likely
+_TOLERATED_FLOOR = 20.0
 _TOLERATED = 5.0  # χ² a degree of freedom; loose, because the only question is whether a tracklet is of this object
 
 
@@ -37,10 +50,10 @@ def first_orbit(arc: Arc) -> FirstOrbit:
     if len(tracklets) < 2:
         reason = "a first orbit needs two sound tracklets of two or more points. Add observations, or give --initial."
         return FirstOrbit(None, reason)
-    grown: list[tuple[int, Fits]] = []
+    grown: list[tuple[int, Estimates]] = []
     for pair, seeds in _seeds(arc, tracklets):
         grown += [_lengthened(arc, tracklets, pair, seed) for seed in seeds]
-        if any(count >= 0.9 * len(tracklets) for count, _ in grown):
+        if any(count >= _ENOUGH * len(tracklets) for count, _ in grown):
             break
     most = max((count for count, _ in grown), default=0)
     if not most and arc.rows["tracklet"].nunique() == 1:
@@ -49,16 +62,17 @@ def first_orbit(arc: Arc) -> FirstOrbit:
         return FirstOrbit(
             None, "no orbit joins any two tracklets. Check that they are of one object, or give --initial."
         )
-    fits = Fits.concatenate([fit for count, fit in grown if count == most])
+    fits = Estimates.concatenate([fit for count, fit in grown if count == most])
     best = int(fits.cost.argmin())
-    energies = np.sum(fits.orbits[:, 4:7] ** 2, axis=1) / 2 - MU / np.linalg.norm(fits.orbits[:, 1:4], axis=1)
-    rivals = (fits.cost < fits.cost[best] + 6) & (np.abs(energies / energies[best] - 1) > 0.02)
+    inverse_axes = conic_shape(fits.orbits[:, ROW_STATE])[0]
+    other_period = np.abs(inverse_axes / inverse_axes[best] - 1) > _OTHER_AXIS
+    rivals = other_period & (fits.cost < fits.cost[best] + _RIVAL_COST)
     return FirstOrbit(fits.orbit(best), ambiguous=bool(rivals.any()))
 
 
 def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
     """Tracklets with the noise that they show, if that is far more than stated, and as much again shared."""
-    for widening in (1, 8, 64):
+    for widening in _NOISE_FACTORS:
         widened = rows.assign(sigma_arcsec=rows["sigma_arcsec"] * widening)
         tracklets = prepare_tracklets(Observations(widened, stations))
         if len(tracklets) > np.sum(rows["tracklet"].value_counts() > 1) / 2:
@@ -91,7 +105,7 @@ def _pairs(tracklets: Tracklets) -> Iterator[Ints]:
     """Pairs far enough apart to fix an orbit, and near enough to leave the revolutions plain; new tracklets first."""
     epochs = tracklets.attributables.epoch_s
     stations = tracklets.table["station"].to_numpy()
-    speed = max(float(np.median(np.linalg.norm(tracklets.attributables.rate, axis=1))), 5 * ARCSEC)
+    speed = max(float(np.median(np.linalg.norm(tracklets.attributables.rate, axis=1))), _SLOWEST_RAD_S)
     first = np.repeat(np.arange(len(epochs)), 3)
     aim = np.searchsorted(epochs, epochs + _BEST_GAP_RAD / speed).repeat(3) + np.tile([-1, 0, 1], len(epochs))
     pairs = np.unique(np.column_stack([first, np.minimum(aim, len(epochs) - 1)]), axis=0)
@@ -111,20 +125,20 @@ def _seeds(arc: Arc, tracklets: Tracklets) -> Iterator[tuple[Ints, Floats]]:
     for region in _REGIONS:
         prior = replace(arc.prior, region=region, e_sigma=None)
         gates = Gates.build(tracklets, region, prior.amr_max_m2_kg)
-        search = Search(tracklets, gates, prior, arc.propagator, false_rejection=1e-6)
+        search = Search(tracklets, gates, prior, arc.propagator, false_rejection=_FALSE_REJECTION)
         for pair in pairs:
             if gates.inside[pair].all():
                 seeds = search_direct(search, pair[None]).seeds
-                yield pair, (seeds if len(seeds) else first_orbits(search, pair[None])[2])[: 4 * _SEEDS]
+                yield pair, (seeds if len(seeds) else first_orbits(search, pair[None])[2])[:_SEEDS]
 
 
-def _lengthened(arc: Arc, tracklets: Tracklets, pair: Ints, seed: Floats) -> tuple[int, Fits]:
+def _lengthened(arc: Arc, tracklets: Tracklets, pair: Ints, seed: Floats) -> tuple[int, Estimates]:
     """How many tracklets an orbit takes in, doubling the arc at each step, and the fit to those."""
     epochs = tracklets.attributables.epoch_s
 
-    def fit(group: Ints, start: Floats) -> tuple[bool, Fits]:
-        fits = fit_orbits(tracklets.normal, [group], start, arc.prior, arc.propagator.forces, iterations=80)
-        return bool(fits.chi2[0] < _TOLERATED * fits.freedom[0] + 20), fits
+    def fit(group: Ints, start: Floats) -> tuple[bool, Estimates]:
+        fits = fit_orbits(tracklets.normal, [group], start, arc.prior, arc.propagator.forces, iterations=_ITERATIONS)
+        return bool(fits.chi2[0] < _TOLERATED * fits.freedom[0] + _TOLERATED_FLOOR), fits
 
     group = pair
     left = np.setdiff1d(np.arange(len(epochs)), pair)

@@ -7,7 +7,7 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.element_set import ElementSet
-from orekit_iod.fitting.least_squares import FALSE_REJECTION
+from orekit_iod.fitting.estimates import FALSE_REJECTION
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.iod.gates import Gates
 from orekit_iod.propagation.protocol import Propagator
@@ -32,7 +32,7 @@ class Candidates:
     """First orbits for some of n pairs, any number each, on their way to the shared refinement."""
 
     pair: Ints  # (k,): which pair each belongs to
-    seeds: Floats  # (k, 8): epoch, state and AMR
+    seeds: Floats  # k orbit rows
     reasons: Sequence[str] | np.ndarray  # (n,): why a pair has none
     propagations: Ints  # (n,)
 

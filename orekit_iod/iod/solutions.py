@@ -7,19 +7,23 @@ import numpy as np
 from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.fitting.evidence import shape_and_amr
-from orekit_iod.fitting.least_squares import Fits
+from orekit_iod.fitting.estimates import Estimates
+from orekit_iod.fitting.evidence import SHAPE, shape_and_amr
+from orekit_iod.kernels.layout import (
+    ROW_EPOCH,
+    ROW_STATE,
+)
 
-_SAME_ORBIT_CHI2 = 16.0
+_SAME_ORBIT_CHI2 = 16.0  # four sigmas in each of a, e·cos and e·sin
 
 
-def revolutions(fits: Fits, last_s: Floats) -> Ints:
+def revolutions(fits: Estimates, last_s: Floats) -> Ints:
     """The whole orbital periods between each orbit's epoch and `last_s`."""
-    motion = np.sqrt(MU / keplerian_elements(fits.orbits[:, 1:7])[:, 0] ** 3)
-    return (motion * (last_s - fits.orbits[:, 0]) // math.tau).astype(int)
+    motion = np.sqrt(MU / keplerian_elements(fits.orbits[:, ROW_STATE])[:, 0] ** 3)
+    return (motion * (last_s - fits.orbits[:, ROW_EPOCH]) // math.tau).astype(int)
 
 
-def distinct(owners: Ints, fits: Fits, scores: Floats) -> Ints:
+def distinct(owners: Ints, fits: Estimates, scores: Floats) -> Ints:
     """The fits to keep, by owner and best first: those that lie outside the uncertainty of every better one."""
     values, covariances = shape_and_amr(fits)
     kept: list[int] = []
@@ -27,8 +31,8 @@ def distinct(owners: Ints, fits: Fits, scores: Floats) -> Ints:
     for index in np.lexsort((-scores, owners)):
         if kept and owners[kept[-1]] != owners[index]:
             start = len(kept)
-        gaps = values[kept[start:], :3] - values[index, :3]
-        variances = np.einsum("nii->ni", covariances[kept[start:], :3, :3] + covariances[index, :3, :3])
+        gaps = values[kept[start:], SHAPE] - values[index, SHAPE]
+        variances = np.einsum("nii->ni", covariances[kept[start:], SHAPE, SHAPE] + covariances[index, SHAPE, SHAPE])
         if not (gaps**2 <= _SAME_ORBIT_CHI2 * variances).all(axis=1).any():
             kept.append(index)
     return np.array(kept, dtype=int)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import MU
+from orekit_iod.constants import EARTH_RATE, MU
 from orekit_iod.kernels.attributables import (
     ANGLE_SIGMA,
     EAST,
@@ -14,20 +14,26 @@ from orekit_iod.kernels.attributables import (
     LINE_RATE,
     NORTH,
     RATE_SIGMA,
-    STATION,
     STATION_VELOCITY,
+    seen_from,
 )
 from orekit_iod.kernels.cholesky import factorise
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import kepler
-from orekit_iod.kernels.measurement import sight_line
-from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, scaled, take, unit
+from orekit_iod.kernels.layout import (
+    STENCIL,
+)
+from orekit_iod.kernels.vectors import Array, cross, dot, norm, plus, take, unit
 
 KEPT = 16  # matches for each orbit
 GAIN, CHI2, MISS = range(3)
-_EARTH_RATE = 7.292115e-5
-_MOST_CHI2 = 30.0
+_MOST_CHI2 = 30.0  # of four numbers: a true tracklet exceeds it once in 200,000 times
 _VAGUEST = 0.3  # a prediction that is less sure than this, in radians along the orbit, says nothing
+_LEAST_BLUR = 1e-6  # rad: the error of Kepler's laws between a bin's pivot and its edge
+# The box that is searched before the full test: sigmas of the prediction, a floor in radians, and sigmas of the noise.
+_BOX_SIGMAS = 5.0
+_BOX_FLOOR = 1e-4
+_NOISE_SIGMAS = 6.0
 
 
 class Index(NamedTuple):
@@ -43,43 +49,34 @@ class Index(NamedTuple):
     half_spans: Array
 
 
-@inline
-def _seen(sighting: Array, position: Vector, velocity: Vector) -> tuple[Vector, Vector, float]:
-    """The direction, its rate and the range from a sighting's station."""
-    line = sight_line(take(sighting, STATION), position, velocity)
-    direction = unit(line)
-    relative = plus(velocity, take(sighting, STATION_VELOCITY), -1.0)
-    return direction, scaled(plus(relative, direction, -dot(relative, direction)), 1.0 / norm(line)), norm(line)
-
-
 @helper
-def _offsets(sighting: Array, state: Array, duration: float, out: Array) -> bool:
-    """Computed minus observed angles and rates, of a state `duration` before the sighting; false if far off."""
+def _offsets(attributable: Array, state: Array, duration: float, out: Array) -> bool:
+    """Computed minus observed angles and rates, of a state `duration` before the attributable; false if far off."""
     position, velocity = kepler(take(state, 0), take(state, 3), duration)
-    direction, rate, _ = _seen(sighting, position, velocity)
-    east = take(sighting, EAST)
-    north = take(sighting, NORTH)
-    rate = plus(rate, take(sighting, LINE_RATE), -1.0)
+    direction, rate, _ = seen_from(attributable, position, velocity)
+    east = take(attributable, EAST)
+    north = take(attributable, NORTH)
+    rate = plus(rate, take(attributable, LINE_RATE), -1.0)
     out[0] = dot(direction, east)
     out[1] = dot(direction, north)
     out[2] = dot(rate, east)
     out[3] = dot(rate, north)
-    return dot(direction, take(sighting, LINE)) > 0.5
+    return dot(direction, take(attributable, LINE)) > 0.5
 
 
 @helper
-def _likelihood(sighting: Array, offsets: Array, scale: float, blur: float, motion: float, work: Array) -> tuple:
+def _likelihood(attributable: Array, offsets: Array, scale: float, blur: float, motion: float, work: Array) -> tuple:
     """The χ² of `offsets[0]` and the log of its density. The other rows differ from it by `scale` sigmas each."""
     for row in range(4):
         for column in range(row + 1):
             total = 0.0
-            for k in range(1, 8):
+            for k in range(1, STENCIL):
                 total += (offsets[k, row] - offsets[0, row]) * (offsets[k, column] - offsets[0, column])
             work[row, column] = total / (scale * scale)
         if row < 2:
-            work[row, row] += sighting[ANGLE_SIGMA] ** 2 + blur**2
+            work[row, row] += attributable[ANGLE_SIGMA] ** 2 + blur**2
         else:
-            work[row, row] += sighting[RATE_SIGMA] ** 2 + (blur * motion) ** 2
+            work[row, row] += attributable[RATE_SIGMA] ** 2 + (blur * motion) ** 2
     factorise(work)
     chi2 = 0.0
     volume = (2.0 * math.pi) ** 2
@@ -87,8 +84,8 @@ def _likelihood(sighting: Array, offsets: Array, scale: float, blur: float, moti
         for k in range(row):
             offsets[0, row] -= work[row, k] * offsets[0, k]
         offsets[0, row] /= work[row, row]
-        chi2 = chi2 + offsets[0, row] ** 2
-        volume = volume * work[row, row]
+        chi2 += offsets[0, row] ** 2
+        volume *= work[row, row]
     return chi2, -0.5 * chi2 - math.log(volume)
 
 
@@ -114,7 +111,7 @@ def _vagueness(states: Array, scale: float) -> float:
     position = take(states[0], 0)
     velocity = take(states[0], 3)
     total = 0.0
-    for k in range(1, 8):
+    for k in range(1, STENCIL):
         moved = plus(take(states[k], 0), position, -1.0)
         sped = plus(take(states[k], 3), velocity, -1.0)
         total += dot(moved, moved) / dot(position, position) + dot(sped, sped) / dot(velocity, velocity)
@@ -123,56 +120,56 @@ def _vagueness(states: Array, scale: float) -> float:
 
 @kernel
 def match_batch(
-    sightings: Array, index: Index, clutter: Array, states: Array, scales: Array, bins: Array, members: Array
+    attributables: Array, index: Index, clutter: Array, states: Array, scales: Array, bins: Array, members: Array
 ) -> tuple[Array, Array]:
     """The likeliest tracklets (n, KEPT) for n orbits, with -1 where there are fewer, and their figures (n, KEPT, 3).
 
-    `states` (n, 8, m, 6) are each orbit, and seven that differ from it by `scales` of a column of the root of its
-    covariance, at the pivots of the bins from `bins[:, 0]` up to `bins[:, 1]`. `clutter` is the log of the density
-    that a tracklet has to beat. An orbit's own `members` (n, k) are passed over.
+    `states` (n, STENCIL, m, 6) are each orbit and neighbours that differ from it by `scales` of a column of the
+    root of its covariance, at the pivots of the bins from `bins[:, 0]` up to `bins[:, 1]`. `clutter` is the log
+    of the density that a tracklet has to beat. An orbit's own `members` (n, k) are passed over.
     """
     found = np.full((len(states), KEPT), -1)
     figures = np.zeros((len(states), KEPT, 3))
-    offsets = np.empty((8, 4))
+    offsets = np.empty((STENCIL, 4))
     work = np.empty((4, 4))
-    here = np.empty((8, 6))
+    here = np.empty((STENCIL, 6))
     for n in range(len(states)):
         for b in range(bins[n, 0], bins[n, 1]):
-            for k in range(48):
+            for k in range(STENCIL * 6):
                 here[k // 6, k % 6] = states[n, k // 6, b - bins[n, 0], k % 6]
             vague = _vagueness(here, scales[n])
-            pivot = sightings[index.pivots[b]]
+            pivot = attributables[index.pivots[b]]
             if not vague < _VAGUEST:
                 continue
-            direction, rate, distance = _seen(pivot, take(here[0], 0), take(here[0], 3))
+            direction, rate, distance = seen_from(pivot, take(here[0], 0), take(here[0], 3))
             radius = norm(take(here[0], 0))
             motion = math.sqrt(MU / radius**3)
             lever = radius / distance
             half = index.half_spans[b]
             # The prediction is linear, so what is of second order in its error counts as noise.
-            blur = 0.5 * vague * vague + 1e-6
-            width = 5.0 * lever * (vague + blur) + 1e-4 + 6.0 * pivot[ANGLE_SIGMA]
-            drift = norm(plus(rate, cross((0.0, 0.0, _EARTH_RATE), direction), -1.0))
-            reach = width + drift * half + 0.5 * lever * ((motion + _EARTH_RATE) * half) ** 2
+            blur = 0.5 * vague * vague + _LEAST_BLUR
+            width = _BOX_SIGMAS * lever * (vague + blur) + _BOX_FLOOR + _NOISE_SIGMAS * pivot[ANGLE_SIGMA]
+            drift = norm(plus(rate, cross((0.0, 0.0, EARTH_RATE), direction), -1.0))
+            reach = width + drift * half + 0.5 * lever * ((motion + EARTH_RATE) * half) ** 2
             key = dot(direction, unit(take(pivot, STATION_VELOCITY)))
             stop = index.starts[b + 1]
             for place in range(_first_at_least(index.keys, index.starts[b], stop, key - reach), stop):
                 if index.keys[place] > key + reach:
                     break
                 tracklet = index.tracklets[place]
-                sighting = sightings[tracklet]
-                duration = sighting[EPOCH] - pivot[EPOCH]
-                if clutter[tracklet] == math.inf or not _offsets(sighting, here[0], duration, offsets[0]):
+                attributable = attributables[tracklet]
+                duration = attributable[EPOCH] - pivot[EPOCH]
+                if clutter[tracklet] == math.inf or not _offsets(attributable, here[0], duration, offsets[0]):
                     continue
                 miss = math.hypot(offsets[0, 0], offsets[0, 1])
                 slip = math.hypot(offsets[0, 2], offsets[0, 3])
-                if miss > width + 6.0 * sighting[ANGLE_SIGMA] or _contains(members[n], tracklet):
+                if miss > width + _NOISE_SIGMAS * attributable[ANGLE_SIGMA] or _contains(members[n], tracklet):
                     continue
-                if slip > 2.0 * lever * width * motion + 6.0 * sighting[RATE_SIGMA]:
+                if slip > 2.0 * lever * width * motion + _NOISE_SIGMAS * attributable[RATE_SIGMA]:
                     continue
-                for k in range(1, 8):
-                    _offsets(sighting, here[k], duration, offsets[k])
-                chi2, density = _likelihood(sighting, offsets, scales[n], blur, motion, work)
+                for k in range(1, STENCIL):
+                    _offsets(attributable, here[k], duration, offsets[k])
+                chi2, density = _likelihood(attributable, offsets, scales[n], blur, motion, work)
                 if chi2 < _MOST_CHI2:
                     _rank(found[n], figures[n], tracklet, density - clutter[tracklet], chi2, miss)
     return found, figures

@@ -18,9 +18,9 @@ _POLAR_STRETCH = 1 / 297.257223563  # makes the WGS84 ellipsoid a sphere
 class Dynamics(NamedTuple):
     """A force model as numbers. A force that is switched off has a zero here."""
 
-    sky: Array  # (rows, 9, 7): polynomials of Sun, Moon, the pole's x and y, and Earth's rotation angle
-    sky_start: float  # the time at the centre of the first row
-    sky_spacing: float
+    almanac: Array  # (rows, 9, 7): polynomials of Sun, Moon, the pole's x and y, and Earth's rotation angle
+    almanac_start: float  # the time at the centre of the first row
+    almanac_spacing: float
     field: Array  # from `field_table`
     field_radius: float
     gm_sun: float
@@ -59,11 +59,13 @@ def _polynomial(coefficients: Array, quantity: int, x: Lanes) -> Lanes:
 
 
 @inline
-def sky_at(dynamics: Dynamics, middle: float, times: Lanes) -> tuple[Vector, Vector, Vector, Lanes]:
+def almanac_at(dynamics: Dynamics, middle: float, times: Lanes) -> tuple[Vector, Vector, Vector, Lanes]:
     """Sun, Moon, Earth's pole and its rotation angle, at times within half a day of `middle`."""
-    index = min(max(int((middle - dynamics.sky_start) / dynamics.sky_spacing + 0.5), 0), len(dynamics.sky) - 1)
-    table = dynamics.sky[index]
-    x = (times - (dynamics.sky_start + index * dynamics.sky_spacing)) * (1.0 / dynamics.sky_spacing)
+    index = min(
+        max(int((middle - dynamics.almanac_start) / dynamics.almanac_spacing + 0.5), 0), len(dynamics.almanac) - 1
+    )
+    table = dynamics.almanac[index]
+    x = (times - (dynamics.almanac_start + index * dynamics.almanac_spacing)) * (1.0 / dynamics.almanac_spacing)
     sun = _polynomial(table, 0, x), _polynomial(table, 1, x), _polynomial(table, 2, x)
     moon = _polynomial(table, 3, x), _polynomial(table, 4, x), _polynomial(table, 5, x)
     pole_x = _polynomial(table, 6, x)

@@ -11,13 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from orekit_iod.constants import EARTH_RADIUS, MU
+from orekit_iod.kernels.elements import plane_axes, tilt
 from orekit_iod.kernels.forces import (
     Dynamics,
+    almanac_at,
     geopotential,
     inverse_square,
     lit_fraction,
     shadow_margins,
-    sky_at,
     third_body,
 )
 from orekit_iod.kernels.jit import helper, inline, kernel
@@ -30,35 +31,29 @@ Elements: TypeAlias = tuple[Any, Any, Any, Any, Any]  # p, f, g, h, k: floats, o
 
 _TOLERANCE = 3e-11  # of the elements, in one arc: under a metre in a week
 _NEGLIGIBLE = 2e-11  # m/s²: harmonics weaker than this at perigee are skipped, which costs metres in a week
-_LONGEST_S = 64800.0  # keeps an arc within one polynomial of the sky table
+_LONGEST_S = 64800.0  # keeps an arc within one polynomial of the almanac
 _SHORTEST = 1e-4  # rad: an edge of the shadow nearer than this is the one just reached
 _NEAR_SHADOW = 0.02  # more than a shadow margin can dip between two nodes
-
-
-@inline
-def _plane(h: Any, k: Any) -> tuple[Vector, Vector, Vector]:
-    """The equinoctial axes: towards longitude 0, towards longitude 90°, and the normal."""
-    scale = 2.0 / (1.0 + h * h + k * k)
-    return (
-        (1.0 - scale * k * k, scale * h * k, 0.0 - scale * k),
-        (scale * h * k, 1.0 - scale * h * h, scale * h),
-        (scale * k, 0.0 - scale * h, scale - 1.0),
-    )
+_GROUND = 0.996 * EARTH_RADIUS  # just under the polar radius
+_SWEEPS = 16  # an arc that needs more has forces that are no longer small beside Earth's pull
+_MOST_ECCENTRIC = 0.98  # beyond this the arcs near apogee become too many
+_LARGEST_M = 5e8  # semilatus rectum: past the Moon
+_KAULA = 1e-5  # Kaula's rule: normalised coefficients of degree n are about this over n²
+_POLE_CLEARANCE = 0.9  # an arc's length over the distance of the complex poles of 1/r from it
+_FIELD_RADIANS = 22.0  # of the highest harmonic's phase, which is as much as 16 nodes follow
 
 
 @inline
 def _local_axes(elements: Elements, cos: Lanes, sin: Lanes) -> tuple[Vector, Vector, Vector]:
-    first, second, normal = _plane(elements[3], elements[4])
+    first, second, normal = plane_axes(elements[3], elements[4])
     return plus(scaled(first, cos), second, sin), plus(scaled(second, cos), first, 0.0 - sin), normal
 
 
 @inline
 def _to_elements(position: Vector, velocity: Vector) -> tuple[Elements, float]:
     momentum = cross(position, velocity)
-    scale = 1.0 / (norm(momentum) + momentum[2])
-    h = -momentum[1] * scale
-    k = momentum[0] * scale
-    first, second, _ = _plane(h, k)
+    h, k = tilt(momentum)
+    first, second, _ = plane_axes(h, k)
     eccentricity = plus(scaled(cross(velocity, momentum), 1.0 / MU), position, -1.0 / norm(position))
     elements = dot(momentum, momentum) / MU, dot(eccentricity, first), dot(eccentricity, second), h, k
     return elements, math.atan2(dot(position, second), dot(position, first))
@@ -86,17 +81,17 @@ def _gauss_rates(elements: Elements, cos: Lanes, sin: Lanes, push: Vector) -> tu
     transverse = push[1] * (slowness / w)
     normal = push[2] * (slowness / w)
     drift = (h * sin - k * cos) * normal
-    tilt = 0.5 * (1.0 + h * h + k * k) * normal
+    turn = 0.5 * (1.0 + h * h + k * k) * normal
     f_rate = ((w + 1.0) * cos + f) * transverse + sin * radial - g * drift
     g_rate = ((w + 1.0) * sin + g) * transverse - cos * radial + f * drift
-    return (2.0 * p * transverse, f_rate, g_rate, tilt * cos, tilt * sin), drift
+    return (2.0 * p * transverse, f_rate, g_rate, turn * cos, turn * sin), drift
 
 
 @inline
 def _needed_degree(dynamics: Dynamics, perigee: float) -> int:
     """The highest degree whose pull at perigee, by Kaula's rule, is worth computing."""
     degree = 1
-    pull = MU * EARTH_RADIUS / perigee**3 * 1e-5
+    pull = MU * EARTH_RADIUS / perigee**3 * _KAULA
     while degree + 1 < len(dynamics.field):
         pull *= EARTH_RADIUS / perigee
         if degree > 1 and pull * math.sqrt(2.0 / (degree + 1)) < _NEGLIGIBLE:
@@ -107,9 +102,14 @@ def _needed_degree(dynamics: Dynamics, perigee: float) -> int:
 
 @inline
 def _arc_length(p: float, e: float, degree: int) -> float:
-    """The longest arc, in radians, that 16 nodes resolve: limited by the poles of 1/r, the field, and the sky table."""
+    """The longest arc, in radians, that 16 nodes resolve: limited by the poles of 1/r, the field, and the almanac."""
     apogee_rate = math.sqrt(MU / p**3) * (1.0 - e) ** 2
-    return min(math.pi, 0.9 * math.acosh(1.0 / max(e, 1e-3)), 22.0 / (degree + 1), apogee_rate * _LONGEST_S)
+    return min(
+        math.pi,
+        _POLE_CLEARANCE * math.acosh(1.0 / max(e, 1e-3)),
+        _FIELD_RADIANS / (degree + 1),
+        apogee_rate * _LONGEST_S,
+    )
 
 
 @helper
@@ -130,8 +130,8 @@ def _solve_arc(
         slopes = elements
         middle = time + 0.5 * lane(elapsed, WIDTH - 1)
         last_change = 0.0
-        for sweep in range(16):
-            sun, moon, pole, spin = sky_at(dynamics, middle, elapsed + time)
+        for sweep in range(_SWEEPS):
+            sun, moon, pole, spin = almanac_at(dynamics, middle, elapsed + time)
             up, ahead, normal = _local_axes(elements, cos, sin)
             radius = _radius(elements, cos, sin)
             position = scaled(up, radius)
@@ -156,7 +156,7 @@ def _solve_arc(
                     length = half * (edge + 1.0)
                     break
             change = _difference(before, elements, start[0])
-            if not smallest(radius) > 0.996 * EARTH_RADIUS or sweep == 15:
+            if not smallest(radius) > _GROUND or sweep == _SWEEPS - 1:
                 return elements, elapsed, slopes, pace, math.nan
             # The next change would be smaller by the same ratio as the last.
             if sweep > 0 and change * change <= _TOLERANCE * last_change:
@@ -232,7 +232,7 @@ def trajectory(
         degree = _needed_degree(dynamics, start[0] / (1.0 + math.hypot(start[1], start[2])))
         while 0 <= index < len(times):
             e = math.sqrt(start[1] * start[1] + start[2] * start[2])
-            if not (e < 0.98 and 0.0 < start[0] < 5e8):
+            if not (e < _MOST_ECCENTRIC and 0.0 < start[0] < _LARGEST_M):
                 break
             asked = way * _arc_length(start[0], e, degree)
             elements, elapsed, slopes, pace, length = _solve_arc(

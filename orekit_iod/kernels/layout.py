@@ -5,7 +5,7 @@ Orekit's side. An *orbit row* is an epoch followed by that vector. In kernels, `
 `take(row, ROW_X)`, since Numba cannot see a slice that is a global.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -61,6 +61,6 @@ def orbit_rows(epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike) 
     return rows
 
 
-def unpack_rows(rows: NDArray[np.floating]) -> tuple[NDArray[np.floating], ...]:
+def unpack_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     """The epochs, states and ratios of orbit rows, in the order in which a propagator takes them."""
     return rows[..., ROW_EPOCH], rows[..., ROW_STATE], rows[..., ROW_AMR]

@@ -14,6 +14,11 @@ from orekit_iod.kernels.attributables import (
 )
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, mean_minus_true
+from orekit_iod.kernels.layout import (
+    ROW_EPOCH,
+    ROW_SIZE,
+    ROW_X,
+)
 from orekit_iod.kernels.vectors import (
     Array,
     Vector,
@@ -28,10 +33,22 @@ from orekit_iod.kernels.vectors import (
     unit,
 )
 
+# Samples that bound an admissible region. What lies between two of them widens the bounds, by _SLACK_FACTOR times
+# its first-order effect and by _LEAST_SLACK.
 _RANGES = 128
-_RANGE_RATES = 16
-_GRID = 13
-_BINS = 5
+_RANGE_RATES = 16  # on either side of the slowest orbit
+_SLACK_FACTOR = 3.0
+_LEAST_SLACK = 0.02
+_CLEARANCE_M = 1e5  # above the station, and twice this beyond the highest apogee
+_NEAREST_M = 1e4
+_GRID = 13  # first orbits along each side of a box: the least squares converge from this near
+_BINS = 5  # of e·sin(true anomaly)
+MOTION_SLACK = 0.02  # perturbations let the mean motion over a gap lie this far outside the region's
+_E_SLACK = 0.1  # an orbit of the grid may be this much too eccentric, since it is made rounder afterwards
+_MOST_ECCENTRIC = 0.97
+_ROUND_PREFERENCE = 0.01  # breaks ties in favour of rounder orbits
+_LATEST_RAD = 0.3  # by which an orbit at the region's edge may still miss its time
+PAIR, TURNS, SCORE, SEED = range(4)  # the columns of `pair_seeds`; an orbit row starts at SEED
 
 
 @inline
@@ -51,15 +68,18 @@ def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_m
     for n, attributable in enumerate(attributables):
         station = take(attributable, STATION)
         line = take(attributable, LINE)
-        nearest = range_to_sphere(station, line, max(a_min * (1.0 - e_max), norm(station) + 1e5))
-        range_step = (range_to_sphere(station, line, a_max * (1.0 + e_max) + 2e5) - nearest) / _RANGES
+        nearest = range_to_sphere(station, line, max(a_min * (1.0 - e_max), norm(station) + _CLEARANCE_M))
+        range_step = (range_to_sphere(station, line, a_max * (1.0 + e_max) + 2 * _CLEARANCE_M) - nearest) / _RANGES
         low = slowest = math.inf
         high = fastest = -math.inf
         for distance in [nearest + step * range_step for step in range(_RANGES + 1)]:
             position, velocity = _state(attributable, distance, 0.0)
             # The limits widen for the error of the rate and for what lies between two samples.
             speed_error = rate_errors[n] * distance + norm(take(attributable, LINE_RATE)) * range_step
-            slack = 3.0 * (speed_error * math.sqrt(norm(position) / MU) + range_step / norm(position)) + 0.02
+            slack = (
+                _SLACK_FACTOR * (speed_error * math.sqrt(norm(position) / MU) + range_step / norm(position))
+                + _LEAST_SLACK
+            )
             spare = 2.0 * MU / norm(position) - MU / a_max * (1.0 - slack) - dot(velocity, velocity)
             reach = math.sqrt(dot(velocity, line) ** 2 + spare)  # NaN where even the slowest orbit is too large
             for step in range(-_RANGE_RATES, _RANGE_RATES + 1):
@@ -70,7 +90,7 @@ def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_m
                     high = max(high, distance + range_step)
                     slowest = min(slowest, speed - reach / _RANGE_RATES)
                     fastest = max(fastest, speed + reach / _RANGE_RATES)
-        boxes[n, 0] = max(low, 1e4)
+        boxes[n, 0] = max(low, _NEAREST_M)
         boxes[n, 1] = high
         boxes[n, 2] = slowest
         boxes[n, 3] = fastest
@@ -131,30 +151,30 @@ def _reshape(
 def pair_seeds(
     attributables: Array, boxes: Array, first: Array, second: Array, a_min: float, a_max: float, e_max: float, room: int
 ) -> Array:
-    """Rows of pair, revolution count, score, epoch, position and velocity: at most `room` revolution counts a pair.
+    """Rows of pair, revolution count, score and an orbit with no AMR: at most `room` revolution counts a pair.
 
     A grid covers the first attributable's box. Each of its orbits gets the mean motion that takes it to the second
     line of sight after a whole number of turns, and is scored by how little that changed it and by the second rate.
     The best is kept for each count and each band of e·sin(true anomaly), the coordinate that a pair fixes worst.
     """
-    seeds = np.empty((len(first) * room * _BINS, 10))
-    best = np.empty((room * _BINS, 10))
+    seeds = np.zeros((len(first) * room * _BINS, SEED + ROW_SIZE))
+    best = np.zeros((room * _BINS, SEED + ROW_SIZE))
     found = 0
-    slowest = 0.98 * math.sqrt(MU / a_max**3)
-    fastest = 1.02 * math.sqrt(MU / a_min**3)
+    slowest = (1.0 - MOTION_SLACK) * math.sqrt(MU / a_max**3)
+    fastest = (1.0 + MOTION_SLACK) * math.sqrt(MU / a_min**3)
     for pair in range(len(first)):
         one = attributables[first[pair]]
         two = attributables[second[pair]]
         box = boxes[first[pair]]
         gap = two[EPOCH] - one[EPOCH]
         fewest = max(int(slowest * gap / TURN) - 1, 0)
-        best[:, 2] = math.inf
+        best[:, SCORE] = math.inf
         for cell in range(_GRID * _GRID):
             distance = box[0] + (box[1] - box[0]) * (cell // _GRID + 0.5) / _GRID
             position, velocity = _state(one, distance, box[2] + (box[3] - box[2]) * (cell % _GRID + 0.5) / _GRID)
             a, e_cos, e_sin = conic(position, velocity)
             e = math.sqrt(e_cos * e_cos + e_sin * e_sin)
-            if not e < min(e_max + 0.1, 0.97):
+            if not e < min(e_max + _E_SLACK, _MOST_ECCENTRIC):
                 continue
             motion = math.sqrt(MU / a) / a
             mean, rate_miss = _arrival(position, velocity, two)
@@ -166,19 +186,19 @@ def pair_seeds(
                     (allowed / motion - 1.0) ** 2 * min(motion * gap, 1.0) ** 2
                     + rate_miss**2
                     + late**2
-                    + 0.01 * e**2
+                    + _ROUND_PREFERENCE * e**2
                     + max(e - e_max, 0.0) ** 2
                 )
                 slot = best[(turns - fewest) * _BINS + band]
-                if late < 0.3 and score < slot[2]:
-                    slot[0] = pair
-                    slot[1] = turns
-                    slot[2] = score
-                    slot[3] = one[EPOCH]
-                    _reshape(one, velocity, (MU / allowed**2) ** (1.0 / 3.0), e_cos, e_sin, e_max, slot[4:])
+                if late < _LATEST_RAD and score < slot[SCORE]:
+                    slot[PAIR] = pair
+                    slot[TURNS] = turns
+                    slot[SCORE] = score
+                    slot[SEED + ROW_EPOCH] = one[EPOCH]
+                    _reshape(one, velocity, (MU / allowed**2) ** (1.0 / 3.0), e_cos, e_sin, e_max, slot[SEED + ROW_X :])
         for slot in best:
-            if slot[2] < math.inf:
-                for column in range(10):
+            if slot[SCORE] < math.inf:
+                for column in range(SEED + ROW_SIZE):
                     seeds[found, column] = slot[column]
                 found += 1
     return seeds[:found]

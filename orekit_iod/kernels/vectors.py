@@ -58,3 +58,17 @@ def range_to_sphere(observer: Vector, direction: Vector, radius: float) -> float
     """How far a line of sight runs until it leaves a sphere about Earth's centre. NaN if it never touches it."""
     along = dot(observer, direction)
     return math.sqrt(along * along + radius * radius - dot(observer, observer)) - along
+
+
+@inline
+def inner(a: Array, b: Array) -> float:
+    result = 0.0
+    for k in range(len(a)):
+        result += a[k] * b[k]
+    return result
+
+
+@inline
+def copy_into(source: Array, target: Array) -> None:
+    for k in range(len(source)):
+        target[k] = source[k]

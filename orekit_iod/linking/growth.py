@@ -6,24 +6,29 @@ import numpy as np
 from scipy.special import chdtri
 
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.fitting.least_squares import Fits
+from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, match_batch
+from orekit_iod.kernels.layout import (
+    POSITION,
+)
 from orekit_iod.linking.seeds import Seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, orbits_of
 from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.propagation.protocol import fly_neighbours
 
 REACH_DAYS = 4.6  # on the survey's clock: how far apart the tracklets of a seed may lie, and how far a seed looks
 _CLAIMED = 6.0  # what a tracklet of a firm track loses in log-likelihood as a candidate for another
 _SURE = 10.0  # candidates that gain this much are tried together
-_TRIES = 3
-_NUDGE_M = 100.0
+_TRIES = 3  # candidates that may fail before a track is taken to be complete
+_HOPELESS_SEED = 30.0  # a cost that a true pair reaches less than once in 100,000 times
+_NUDGE_M = 100.0  # the covariance is carried by neighbours this near, where motion is linear
 
 
 def grow_seeds(survey: Survey, prior: Prior, claimed: Flags, least: int, seeds: Seeds) -> list[Track]:
     """Grow each seed under a pass's prior, and those that reach three tracklets, or `least`, under the weak one."""
-    fits = survey.fit(seeds.pairs, seeds.orbits, prior, hopeless=30.0)
+    fits = survey.fit(seeds.pairs, seeds.orbits, prior, hopeless=_HOPELESS_SEED)
     good = fits.accepted(FALSE_REJECTION)
     groups, fits = _grow(survey, prior, claimed, [*map(tuple, seeds.pairs[good].tolist())], fits[good], REACH_DAYS)
     tracks = survey.tracks(groups, fits, prior)
@@ -42,8 +47,8 @@ def extend(survey: Survey, claimed: Flags, reach_days: float, tracks: Sequence[T
 
 
 def _grow(
-    survey: Survey, prior: Prior, claimed: Flags, groups: list[Group], fits: Fits, reach_days: float
-) -> tuple[list[Group], Fits]:
+    survey: Survey, prior: Prior, claimed: Flags, groups: list[Group], fits: Estimates, reach_days: float
+) -> tuple[list[Group], Estimates]:
     clutter = survey.log_clutter + _CLAIMED * claimed
     queues: dict[int, list[list[int]]] = {}
     changed = np.flatnonzero(np.isfinite(fits.chi2))
@@ -77,7 +82,7 @@ def _trials(group: Group, found: Ints, gains: Floats) -> list[list[int]]:
 def match(
     survey: Survey, clutter: Floats, groups: Sequence[Group], orbits: Floats, covariances: Floats, reach_days: float
 ) -> tuple[Ints, Floats]:
-    """`kernels.attribution.match_batch` for orbits (n, 8), within the reach and twice its own span of each group."""
+    """`kernels.attribution.match_batch` for orbit rows, within the reach and twice its own span of each group."""
     pivots = survey.index.pivots
     members = np.full((len(groups), max(map(len, groups))), -1)
     for row, group in zip(members, groups, strict=True):
@@ -91,11 +96,7 @@ def match(
     sigmas = np.sqrt(np.maximum(np.einsum("nii->ni", covariances), 1e-30))
     variances, axes = np.linalg.eigh(np.nan_to_num(covariances / sigmas[:, None] / sigmas[..., None]))
     roots = (sigmas[..., None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT
-    scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, :3], axis=1), _NUDGE_M)
-    nudged = orbits[:, None, 1:] + np.pad(roots * scales[:, None, None], ((0, 0), (1, 0), (0, 0)))
-    nudged = nudged.reshape(-1, 7)
-    times = survey.sightings[pivots[steps], EPOCH]
-    propagator = CompiledPropagator(survey.forces, workers=1)
-    states = propagator.propagate(orbits[:, 0].repeat(8), nudged[:, :6], nudged[:, 6], times.repeat(8, axis=0))
-    states = states.reshape(len(groups), 8, -1, 6)
-    return match_batch(survey.sightings, survey.index, clutter, states, scales, bins, members)
+    scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, POSITION], axis=1), _NUDGE_M)
+    times = survey.attributables[pivots[steps], EPOCH]
+    states = fly_neighbours(CompiledPropagator(survey.forces, workers=1), orbits, roots * scales[:, None, None], times)
+    return match_batch(survey.attributables, survey.index, clutter, states, scales, bins, members)

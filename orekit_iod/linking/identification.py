@@ -13,8 +13,14 @@ from orekit_iod.constants import DAY, EARTH_RATE, MU
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import Orbit, keplerian_elements
+from orekit_iod.core.orbit import Orbit, keplerian_elements, rows_of
 from orekit_iod.formats.orbits.tle import nearest_sets
+from orekit_iod.kernels.layout import (
+    AMR,
+    STATE,
+    STEPS,
+    unpack_rows,
+)
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.sgp4 import element_set_states
 
@@ -22,7 +28,12 @@ NAMED = "named"
 AMBIGUOUS = "ambiguous"
 NEW = "new"
 COLUMNS = ["match", "norad", "name", "designator", "match_probability", "tle_distance_km", "candidates"]
-_CERTAIN = 0.9
+_CERTAIN = 0.9  # the probability that gives a name, or says that there is none
+_LISTED = 0.01  # and that which makes a candidate worth listing
+_LEAST_ODDS = 1e-3
+_MOTION_RANGE = 0.2  # in the log of the mean motion: sets further from all of the orbits are not even propagated
+_GATE_SIGMAS = 4
+_SWEEPS = 200  # of belief propagation, which settles within tens
 
 # Orbits are compared in the log of the mean motion, the mean longitude, eccentricity (2) and tilt (2). A set's errors
 # are these at its epoch, and grow by these a day. In each pair of elements they may be several times more, which covers
@@ -89,7 +100,7 @@ def _verdict(choices: list[_Match]) -> tuple[str, str, str, str, float, float, s
     figures = round(chance, 3), round(distance_m / 1e3, 1)
     if chance >= _CERTAIN:
         return NAMED, item.norad if item.number else "", item.name, item.designator, *figures, ""
-    listed = (f"{choice.label} ({choice.weight:.2f})" for choice in choices if choice.weight > 0.01)
+    listed = (f"{choice.label} ({choice.weight:.2f})" for choice in choices if choice.weight > _LISTED)
     return AMBIGUOUS, "", "", "", *figures, "; ".join(listed)
 
 
@@ -98,31 +109,32 @@ def _compare(
 ) -> list[tuple[int, _Match]]:
     """The sets that the orbits may belong to, each with its orbit's place in the list."""
     orbits = [_as_intact(orbit) for orbit in orbits]
-    starts = zip(*((orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg) for orbit in orbits), strict=True)
-    epochs, initial, ratios = map(np.array, starts)
-    states, partials = (part[:, 0] for part in CompiledPropagator(forces).partials(epochs, initial, ratios, [time_s]))
+    flown = CompiledPropagator(forces).partials(*unpack_rows(rows_of(orbits)), [time_s])
+    states, partials = (part[:, 0] for part in flown)
     ours = _elements(states)
-    steps = np.repeat([10.0, 1e-3], 3)
+    steps = STEPS[STATE]
     mapping = (_wrapped(_elements(states[:, None] + np.diag(steps)) - ours[:, None]).mT / steps) @ partials
     covariances = mapping @ np.array([orbit.covariance_si for orbit in orbits]) @ mapping.mT
 
-    low, high = np.exp([np.nanmin(ours[:, 0]) - 0.2, np.nanmax(ours[:, 0]) + 0.2]) * DAY / math.tau
+    low, high = np.exp([np.nanmin(ours[:, 0]) - _MOTION_RANGE, np.nanmax(ours[:, 0]) + _MOTION_RANGE]) * DAY / math.tau
     sets = nearest_sets((item for item in sets if low < item.mean_motion_rev_day < high), time_s)
     catalogued = element_set_states(sets, [time_s])[:, 0]
     theirs = _elements(catalogued)
     sigmas = _AT_EPOCH + _DAILY * np.abs([(time_s - item.epoch_s) / DAY for item in sets]).reshape(-1, 1)
-    widest = 4 * _FACTORS.max(axis=0) * sigmas
+    widest = _GATE_SIGMAS * _FACTORS.max(axis=0) * sigmas
     found = []
     for row, (elements, covariance) in enumerate(zip(ours, covariances, strict=True)):
         gaps = _wrapped(theirs - elements)
-        near = np.flatnonzero((np.abs(gaps) < widest + 5 * np.sqrt(np.diag(covariance))).all(axis=1))
+        near = np.flatnonzero((np.abs(gaps) < widest + (_GATE_SIGMAS + 1) * np.sqrt(np.diag(covariance))).all(axis=1))
         densities = logsumexp(
             _LOG_SHARES + _log_density(gaps[near, None], covariance, sigmas[near, None] * _FACTORS), 1
         )
         in_ring = logsumexp(_log_density((elements - _RING) * [1, 0, 1, 1, 1, 1], covariance, _RING_SIGMAS))
         odds = np.exp(densities - np.logaddexp(math.log(_RING_COUNT) + in_ring, _LOG_ELSEWHERE))
         distances = np.linalg.norm(catalogued[near, :3] - states[row, :3], axis=1)
-        found += [(row, _Match(sets[k], o, d)) for k, o, d in zip(near, odds, distances, strict=True) if o > 1e-3]
+        found += [
+            (row, _Match(sets[k], o, d)) for k, o, d in zip(near, odds, distances, strict=True) if o > _LEAST_ODDS
+        ]
     return found
 
 
@@ -131,12 +143,12 @@ def _as_intact(orbit: Orbit) -> Orbit:
 
     On a short arc the ratio soaks up the telescope's biases, and drags the mean motion with it.
     """
-    if orbit.covariance_si is None or orbit.covariance_si[6, 6] < _VAGUE_AMR**2:
+    if orbit.covariance_si is None or orbit.covariance_si[AMR, AMR] < _VAGUE_AMR**2:
         return orbit
-    slopes = orbit.covariance_si[6] / orbit.covariance_si[6, 6]
-    state = orbit.state_si + slopes[:6] * (_INTACT_AMR - orbit.amr_m2_kg)
+    slopes = orbit.covariance_si[AMR] / orbit.covariance_si[AMR, AMR]
+    state = orbit.state_si + slopes[STATE] * (_INTACT_AMR - orbit.amr_m2_kg)
     return Orbit(
-        orbit.epoch_s, state, _INTACT_AMR, orbit.covariance_si - 0.9999 * np.outer(slopes, orbit.covariance_si[6])
+        orbit.epoch_s, state, _INTACT_AMR, orbit.covariance_si - 0.9999 * np.outer(slopes, orbit.covariance_si[AMR])
     )
 
 
@@ -162,7 +174,7 @@ def _log_density(gaps: Floats, covariance: Floats, sigmas: Floats) -> Floats:
 def _marginals(owners: Ints, targets: Ints, odds: Floats) -> Floats:
     """The probability of each match, given that no owner or target has two, by belief propagation."""
     support = np.ones(len(odds))
-    for _ in range(200):
+    for _ in range(_SWEEPS):
         claims = odds / (1 + np.maximum(np.bincount(owners, odds * support)[owners] - odds * support, 0))
         support = 1 / (1 + np.maximum(np.bincount(targets, claims)[targets] - claims, 0))
     return odds * support / (1 + np.bincount(owners, odds * support)[owners])

@@ -7,19 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.orbit import Orbit, rows_of
 from orekit_iod.core.parallel import Pool
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, MISS
+from orekit_iod.kernels.layout import (
+    SIZE,
+    STATE_SIZE,
+)
 from orekit_iod.linking.growth import REACH_DAYS, match
 from orekit_iod.linking.passes import in_chunks
 from orekit_iod.linking.survey import Group, Survey
 
 # An impulse of about 1 m/s, which keeps a geostationary satellite for a week, at a time that is not known.
-_MANOEUVRE = np.diag([1e4] * 3 + [1.0] * 3 + [0.0]) ** 2
+_MANOEUVRE = np.diag(np.pad(np.repeat([1e4, 1.0], 3), (0, SIZE - STATE_SIZE))) ** 2
+# Log-likelihood ratios against clutter: worth a mention in unlinked.csv, and worth a flag.
 _LEAST_GAIN = 2.0
 _LIKELY_GAIN = 6.0
-_MISSING_S = 6 * 3600.0
+_MISSING_S = 6 * 3600.0  # an object unseen for longer has had time to burn
 _MISSING_GAIN = 10.0
 _DOUBT = 4.0  # of colocated satellites, all are suspected whose gain is this near the best
 
@@ -46,7 +51,7 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
     starters = {k: number for number, group in enumerate(groups) for k in group[:2]}
     found = in_chunks(pool, partial(_near_misses, survey, clutter), list(enumerate(zip(groups, orbits, strict=True))))
     result = Manoeuvres({}, set(), {})
-    epochs = survey.sightings[:, EPOCH]
+    epochs = survey.attributables[:, EPOCH]
 
     def claim(near: NearMiss) -> float:
         """An object that has been missing for a while is the likelier cause than a neighbour that was just seen."""
@@ -66,7 +71,7 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
 
 def _near_misses(survey: Survey, clutter: Floats, tracks: Sequence[tuple[int, tuple[Group, Orbit]]]) -> list[NearMiss]:
     groups, orbits = zip(*(track for _, track in tracks), strict=True)
-    rows = np.array([[orbit.epoch_s, *orbit.state_si, orbit.amr_m2_kg] for orbit in orbits])
+    rows = rows_of(orbits)
     covariances = np.array([orbit.covariance_si for orbit in orbits]) + _MANOEUVRE
     found, figures = match(survey, clutter, groups, rows, covariances, REACH_DAYS)
     return [

@@ -14,7 +14,7 @@ from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
-from orekit_iod.linking.seeds import Seeds, find_seeds
+from orekit_iod.linking.seeds import FREE, WITHHELD, Seeds, find_seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, weigh
 
 
@@ -25,10 +25,12 @@ class Pass(NamedTuple):
     gaps_days: tuple[float, float]
 
 
+# The parts of `fitting.priors.POPULATION`, with room for a seed's AMR to be twice as far out.
 _KEPT = (0.0006, 0.05)
 _DRIFTING = (0.005, 0.1)
 _LIGHT = (0.04, 3.0)
 _ANY = None
+# Gaps in days: too short to show an orbit, the same night, the next, and those after it.
 _MINUTES = (0.0, 0.015)
 _NIGHT = (0.015, 0.6)
 _NEXT_NIGHT = (0.6, 1.6)
@@ -48,12 +50,17 @@ PASSES = (
     Pass(_ANY, _MINUTES),
 )
 _FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
-_FARTHEST_DAYS = 60.0
+_FARTHEST_DAYS = 60.0  # how far a known object looks for new tracklets
+_FIRST_WAVE_DAYS = 0.5  # the seeds of one night
+# Work is cut into a few parts: large enough to outweigh Python's cost for each, small enough to keep all cores busy.
+_PARTS = 4
+_SMALLEST_PART = 12
+_LARGEST_PART = 64
 
 
 def in_chunks(pool: Pool, function: Callable[[Any], list[Any]], items: Sequence[Any] | Seeds, stage: str = "") -> list:
     """The joined results of `function` on parts of `items`. The parts do not depend on the number of workers."""
-    size = min(max(len(items) // 4 + 1, 12), 64)
+    size = min(max(len(items) // _PARTS + 1, _SMALLEST_PART), _LARGEST_PART)
     return [*chain.from_iterable(pool.map(function, [items[part] for part in slices(len(items), size)], stage))]
 
 
@@ -83,10 +90,10 @@ class Linker:
         reopen = search.sigmas in (_KEPT, _DRIFTING)
         seeds = find_seeds(self.survey, prior, search.gaps_days, self._owners(reopen), self.pool)
         # Most seeds of an object become needless once one has grown, so the waves start small.
-        days = 0.5
+        days = _FIRST_WAVE_DAYS
         while len(seeds):
             wave = _disjoint(seeds, self.survey.clock, days)
-            work = partial(grow_seeds, self.survey, prior, self._owners(True) == -2, self.assignment.least)
+            work = partial(grow_seeds, self.survey, prior, self._owners(True) == WITHHELD, self.assignment.least)
             tracks: list[Track] = in_chunks(self.pool, work, seeds[wave])
             self.assignment.offer(tracks)
             for track in tracks:
@@ -94,7 +101,7 @@ class Linker:
                 if len(track.members) < self.assignment.least and track.score > -math.inf:
                     self.hints.setdefault(track.members, track)
             owners = self._owners(reopen)[seeds.pairs]
-            live = (owners.min(axis=1) >= -1) & ((owners[:, 0] != owners[:, 1]) | (owners[:, 0] == -1))
+            live = (owners.min(axis=1) >= FREE) & ((owners[:, 0] != owners[:, 1]) | (owners[:, 0] == FREE))
             seeds = seeds[live & ~wave]
             days = 2 * days
         self._complete(settled, REACH_DAYS)
@@ -134,7 +141,7 @@ class Linker:
         if search.sigmas is None:
             return weak
         e_sigma, amr_sigma = search.sigmas
-        return replace(weak, e_sigma=e_sigma, amr_sigma_m2_kg=amr_sigma) if e_sigma < weak.region.e_max / 2 else None
+        return replace(weak, e_sigma=e_sigma, amr_sigma_m2_kg=amr_sigma) if e_sigma < weak.e_spread else None
 
     def _complete(self, settled: set[Group], reach_days: float) -> None:
         """Extend the tracks that conflicts have left, which are those that are not `settled`."""
@@ -142,17 +149,19 @@ class Linker:
             tracks = [track for group, track in sorted(self.assignment.standing.items()) if group not in settled]
             if not tracks:
                 return
-            longer = in_chunks(self.pool, partial(extend, self.survey, self._owners(True) == -2, reach_days), tracks)
+            longer = in_chunks(
+                self.pool, partial(extend, self.survey, self._owners(True) == WITHHELD, reach_days), tracks
+            )
             settled.update(track.members for track in (*tracks, *longer))
             self.assignment.offer(longer)
 
     def _owners(self, reopen: bool) -> Ints:
         """The `owners` of `find_seeds`. With `reopen`, only firm tracks withhold their tracklets."""
-        owners = np.full(len(self.survey), -1)
+        owners = np.full(len(self.survey), FREE)
         firm = max(_FIRM, self.assignment.least) if reopen else 0
         held = self.assignment.owner
-        owners[list(held)] = [group[0] if len(group) < firm else -2 for group in held.values()]
-        return np.where(self.fresh, owners, -2)
+        owners[list(held)] = [group[0] if len(group) < firm else WITHHELD for group in held.values()]
+        return np.where(self.fresh, owners, WITHHELD)
 
 
 def _disjoint(seeds: Seeds, clock: np.ndarray, days: float) -> Flags:

@@ -15,20 +15,27 @@ from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels import pairing
 from orekit_iod.kernels.attributables import EPOCH, RATE_SIGMA
-from orekit_iod.kernels.pairing import MOTION, PERTURBATION, RANGE, STATE, PairPrior
+from orekit_iod.kernels.layout import ROW_SIZE, orbit_rows
+from orekit_iod.kernels.pairing import MEAN_MOTION, PERTURBATION, RANGE, STATE, PairPrior
 from orekit_iod.linking.survey import Survey
 
 PARTNERS = 3  # seeds kept for each tracklet, looking forwards, and as many looking back
-_SLAB_DAYS = 0.25
-_SLAB_TRACKLETS = 256
+FREE = -1
+WITHHELD = -2
+_SLAB_DAYS = 0.25  # tracklets are looked up a slab at a time, short enough for one common epoch to serve it
+_SLAB_TRACKLETS = 256  # and small enough to share among workers
 _SIGMAS = 2.5  # for each tracklet of a pair
-_MOST_START_COST = 16.0
+_MOST_START_COST = 16.0  # four sigmas from the prior
+# What a relative error of the rates, and an unknown eccentricity, do to the plane and to the phase a radian later.
+_NOISE_LEVER = 1.3
+_E_LEVER = 2.3
+_TYPICAL = 0.9  # the quantile of the errors that scales the tree's axes
 _ECCENTRIC = 0.2  # above this sigma, a search starts from rising and falling orbits too
 
 
 @dataclass(frozen=True, eq=False)
 class Seeds:
-    """Pairs (n, 2) with the earlier tracklet first, their first orbits (n, 8), and their scores."""
+    """Pairs (n, 2) with the earlier tracklet first, their first orbits, and their scores."""
 
     pairs: Ints
     orbits: Floats
@@ -55,9 +62,9 @@ class Seeds:
 def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, pool: Pool) -> Seeds:
     """The likeliest pairs that lie `gaps_days` apart on the survey's clock.
 
-    `owners` is -2 for the tracklets to leave out, -1 for free ones, and otherwise a number that those of a track share.
+    `owners` is WITHHELD or FREE for each tracklet, or else a number that those of one track share.
     """
-    usable = np.flatnonzero(owners >= -1)
+    usable = np.flatnonzero(owners >= FREE)
     clock = survey.clock[usable]
     edges = np.flatnonzero(np.diff(np.floor(clock / _SLAB_DAYS), prepend=-1))
     edges = np.union1d(edges, np.arange(0, len(usable), _SLAB_TRACKLETS))
@@ -70,58 +77,64 @@ def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], own
     return Seeds(*map(np.concatenate, zip(*((p.pairs, p.orbits, p.scores) for p in parts), strict=True))).best((0, 1))
 
 
-_NONE = Seeds(np.empty((0, 2), int), np.empty((0, 8)), np.empty(0))
+_NONE = Seeds(np.empty((0, 2), int), np.empty((0, ROW_SIZE)), np.empty(0))
 
 
 def _pair_up(
     survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, task: tuple[Ints, Ints]
 ) -> Seeds:
     a_min, a_max, e_max, _, _ = prior.region.bounds_si
-    pair_prior = PairPrior(
-        a_min, a_max, e_max, float(prior.e_sigma or e_max / 2), prior.amr_m2_kg + prior.amr_sigma_m2_kg
+    pair_prior = PairPrior(a_min, a_max, e_max, prior.e_spread, prior.amr_m2_kg + prior.amr_sigma_m2_kg)
+    radial = pair_prior.e_sigma * math.sqrt(2 * MU / (a_min + a_max))
+    radial_velocities = np.array(
+        [0.0, -radial, radial, -2 * radial, 2 * radial] if pair_prior.e_sigma > _ECCENTRIC else [0.0]
     )
-    climb = pair_prior.e_sigma * math.sqrt(2 * MU / (a_min + a_max))
-    climbs = np.array([0.0, -climb, climb, -2 * climb, 2 * climb] if pair_prior.e_sigma > _ECCENTRIC else [0.0])
-    tracklets = np.concatenate(task).repeat(len(climbs))
-    later = np.arange(len(tracklets)) >= len(task[0]) * len(climbs)
-    starts = pairing.likeliest_starts(survey.sightings[tracklets], np.resize(climbs, len(tracklets)), pair_prior)
+    tracklets = np.concatenate(task).repeat(len(radial_velocities))
+    later = np.arange(len(tracklets)) >= len(task[0]) * len(radial_velocities)
+    starts = pairing.likeliest_starts(
+        survey.attributables[tracklets], np.resize(radial_velocities, len(tracklets)), pair_prior
+    )
     inside = starts[:, pairing.COST] < _MOST_START_COST
     tracklets = tracklets[inside]
     starts = starts[inside]
     split = int(np.sum(inside & ~later))
     if split in (0, len(starts)):
         return _NONE
-    sightings = survey.sightings[tracklets]
+    attributables = survey.attributables[tracklets]
 
-    first, second = _neighbours(*_features(sightings, starts, split, pair_prior.e_sigma), split)
+    first, second = _neighbours(*_features(attributables, starts, split, pair_prior.e_sigma), split)
     one = tracklets[first]
     two = tracklets[second]
     gap = survey.clock[two] - survey.clock[one]
-    wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] < 0))
+    wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
     first = first[wanted]
     second = second[wanted]
-    scores, states = pairing.score_pairs(sightings, starts, first, second, pair_prior)
+    scores, states = pairing.score_pairs(attributables, starts, first, second, pair_prior)
     good = np.isfinite(scores)
     first = first[good]
     second = second[good]
-    orbits = np.column_stack([sightings[first, EPOCH], states[good], np.full(len(first), prior.amr_m2_kg)])
+    orbits = orbit_rows(attributables[first, EPOCH], states[good], prior.amr_m2_kg)
     return Seeds(np.column_stack([tracklets[first], tracklets[second]]), orbits, scores[good]).best((0, 1))
 
 
-def _features(sightings: Floats, starts: Floats, split: int, e_sigma: float) -> tuple[Floats, Floats]:
+def _features(attributables: Floats, starts: Floats, split: int, e_sigma: float) -> tuple[Floats, Floats]:
     """Each orbit's pole and its place at one common time, scaled by their typical errors; and its own error."""
     position = starts[:, STATE : STATE + 3]
     velocity = starts[:, STATE + 3 :]
     pole = normalised(np.cross(position, velocity))
     up = normalised(position)
-    epochs = sightings[:, EPOCH]
-    turn = starts[:, MOTION] * ((epochs[:split].mean() + epochs[split:].mean()) / 2 - epochs)
+    epochs = attributables[:, EPOCH]
+    turn = starts[:, MEAN_MOTION] * ((epochs[:split].mean() + epochs[split:].mean()) / 2 - epochs)
     place = up * np.cos(turn)[:, None] + np.cross(pole, up) * np.sin(turn)[:, None]
-    noise = sightings[:, RATE_SIGMA] * starts[:, RANGE] / np.linalg.norm(velocity, axis=1)
+    noise = attributables[:, RATE_SIGMA] * starts[:, RANGE] / np.linalg.norm(velocity, axis=1)
     parallax = EARTH_RADIUS / starts[:, RANGE]
-    tilt = np.hypot(1.3 * noise, parallax * e_sigma) + 0.3 * starts[:, PERTURBATION] * (1 + np.abs(turn))
-    phase = tilt + np.abs(turn) * (np.hypot(1.3 * noise, 2.3 * e_sigma) + 2 * starts[:, PERTURBATION])
-    units = np.quantile(tilt, 0.9), np.quantile(phase, 0.9)
+    tilt = np.hypot(_NOISE_LEVER * noise, parallax * e_sigma) + pairing.TILT_DRIFT * starts[:, PERTURBATION] * (
+        1 + np.abs(turn)
+    )
+    phase = tilt + np.abs(turn) * (
+        np.hypot(_NOISE_LEVER * noise, _E_LEVER * e_sigma) + pairing.PHASE_DRIFT * starts[:, PERTURBATION]
+    )
+    units = np.quantile(tilt, _TYPICAL), np.quantile(phase, _TYPICAL)
     radii = _SIGMAS * np.hypot(tilt / units[0], phase / units[1])
     return np.hstack([pole / units[0], place / units[1]]), radii
 

@@ -10,8 +10,13 @@ import numpy as np
 from orekit_iod.core.arrays import Flags
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.fitting.least_squares import FALSE_REJECTION, Fits, fit_orbits, refine
+from orekit_iod.fitting.estimates import FALSE_REJECTION, Estimates
+from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.refinement import refine
+from orekit_iod.kernels.layout import (
+    ROW_SIZE,
+)
 from orekit_iod.linking.checkpoint import Arrays, Checkpoints
 from orekit_iod.linking.passes import PASSES, Linker
 from orekit_iod.linking.survey import Survey, Track, orbits_of
@@ -22,7 +27,13 @@ from orekit_iod.tracklets.preparation import Tracklets
 # Errors common to a tracklet, beyond what its station states, in units of the noise of one point.
 _TOLERATED = 0.7
 _LEVELS = (0.2, 0.3, 0.45, 0.65, 0.9, 1.25, 1.75, 2.5, 3.5, 5.0)
-_SAMPLE = 96
+_HEADROOM = 1.4  # one level more, since the tracks that a tight tolerance found understate the error
+_SAMPLE = 96  # tracks, whose mean p-value is then good to _P_TOLERANCE
+_P_TOLERANCE = 0.03
+# Final fits are saved in blocks, so that a killed run loses little, and shared out a few at a time.
+_BLOCKS = 16
+_SMALLEST_BLOCK = 128
+_TASK = 4
 
 
 class Linked(NamedTuple):
@@ -77,7 +88,7 @@ def link(
             survey = Survey.build(tracklets, prior, forces, max(shared, _LEVELS[0]))
             tracks = [track for _, track in sorted(linker.sharpened(survey).assignment.standing.items())]
             return Linked(survey, tracks, list(linker.hints.values()), shared)
-        tolerated = 1.4 * shared
+        tolerated = _HEADROOM * shared
 
 
 def shared_error(tracklets: Tracklets, tracks: Sequence[Track], prior: Prior, forces: ForceModel) -> float:
@@ -87,7 +98,7 @@ def shared_error(tracklets: Tracklets, tracks: Sequence[Track], prior: Prior, fo
     for shared in (0.0, *_LEVELS):
         fits = fit_orbits(with_shared_error(tracklets, shared).normal, groups, orbits_of(sample), prior, forces)
         # P-values should be uniform. The stated noise stands unless their mean is three standard errors too low.
-        if not sample or fits.p_value.mean() > 0.5 - (0.03 if shared else 3 / np.sqrt(12 * len(sample))):
+        if not sample or fits.p_value.mean() > 0.5 - (_P_TOLERANCE if shared else 3 / np.sqrt(12 * len(sample))):
             break
     return shared
 
@@ -99,30 +110,30 @@ def final_fits(
     confirm: Propagator,
     pool: Pool,
     checkpoints: Checkpoints,
-) -> Fits:
+) -> Estimates:
     """The fit of each track on its raw angles, at its last tracklet. One that fits poorly gets a wider covariance."""
     work = partial(_refine, tracklets, prior, confirm)
     parts = [work([])]
-    for block in slices(len(tracks), max(128, len(tracks) // 16)):
+    for block in slices(len(tracks), max(_SMALLEST_BLOCK, len(tracks) // _BLOCKS)):
         if pool.progress:
             pool.progress("Confirming orbits", block.start, len(tracks))
         some = tracks[block]
         name = f"orbits-{block.start}"
         if saved := checkpoints.load(name):
-            fits = Fits(**saved)
+            fits = Estimates(**saved)
         else:
-            fits = Fits.concatenate(pool.map(work, [some[part] for part in slices(len(some), 4)]))
+            fits = Estimates.concatenate(pool.map(work, [some[part] for part in slices(len(some), _TASK)]))
             checkpoints.save(name, vars(fits))
         parts.append(fits)
     if pool.progress and tracks:
         pool.progress("Confirming orbits", len(tracks), len(tracks))
-    fits = Fits.concatenate(parts)
+    fits = Estimates.concatenate(parts)
     poor = ~fits.accepted(FALSE_REJECTION) & np.isfinite(fits.chi2)
     widening = np.where(poor, fits.chi2 / np.maximum(fits.freedom, 1), 1)
     return replace(fits, covariances=fits.covariances * widening[:, None, None])
 
 
-def _refine(tracklets: Tracklets, prior: Prior, confirm: Propagator, tracks: Sequence[Track]) -> Fits:
+def _refine(tracklets: Tracklets, prior: Prior, confirm: Propagator, tracks: Sequence[Track]) -> Estimates:
     groups = [[track.members[-1], *track.members[:-1]] for track in tracks]
     return refine(tracklets, groups, orbits_of(tracks), prior, confirm.forces, confirm)
 
@@ -135,5 +146,8 @@ def _pack(name: str, tracks: Sequence[Track]) -> list[tuple[str, np.ndarray]]:
 
 def _unpack(saved: Arrays, name: str) -> list[Track]:
     rows = saved[name]
-    groups = np.split(saved[f"{name}_members"], np.cumsum(rows[:, 9].astype(int)))[:-1]
-    return [Track(tuple(group.tolist()), row[:8], float(row[8])) for group, row in zip(groups, rows, strict=True)]
+    groups = np.split(saved[f"{name}_members"], np.cumsum(rows[:, -1].astype(int)))[:-1]
+    return [
+        Track(tuple(group.tolist()), row[:ROW_SIZE], float(row[ROW_SIZE]))
+        for group, row in zip(groups, rows, strict=True)
+    ]

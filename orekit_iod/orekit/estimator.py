@@ -55,7 +55,7 @@ class Angles:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class BatchState:
     """What the estimator found or, with a `failure`, what it started from."""
 
     orbit: Orbit
@@ -67,13 +67,13 @@ class Estimate:
 def estimate(
     name: str,
     forces: ForceModel,
-    start: Estimate,
+    start: BatchState,
     angles: Angles,
     *,
     free_amr: bool,
     free_biases: Sequence[BiasKey],
     shadow_check_s: float,
-) -> Estimate:
+) -> BatchState:
     """The state at the start's epoch, and the chosen parameters, that fit best; the others keep their values."""
     body = dynamics.cannonball(start.orbit.amr_m2_kg)
     ratio = next(driver for driver in body.getRadiationParametersDrivers() if "reflection" in driver.getName())
@@ -95,10 +95,10 @@ def estimate(
         if name == "dsst":
             state = DSSTPropagator.computeOsculatingState(state, _ATTITUDE, propagator.getAllForceModels())
     except FAILURES as error:
-        return Estimate(start.orbit, start.biases, failure=str(error.getMessage()))
+        return BatchState(start.orbit, start.biases, failure=str(error.getMessage()))
     orbit = Orbit(start.orbit.epoch_s, from_coordinates(state.getPVCoordinates()), float(ratio.getValue()))
     biases = start.biases | {key: float(drivers[key].getValue()) for key in drivers.keys() & start.biases}
-    return Estimate(orbit, biases, int(estimator.getIterationsCount()))
+    return BatchState(orbit, biases, int(estimator.getIterationsCount()))
 
 
 def _builder(name: str, forces: ForceModel, start: Orbit, body: Any, shadow_check_s: float) -> Any:

@@ -17,9 +17,11 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
 from orekit_iod.core.time import format_utc
+from orekit_iod.fitting.estimates import estimates_table
 from orekit_iod.fitting.evidence import log_likelihoods
-from orekit_iod.fitting.least_squares import fit_orbits, fits_table, refine
+from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.refinement import refine
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.text.files import read_text
 from orekit_iod.iod import solutions
@@ -183,4 +185,4 @@ def _orbits(tracklets: Tracklets, sheets: list[Sheet], prior: Prior, forces: For
     fits = refine(tracklets, first(count), seeds, prior, forces)
     fits = fits[fits.accepted()]
     fits = fits[solutions.distinct(np.zeros(len(fits), dtype=int), fits, log_likelihoods(fits, prior))]
-    return pd.concat([pd.DataFrame({"p_value": fits.p_value}), fits_table(fits)], axis=1)
+    return pd.concat([pd.DataFrame({"p_value": fits.p_value}), estimates_table(fits)], axis=1)

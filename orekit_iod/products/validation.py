@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC, LIGHT_SPEED
-from orekit_iod.core.angles import apparent_directions
+from orekit_iod.core.angles import apparent_directions, on_sky
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
@@ -21,7 +21,7 @@ from orekit_iod.products.references import Reference, References, warn_of_old_el
 from orekit_iod.products.sources import Orbits, Paths, as_references
 from orekit_iod.propagation import almanac
 from orekit_iod.results.folder import write_results
-from orekit_iod.tracklets.sightlines import Sites, observed_directions, on_sky
+from orekit_iod.tracklets.sightlines import Sites, observed_directions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

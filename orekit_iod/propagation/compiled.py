@@ -14,10 +14,10 @@ from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.kernels.forces import Dynamics, field_table
 from orekit_iod.kernels.integrator import propagate_batch
 from orekit_iod.propagation import almanac
-from orekit_iod.propagation.protocol import as_batch
+from orekit_iod.propagation.protocol import as_batch, difference_partials
 
-_STEPS = np.array([10.0, 10.0, 10.0, 1e-3, 1e-3, 1e-3, 1e-2])  # of the differences, in m, m/s and m²/kg
-_CHUNK = 1024
+_CHUNK = 1024  # orbits in one thread's task: some milliseconds of work
+_DENSE_ROWS = 64  # of the almanac: up to a month, it is quicker to fill them all than to find those needed
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,7 @@ class CompiledPropagator:
     def partials(
         self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
     ) -> tuple[Floats, Floats]:
-        epochs, states, amr, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
-        nudged = (np.column_stack([states, amr])[:, None] + np.vstack([np.zeros(7), np.diag(_STEPS)])).reshape(-1, 7)
-        moved = self.propagate(epochs.repeat(8), nudged[:, :6], nudged[:, 6], times.repeat(8, axis=0))
-        moved = moved.reshape(len(states), 8, times.shape[1], 6)
-        return moved[:, 0], np.moveaxis(moved[:, 1:] - moved[:, :1], 1, -1) / _STEPS
+        return difference_partials(self, epochs_s, states_si, amr_m2_kg, times_s)
 
 
 def dynamics(forces: ForceModel, first_s: ArrayLike, last_s: ArrayLike) -> Dynamics:
@@ -64,12 +60,16 @@ def dynamics(forces: ForceModel, first_s: ArrayLike, last_s: ArrayLike) -> Dynam
     start = int(firsts.min())
     end = int(lasts.max())
     # Arcs that lie years apart need no table for the time between them.
-    spans = frozenset(zip(firsts.tolist(), lasts.tolist(), strict=True) if end - start > 64 else [(start, end)])
-    return Dynamics(_sky_table(start, end, spans), start * almanac.SPACING_S, almanac.SPACING_S, *_constants(forces))
+    spans = frozenset(
+        zip(firsts.tolist(), lasts.tolist(), strict=True) if end - start > _DENSE_ROWS else [(start, end)]
+    )
+    return Dynamics(
+        _almanac_table(start, end, spans), start * almanac.SPACING_S, almanac.SPACING_S, *_constants(forces)
+    )
 
 
 @lru_cache(maxsize=256)
-def _sky_table(start: int, end: int, spans: frozenset[tuple[int, int]]) -> Floats:
+def _almanac_table(start: int, end: int, spans: frozenset[tuple[int, int]]) -> Floats:
     table = np.full((end - start + 1, 9, 7), np.nan)
     for index in sorted({index for first, last in spans for index in range(first, last + 1)}):
         table[index - start] = almanac.polynomials(index)[:9]

@@ -5,15 +5,17 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orekit_iod.constants import DAY, EARTH_RADIUS, MU, SOLAR_PRESSURE
+from orekit_iod.constants import DAY, EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.kernels.perturbations import J2, sunlight
 from orekit_iod.propagation import almanac
-from orekit_iod.propagation.protocol import as_batch
+from orekit_iod.propagation.protocol import as_batch, difference_partials
 
 OREKIT_PROPAGATORS = ("numerical", "dsst")
-_NUDGES = np.array([10.0, 10.0, 10.0, 1e-3, 1e-3, 1e-3, 0.01])
+_BETA_DRIFT = math.radians(1.3)  # a day: the Sun's degree, and the turning of the plane by Sun and Moon
+_CHECK_ANGLE = math.radians(3.0)  # of mean anomaly between two looks for the shadow, at 1 m²/kg
 
 
 def _shape(state: Floats) -> tuple[float, float, Floats]:
@@ -41,12 +43,12 @@ def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_
     motion = math.sqrt(MU * inverse_axis**3)
     sun = almanac.polynomials(round(epoch_s / almanac.SPACING_S))[:3, 0]
     beta = math.asin(min(abs(float(sun @ momentum)) / math.sqrt((sun @ sun) * (momentum @ momentum)), 1.0))
-    lowest = max(perigee - 2 * SOLAR_PRESSURE * abs(amr_m2_kg) * span_s / motion, EARTH_RADIUS)
-    node_rate = 1.7e-3 * motion * (EARTH_RADIUS / lowest) ** 2  # 3/2 J2
-    drift = math.radians(1.3) * (span_s / DAY + 1) + node_rate * span_s
+    lowest = max(perigee - 2 * sunlight(abs(amr_m2_kg)) * span_s / motion, EARTH_RADIUS)
+    node_rate = 1.5 * J2 * motion * (EARTH_RADIUS / lowest) ** 2
+    drift = _BETA_DRIFT * (span_s / DAY + 1) + node_rate * span_s
     if not amr_m2_kg or beta - drift > math.asin(EARTH_RADIUS / lowest):
         return math.inf
-    return math.radians(3.0) / motion / max(abs(amr_m2_kg), 1e-3) ** 0.25
+    return _CHECK_ANGLE / motion / max(abs(amr_m2_kg), 1e-3) ** 0.25
 
 
 class OrekitPropagator:
@@ -83,11 +85,4 @@ class OrekitPropagator:
     def partials(
         self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
     ) -> tuple[Floats, Floats]:
-        """States (n, m, 6) and their derivatives (n, m, 6, 7), by differences over seven more orbits."""
-        epochs, states, ratios, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
-        start = np.column_stack([states, ratios])
-        nominal = self.propagate(epochs, states, ratios, times)
-        nudged = [
-            self.propagate(epochs, moved[:, :6], moved[:, 6], times) for moved in start + np.diag(_NUDGES)[:, None]
-        ]
-        return nominal, (np.stack(nudged, axis=-1) - nominal[..., None]) / _NUDGES
+        return difference_partials(self, epochs_s, states_si, amr_m2_kg, times_s)

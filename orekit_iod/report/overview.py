@@ -1,5 +1,7 @@
 """Figures of many orbits at once, for the reports of `correlate` and `catalog`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -8,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 
 from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.fitting.verdict import poor_amr
 
 ORBIT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "amr_m2_kg", "amr_sigma_m2_kg", "rms_arcsec", "position_sigma_km"]
 _LEAST_AMR = 1e-3
@@ -58,8 +61,8 @@ def shapes(orbits: pd.DataFrame) -> Figure:
     axes = _axes("Area-to-mass ratio (m²/kg)", "Eccentricity")
     amr = orbits["amr_m2_kg"].clip(lower=_LEAST_AMR)
     e = orbits["e"].clip(lower=_LEAST_E)
-    vague = (orbits["amr_sigma_m2_kg"] > np.maximum(0.3 * amr, 0.02)).to_numpy()
-    colours = _colours(orbits["owner"].to_numpy())
+    vague = poor_amr(orbits["amr_sigma_m2_kg"].to_numpy(), amr.to_numpy())
+    colours: Any = _colours(orbits["owner"].to_numpy())
     size = _size(len(orbits))
     axes.scatter(amr[vague], e[vague], s=size, facecolors="none", edgecolors=colours[vague], linewidths=0.6, alpha=0.6)
     axes.scatter(amr[~vague], e[~vague], s=size, c=colours[~vague], linewidths=0)

@@ -1,8 +1,6 @@
-"""From tracks to the tables of a catalogue, and the names of its objects."""
+"""From tracks to the tables of a catalogue."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,13 +8,12 @@ import pandas as pd
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, sky_residuals
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import Orbit, orbit_table
+from orekit_iod.core.orbit import orbit_table
 from orekit_iod.core.time import format_utc
-from orekit_iod.fitting.least_squares import FALSE_REJECTION
-from orekit_iod.fitting.verdict import POOR_POSITION
+from orekit_iod.fitting.estimates import FALSE_REJECTION
+from orekit_iod.fitting.verdict import poor_position
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
-from orekit_iod.linking.near_misses import Manoeuvres
-from orekit_iod.linking.survey import Group, Track
+from orekit_iod.linking.objects import LinkedObject, Linking
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.tracklets.preparation import Tracklets
 
@@ -27,49 +24,14 @@ POOR_FIT = "poor fit"
 POOR_ORBIT = "poorly determined"
 ALONE = "fits no other tracklet"
 TOO_FEW = "too few tracklets"
-OUTSIDE = "outside the region"
-UNCONFIRMED = "orbit not confirmed"
 
 
-def name_groups(
-    groups: Sequence[Group], earlier: Mapping[str, Group], retired: Iterable[str]
-) -> tuple[list[str], pd.DataFrame]:
-    """A name for each group, and the earlier names that go out of use, with their successors.
-
-    A name stays with the group that has half of its tracklets or more. No name is ever given to another object.
-    """
-    owner = {k: number for number, group in enumerate(groups) for k in group}
-    shares = Counter((name, owner[k]) for name, group in earlier.items() for k in group if k in owner)
-    names = dict[int, str]()
-    kept = set[str]()
-    heirs = dict[str, int]()
-    for (name, number), count in sorted(shares.items(), key=lambda item: (-item[1], item[0])):
-        heirs.setdefault(name, number)
-        if number not in names and name not in kept and 2 * count >= len(earlier[name]):
-            names[number] = name
-            kept.add(name)
-    serial = max(
-        (int(found[1]) for name in (*earlier, *retired) if (found := re.fullmatch(r"OBJ(\d+)", name))), default=0
-    )
-    for number in (number for number in range(len(groups)) if number not in names):
-        serial += 1
-        names[number] = f"OBJ{serial:05d}"
-    gone = [(name, names[heirs[name]] if name in heirs else "") for name in earlier if name not in kept]
-    return [names[number] for number in range(len(groups))], pd.DataFrame(
-        gone, columns=["object", "successor"], dtype=str
-    )
-
-
-def objects_table(
-    tracklets: Tracklets,
-    groups: Sequence[Group],
-    names: Sequence[str],
-    orbits: Sequence[Orbit],
-    quality: np.ndarray,
-    manoeuvres: Manoeuvres,
-) -> pd.DataFrame:
-    """`quality` (n, 2) has each orbit's RMS in arcseconds and its p-value."""
-    table = orbit_table(orbits, quality[:, 0])
+def objects_table(tracklets: Tracklets, linking: Linking, names: Sequence[str]) -> pd.DataFrame:
+    groups = [item.members for item in linking.objects]
+    orbits = [item.orbit for item in linking.objects]
+    p_values = np.array([item.p_value for item in linking.objects])
+    manoeuvres = linking.manoeuvres
+    table = orbit_table(orbits, [item.rms_arcsec for item in linking.objects])
     numbers = range(len(groups))
     followed = list(manoeuvres.follows.values())
     radii_km = np.array([np.linalg.norm(orbit.state_si[:3]) for orbit in orbits]) / 1e3
@@ -77,12 +39,12 @@ def objects_table(
         MANOEUVRED: np.isin(numbers, followed),
         SUSPECTED: np.isin(numbers, list(manoeuvres.suspected - set(followed))),
         NEW_ARC: np.isin(numbers, list(manoeuvres.follows)),
-        POOR_FIT: quality[:, 1] < FALSE_REJECTION,
-        POOR_ORBIT: table["position_sigma_km"].to_numpy() > POOR_POSITION * radii_km,
+        POOR_FIT: p_values < FALSE_REJECTION,
+        POOR_ORBIT: poor_position(table["position_sigma_km"].to_numpy(), radii_km),
     }
     head = pd.DataFrame({"object": pd.Series(names, dtype=str), "tracklets": np.array([*map(len, groups)], dtype=int)})
     history = {
-        "p_value": quality[:, 1],
+        "p_value": p_values,
         "first_utc": format_utc(tracklets.table["first_s"].to_numpy()[[group[0] for group in groups]]),
         "last_utc": format_utc(tracklets.table["last_s"].to_numpy()[[group[-1] for group in groups]]),
         "flags": pd.Series(["; ".join(flag for flag, on in flags.items() if on[k]) for k in numbers], dtype=str),
@@ -96,16 +58,17 @@ def objects_table(
 
 
 def member_tables(
-    tracklets: Tracklets, groups: Sequence[Group], names: Sequence[str], orbits: Sequence[Orbit], forces: ForceModel
+    tracklets: Tracklets, objects: Sequence[LinkedObject], names: Sequence[str], forces: ForceModel
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of members, and that of the residuals of their points, without those rejected as outliers."""
+    groups = [item.members for item in objects]
     order = np.argsort(np.array(names, dtype=str))
     members = np.array([k for number in order for k in groups[number]], dtype=int)
     propagator = CompiledPropagator(forces)
     parts = [np.empty((0, 3))]
     for number in order:
         rows = tracklets.raw.of(groups[number])
-        orbit = orbits[number]
+        orbit = objects[number].orbit
         states = propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, rows[:, TIME])[0]
         computed = apparent_directions(states, rows[:, OBSERVER : OBSERVER + 3])
         misses = sky_residuals(rows[:, DIRECTION : DIRECTION + 3], computed) / ARCSEC
@@ -122,31 +85,26 @@ def member_tables(
 
 
 def unlinked_table(
-    tracklets: Tracklets,
-    groups: Sequence[Group],
-    names: Sequence[str],
-    hints: Iterable[Track],
-    manoeuvres: Manoeuvres,
-    reasons: Mapping[int, str],
-    earlier: pd.DataFrame | None,
+    tracklets: Tracklets, linking: Linking, names: Sequence[str], earlier: pd.DataFrame | None
 ) -> pd.DataFrame:
     """Each tracklet in none of the groups, with the best group that was too small and the nearest object.
 
     A tracklet that `earlier` lists was not searched again, and keeps the group that it has there.
     """
-    free = np.setdiff1d(np.arange(len(tracklets)), [k for group in groups for k in group])
+    free = np.setdiff1d(np.arange(len(tracklets)), [k for item in linking.objects for k in item.members])
     labels = tracklets.names
     best: dict[str, tuple[str, float]] = {}
     if earlier is not None:
         best = {row[0]: (row[1], row[2]) for row in earlier[["tracklet", "group", "log_likelihood_ratio"]].to_numpy()}
-    for track in sorted(hints, key=lambda track: (track.score, track.members)):
+    for track in sorted(linking.hints, key=lambda track: (track.score, track.members)):
         group = " + ".join(labels[list(track.members)]), round(track.score, 1)
         best.update((labels[k], group) for k in track.members)
     chosen = [best.get(name, ("", np.nan)) for name in labels[free]]
-    nearest = [manoeuvres.nearest.get(k) for k in free]
+    nearest = [linking.manoeuvres.nearest.get(k) for k in free]
     return _described(tracklets, free).assign(
         reason=pd.Series(
-            [reasons.get(k, TOO_FEW if group else ALONE) for k, (group, _) in zip(free, chosen, strict=True)], dtype=str
+            [linking.reasons.get(k, TOO_FEW if group else ALONE) for k, (group, _) in zip(free, chosen, strict=True)],
+            dtype=str,
         ),
         group=pd.Series([group for group, _ in chosen], dtype=str),
         log_likelihood_ratio=np.array([score for _, score in chosen], dtype=float),

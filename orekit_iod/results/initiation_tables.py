@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.core.time import format_utc
-from orekit_iod.fitting.least_squares import fits_table
+from orekit_iod.fitting.estimates import estimates_table
 from orekit_iod.fitting.verdict import weaknesses
 from orekit_iod.kernels.gauss import CHI2, INCLINATION, A, E
 from orekit_iod.kernels.hypotheses import FATES, LINE, OBSERVER_VELOCITY
@@ -61,7 +61,7 @@ def ranked_tables(scene: Scene, ranking: Ranking) -> dict[str, pd.DataFrame]:
     winners[members[owners < len(top)]] = labels[owners[owners < len(top)]]
     return {
         "groups": groups,
-        "orbits": pd.concat([pd.DataFrame(head), fits_table(top.fits)], axis=1),
+        "orbits": pd.concat([pd.DataFrame(head), estimates_table(top.fits)], axis=1),
         "draws": pd.DataFrame(estimates).iloc[order[order >= len(grown)] - len(grown)].reset_index(drop=True),
         "detections": _detections(scene, ranking, winners),
     }

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from orekit_iod.constants import LIGHT_SPEED
-from orekit_iod.core.angles import sky_axes
+from orekit_iod.core.angles import on_sky, sky_axes
 from orekit_iod.core.arrays import Floats, Ints
 
 
@@ -30,7 +30,7 @@ class Attributable:
     @property
     def sky_rates(self) -> Floats:
         """The rates (..., 2) of RA·cos Dec and of Dec, in rad/s."""
-        return np.stack([np.sum(self.rate * axis, axis=-1) for axis in sky_axes(self.direction)], axis=-1)
+        return on_sky(self.direction, self.rate)
 
     @property
     def rate_sigma(self) -> Floats:

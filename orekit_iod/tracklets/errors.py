@@ -6,7 +6,8 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.kernels.measurement import SHARE, WEIGHT
-from orekit_iod.tracklets.preparation import Points, Tracklets, shares
+from orekit_iod.tracklets.points import Points, shares
+from orekit_iod.tracklets.preparation import Tracklets
 
 
 def point_sigmas(tracklets: Tracklets) -> Floats:

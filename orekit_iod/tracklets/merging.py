@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from orekit_iod.constants import ARCSEC
-from orekit_iod.core.angles import unit_vectors
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.time import format_date
+from orekit_iod.tracklets.sightlines import observed_directions
 
 log = logging.getLogger(__name__)
 # Two points are one if they differ by no more than a trip through another file format can make them.
@@ -70,7 +70,7 @@ def _stored(old: pd.DataFrame, new: pd.DataFrame) -> Flags:
     stations = pd.Index(pd.concat([old["station"], new["station"]]).unique())
 
     def places(table: pd.DataFrame) -> Floats:
-        directions = unit_vectors(*np.radians(table[["ra_deg", "dec_deg"]].to_numpy(float).T))
+        directions = observed_directions(table)
         return np.column_stack(
             [2 * stations.get_indexer(table["station"]), table["time_s"] / _SAME_S, directions / _SAME_RAD]
         )

@@ -8,35 +8,19 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC
-from orekit_iod.core.angles import sky_axes, unit_vectors
+from orekit_iod.core.angles import sky_axes
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.station import Station
 from orekit_iod.propagation.almanac import station_states
 from orekit_iod.tracklets import polynomials
 from orekit_iod.tracklets.attributable import Attributable
+from orekit_iod.tracklets.points import Points, shares
 from orekit_iod.tracklets.polynomials import Batch
 from orekit_iod.tracklets.rates import rates_as_points
+from orekit_iod.tracklets.sightlines import observed_directions
 
 NOISIEST = 10.0  # a tracklet that scatters by more times its stated noise is mixed or corrupt
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """The points of many tracklets: those of tracklet k are `rows[starts[k]:starts[k + 1]]`.
-
-    The columns are named in `kernels.measurement`.
-    """
-
-    rows: Floats
-    starts: Ints
-
-    def of(self, tracklets: Sequence[int] | Ints) -> Floats:
-        return np.concatenate([self.rows[self.starts[k] : self.starts[k + 1]] for k in tracklets])
-
-    @property
-    def counts(self) -> Ints:
-        return np.diff(self.starts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +52,7 @@ def prepare_tracklets(observations: Observations) -> Tracklets:
     points = rates_as_points(observations.table, alone)
     times = points["time_s"].to_numpy(float)
     sigmas = points["sigma_arcsec"].to_numpy(float)
-    directions = unit_vectors(np.radians(points["ra_deg"].to_numpy()), np.radians(points["dec_deg"].to_numpy()))
+    directions = observed_directions(points)
     starts = np.flatnonzero(points["tracklet"].ne(points["tracklet"].shift()))
     counts = np.diff(starts, append=len(points))
     table = pd.DataFrame(points[["tracklet", "station", "object"]].iloc[starts]).reset_index(drop=True)
@@ -171,12 +155,6 @@ def _points(parts: list[tuple[Ints, Batch]], numbers: Ints, sites: Sequence[Stat
         [times, observer, directions, *sky_axes(directions), weights, shares(owners, weights, shared)]
     )
     return Points(np.ascontiguousarray(rows), np.searchsorted(owners, np.arange(len(sites) + 1)))
-
-
-def shares(owners: Ints, weights: Floats, shared_rad: Floats) -> Floats:
-    """The part of each point's residual to take from all of its tracklet, which whitens an error that they share."""
-    information = np.bincount(owners, weights**2, len(shared_rad))
-    return ((1 - 1 / np.sqrt(1 + shared_rad**2 * information)) / information)[owners] * weights**2
 
 
 log = logging.getLogger(__name__)

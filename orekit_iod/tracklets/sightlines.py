@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC, EARTH_RATE
-from orekit_iod.core.angles import apparent_directions, ra_dec, sky_axes, unit_vectors
+from orekit_iod.core.angles import apparent_directions, on_sky, ra_dec, unit_vectors
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
@@ -69,11 +69,6 @@ class Sites:
             "azimuth_rate_arcsec_s": turning[:, 0],
             "elevation_rate_arcsec_s": turning[:, 1],
         }
-
-
-def on_sky(directions: Floats, vectors: Floats) -> Floats:
-    """The parts (..., 2) of small vectors towards growing right ascension and declination."""
-    return np.stack([np.sum(vectors * axis, axis=-1) for axis in sky_axes(directions)], axis=-1)
 
 
 def observed_directions(rows: pd.DataFrame) -> Floats:

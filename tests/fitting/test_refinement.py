@@ -8,8 +8,8 @@ from orekit_iod import ForceModel, Region, make_propagator
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.fitting.least_squares import refine
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.refinement import refine
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
 from orekit_iod.tracklets.preparation import prepare_tracklets
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from synthetic import SITE, SOLSTICE, observations, track
 
 from orekit_iod.constants import ARCSEC
-from orekit_iod.core.angles import from_sky, ra_dec, sky_axes, sky_residuals, unit_vectors
+from orekit_iod.core.angles import from_sky, on_sky, ra_dec, sky_axes, sky_residuals, unit_vectors
 from orekit_iod.formats.observations.files import read_observations
 from orekit_iod.pipelines.smooth import smooth, split_windows
-from orekit_iod.tracklets.sightlines import observed_directions, observed_rates, on_sky
+from orekit_iod.tracklets.sightlines import observed_directions, observed_rates
 
 SPEED = 200 * ARCSEC
 

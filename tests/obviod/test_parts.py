@@ -6,8 +6,8 @@ from synthetic import SOLSTICE, overhead, pair, period
 
 from orekit_iod import Region, make_propagator
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.fitting.least_squares import refine
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.refinement import refine
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.obviod.bfgs import Trials, minimise
 from orekit_iod.iod.obviod.bisection import follow_all

@@ -13,7 +13,8 @@ from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS, Observa
 from orekit_iod.kernels import hypotheses
 from orekit_iod.kernels.hypotheses import EAST, LINE, NORTH, OBSERVER, OBSERVER_VELOCITY, RATE_WEIGHT, RATES, WEIGHT
 from orekit_iod.propagation.almanac import station_states
-from orekit_iod.tracklets.preparation import Points, prepare_tracklets
+from orekit_iod.tracklets.points import Points
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 log = logging.getLogger(__name__)
 _LONGEST_TRACKLET_S = 900.0

@@ -1,0 +1,61 @@
+"""The settings of a catalogue, which carry over to its updates, and what else a run's stages depend on."""
+
+import hashlib
+import logging
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from orekit_iod import __version__
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.region import Region
+from orekit_iod.linking import checkpoint
+from orekit_iod.results.catalog import Catalog
+
+log = logging.getLogger(__name__)
+MIN_TRACKLETS = 4  # in a crowded survey, three often fit one orbit by chance
+
+
+def given_settings(
+    min_tracklets: int | None, region: str | Region | None, forces: ForceModel | None, propagator: str | None
+) -> dict[str, Any]:
+    if min_tracklets is not None and not (min_tracklets >= 2 and min_tracklets % 1 == 0):
+        raise InputError(f"{min_tracklets} tracklets make no object.", "Give --min-tracklets 2 or more; 4 is safe.")
+    if min_tracklets == 2:
+        log.warning("Two tracklets cannot tell objects in one plane apart, so many objects of two will be false.")
+    settings = {
+        "min_tracklets": min_tracklets and int(min_tracklets),
+        "region": None if region is None else asdict(Region.named(region)),
+        "forces": forces and asdict(forces),
+        "propagator": None if propagator is None else require_choice("propagator", propagator, ("auto", "compiled")),
+    }
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def settled(given: dict[str, Any], earlier: Catalog | None) -> dict[str, Any]:
+    if earlier is None:
+        return given_settings(MIN_TRACKLETS, Region(), ForceModel(), "auto") | given
+    if change := checkpoint.differing_setting(earlier.settings, earlier.settings | given):
+        raise InputError(
+            "the catalogue was built with {} {}, not {}.".format(*change),
+            "Leave that option out, or build a new catalogue from this one's observations.csv and the new files.",
+        )
+    return earlier.settings
+
+
+def input_digests(observations: Observations, earlier: Catalog | None) -> dict[str, str]:
+    """What, apart from the settings, the stages of a run depend on."""
+
+    def digest(table: pd.DataFrame) -> str:
+        return hashlib.sha256(pd.util.hash_pandas_object(table, index=False).to_numpy().tobytes()).hexdigest()
+
+    table = observations.table
+    return {
+        "release of orekit-iod": __version__,
+        "catalogue to update": digest(earlier.members[["tracklet", "object"]]) if earlier else "",
+        "stations": digest(pd.DataFrame([vars(observations.stations[name]) for name in table["station"].unique()])),
+        "observations": digest(table[["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec"]]),
+    }

@@ -1,0 +1,32 @@
+"""Weighted points as the kernels read them, and how an error that a tracklet's points share is allowed for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The points of many tracklets: those of tracklet k are `rows[starts[k]:starts[k + 1]]`.
+
+    The columns are named in `kernels.measurement`.
+    """
+
+    rows: Floats
+    starts: Ints
+
+    def of(self, tracklets: Sequence[int] | Ints) -> Floats:
+        return np.concatenate([self.rows[self.starts[k] : self.starts[k + 1]] for k in tracklets])
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.starts)
+
+
+def shares(owners: Ints, weights: Floats, shared_rad: Floats) -> Floats:
+    """The part of each point's residual to take from all of its tracklet, which whitens an error that they share."""
+    information = np.bincount(owners, weights**2, len(shared_rad))
+    return ((1 - 1 / np.sqrt(1 + shared_rad**2 * information)) / information)[owners] * weights**2
