@@ -50,13 +50,13 @@ def test_a_first_orbit_is_found_far_from_geo(shape):
 
 @pytest.mark.parametrize("name", ["numerical", "dsst"])
 def test_orekits_estimator_converges_on_its_own(name):
-    from orekit_iod.orekit.estimator import Angles, Estimate, estimate
+    from orekit_iod.orekit.estimator import Angles, BatchState, estimate
 
     orbit, forces = overhead(SOLSTICE), ForceModel(degree=2, order=0, moon=False, radiation_pressure=False)
     times = SOLSTICE - np.linspace(0, DAY, 12)
     states = make_propagator(name, forces).propagate(SOLSTICE, orbit.state_si, 0, times)[0]
     values = np.column_stack(ra_dec(Sites.at(SITE, times).sight(states)[0]))
-    start = Estimate(Orbit(SOLSTICE, orbit.state_si + np.array([3e3, 0, 0, 0, 0.3, 0.1])), {})
+    start = BatchState(Orbit(SOLSTICE, orbit.state_si + np.array([3e3, 0, 0, 0, 0.3, 0.1])), {})
     angles = Angles(times, values, np.full(12, ARCSEC), [SITE] * 12)
     found = estimate(name, forces, start, angles, free_amr=False, free_biases=[], shadow_check_s=np.inf)
     assert np.linalg.norm(found.orbit.state_si - orbit.state_si) < 3
