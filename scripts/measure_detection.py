@@ -19,11 +19,12 @@ from orekit_iod.formats.images.frames import read_frame
 from orekit_iod.imaging.bank import balls, build_bank, default_threshold
 from orekit_iod.imaging.detection import detect
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, whole_frame
-from orekit_iod.imaging.knowledge import choose_prior
 from orekit_iod.imaging.particles import Cloud, Sampler
 from orekit_iod.imaging.search import prepare_field, scan, search, without_stars
 from orekit_iod.imaging.simulation import Handoff, observe, plant_streak, simulate_handoff
-from orekit_iod.imaging.view import View
+from orekit_iod.imaging.target import choose_prior
+from orekit_iod.imaging.view import FrameGeometry
+from orekit_iod.kernels.layout import AMR, STATE
 from orekit_iod.propagation import make_propagator
 
 SIGMA_PX = 2.5 / FWHM_PER_SIGMA
@@ -65,7 +66,7 @@ def rates(draws: int) -> None:
 
 def _cloud(case: Handoff, seed: int = 0) -> tuple[Sampler, Cloud]:
     prior = choose_prior(case.tracklet, None, None, None).prior
-    sampler = Sampler(prior, View.of(case.frame, case.station), make_propagator(), np.random.default_rng(seed))
+    sampler = Sampler(prior, FrameGeometry.of(case.frame, case.station), make_propagator(), np.random.default_rng(seed))
     return sampler, sampler.draw(5000)
 
 
@@ -78,7 +79,7 @@ def thresholds(draws: int) -> None:
     others = _cloud(case, 1)[1].seen
     whole = others.orbits[((others.paths > 10) & (others.paths < 1014)).all(axis=(1, 2))]
     chosen = whole[np.random.default_rng(2).choice(len(whole), draws)]
-    orbits = [case.orbit, *(Orbit(sampler.prior.epoch_s, orbit[:6], orbit[6]) for orbit in chosen)]
+    orbits = [case.orbit, *(Orbit(sampler.prior.epoch_s, orbit[STATE], orbit[AMR]) for orbit in chosen)]
     images = (plant_streak(blank, orbit, case.station, peak_counts=1, fwhm_px=2.5).pixels for orbit in orbits)
     fields = [Field.of(image, np.ones(image.shape, bool), SIGMA_PX) for image in images]
     exact = np.array([np.linalg.norm(field.residuals) for field in fields])
@@ -117,7 +118,7 @@ def speed() -> None:
         print(f"{name}: {time.process_time() - start:.3f} s, best SNR {best:.2f}")
 
 
-def orbit_through(view: View, xy: Floats, heading: float) -> Orbit:
+def orbit_through(view: FrameGeometry, xy: Floats, heading: float) -> Orbit:
     """The circular geosynchronous orbit that is at a pixel at mid-exposure, heading so many radians north of east."""
     line = view.directions(xy)
     site = view.observer_m[2]
@@ -131,7 +132,7 @@ def real(path: Path, draws: int) -> None:
     """Streaks of half the pixel noise at random places in the frame, each known by a tracklet of 30 to 120 min ago."""
     frame = read_frame(path)
     station = Station("SAAO", -32.3806, 20.8111, 1800.0)
-    view = View.of(frame, station)
+    view = FrameGeometry.of(frame, station)
     random = np.random.default_rng(0)
     noise = float(np.median(np.abs(np.diff(frame.pixels)))) / 0.6745 / np.sqrt(2)
     found = alarms = 0

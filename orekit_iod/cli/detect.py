@@ -99,7 +99,7 @@ def detect(
     from orekit_iod.formats.observations.files import read_observations
     from orekit_iod.formats.observations.stations import read_stations
     from orekit_iod.imaging.detection import detect
-    from orekit_iod.imaging.knowledge import choose_station
+    from orekit_iod.imaging.target import choose_station
 
     output.check()
     image = read_frame(frame, **vars(exposure))

@@ -89,7 +89,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Limits:
+class VisibilityOptions:
     min_elevation_deg: Annotated[float, Option(help="Least elevation of an object, in degrees.")] = 15.0
     max_sun_elevation_deg: Annotated[float, Option(help="Greatest elevation of the Sun, in degrees.")] = -12.0
     shadow: Annotated[bool, Option(help="Objects in Earth's shadow are not seen.")] = True
@@ -114,7 +114,7 @@ def simulate(
     output: Output,
     objects: Objects,
     schedule: Schedule,
-    limits: Limits,
+    limits: VisibilityOptions,
     errors: Errors,
     data: OrekitData,
     stations: Annotated[Path | None, Option(metavar="FILE", help="The station list. [default: Zimmerwald]")] = None,

@@ -8,11 +8,20 @@ from scipy import ndimage
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.errors import InputError
 
-_CELL_PX = 64
-# clipping again and again at 3 sigma leaves this much of a Gaussian's sigma
-_CLIP = 3.0
-_CLIPPED_SIGMA = 0.985
-_HOT = 5.0
+_CELL_PX = 64  # far wider than a star, and its 4,096 pixels give the noise to 1 %
+_CLIP = 3.0  # sigmas: sources are cut off, and nearly all noise is kept
+_CLIPPED_SIGMA = 0.985  # what clipping there again and again leaves of a Gaussian's sigma
+_HOT = 5.0  # sigmas, which noise reaches once in three million pixels
+_FLAT_PX = 5  # noise never leaves a square this wide of one value
+_SAMPLE_STEP = 7  # pixels: a first level needs only a sample, and an odd step does not keep to a few columns
+_DECILE_SIGMAS = 2.56  # from the first to the last decile of a Gaussian
+_LEAST_USABLE = 1 / 5  # of a cell; one with less takes its neighbour's level
+_REAL_STEP_SIGMAS = 4  # a cell that differs from its neighbours by more has a background of its own
+_SHARP = 0.35  # of the light that the optics put beside a peak: a source with less did not come through them
+_LINE_WINDOW = 15  # rows or columns whose median a bad one stands out from
+_PSF_SNR = 15.0  # in a fainter source the noise spoils the curvature of the peak
+_PSF_SOURCES = (3, 500)  # the fewest that have a median, and more than it needs
+_PSF_SIGMAS_PX = (0.5, 12.0)  # about the FWHMs that a user may give, 1 to 30 pixels
 
 
 def exposed(pixels: Floats) -> Flags:
@@ -20,7 +29,7 @@ def exposed(pixels: Floats) -> Flags:
     flat = np.zeros(pixels.shape, bool)
     flat[1:, 1:] = (pixels[1:, 1:] == pixels[:-1, 1:]) & (pixels[1:, 1:] == pixels[1:, :-1])
     if flat.any():
-        flat = ndimage.maximum_filter(ndimage.minimum_filter(flat, 5), 7)
+        flat = ndimage.maximum_filter(ndimage.minimum_filter(flat, _FLAT_PX), _FLAT_PX + 2)
     return np.isfinite(pixels) & ~flat
 
 
@@ -48,16 +57,17 @@ def whiten(pixels: Floats, usable: Flags) -> Floats:
         level = level[nearest]
         noise = noise[nearest]
         error = noise / math.sqrt(good.shape[-1])
-        residuals = residuals - spread(_smoothed(level, 4 * error))
-    return residuals / np.maximum(spread(_smoothed(noise, 4 * error)), np.float32(noise.min() / 2))
+        residuals = residuals - spread(_smoothed(level, _REAL_STEP_SIGMAS * error))
+    return residuals / np.maximum(spread(_smoothed(noise, _REAL_STEP_SIGMAS * error)), np.float32(noise.min() / 2))
 
 
 def _clipped(values: Floats, good: Flags) -> tuple[Floats, Floats, Flags]:
     """The mean and sigma of each cell, and whether it has the pixels for them."""
-    sample = np.sort(np.where(good[..., ::7], values[..., ::7], np.inf), axis=-1)
-    ranks = (good[..., ::7].sum(axis=-1, keepdims=True) * np.array([0.1, 0.5, 0.9])).astype(int)
+    sampled = good[..., ::_SAMPLE_STEP]
+    sample = np.sort(np.where(sampled, values[..., ::_SAMPLE_STEP], np.inf), axis=-1)
+    ranks = (sampled.sum(axis=-1, keepdims=True) * np.array([0.1, 0.5, 0.9])).astype(int)
     low, level, high = np.moveaxis(np.nan_to_num(np.take_along_axis(sample, ranks, -1), posinf=0), -1, 0)
-    noise = (high - low) / 2.56
+    noise = (high - low) / _DECILE_SIGMAS
     for _ in range(2):
         offsets = values - level[..., None]
         kept = good & (np.abs(offsets) <= _CLIP * noise[..., None])
@@ -67,7 +77,7 @@ def _clipped(values: Floats, good: Flags) -> tuple[Floats, Floats, Flags]:
         variance = np.einsum("...i,...i", offsets, offsets) / count - shift**2
         level = level + shift
         noise = np.sqrt(np.maximum(variance, 0)) / _CLIPPED_SIGMA
-    return level, noise, (count > values.shape[-1] / 5) & (noise > 0)
+    return level, noise, (count > _LEAST_USABLE * values.shape[-1]) & (noise > 0)
 
 
 def _smoothed(mesh: Floats, tolerance: Floats) -> Floats:
@@ -91,7 +101,7 @@ def _interpolation(size: int, count: int, side: int) -> Floats:
 def bad_pixels(residuals: Floats, usable: Flags, sigma_px: float) -> Flags:
     """Dead and hot pixels, rows and columns, and cosmic rays: whatever is sharper than the optics allow."""
     bad = usable & (residuals < -_HOT)
-    sharp = 0.35 * math.exp(-0.5 / sigma_px**2)
+    sharp = _SHARP * math.exp(-0.5 / sigma_px**2)
     y, x = np.nonzero(usable & (residuals > _HOT))
     padded = np.pad(np.where(usable, residuals, np.inf), 1, mode="reflect")
     beside = np.minimum(padded[y + 1, x] + padded[y + 1, x + 2], padded[y, x + 1] + padded[y + 2, x + 1]) / 2
@@ -99,7 +109,7 @@ def bad_pixels(residuals: Floats, usable: Flags, sigma_px: float) -> Flags:
     clipped = np.clip(residuals, -_CLIP, _CLIP) * usable
     for axis in (0, 1):
         lines = clipped.sum(axis=axis) / math.sqrt(clipped.shape[axis])
-        lines -= ndimage.median_filter(lines, 15, mode="mirror")
+        lines -= ndimage.median_filter(lines, _LINE_WINDOW, mode="mirror")
         beside = ndimage.correlate1d(lines, [0.5, 0, 0.5], mode="mirror")
         bad |= np.expand_dims((np.abs(lines) > 2 * _HOT) & (beside * np.sign(lines) < sharp * np.abs(lines)), axis)
     return bad
@@ -120,12 +130,13 @@ def measured_sigma(signal: Floats, blur_px: float) -> float | None:
 
     The logarithm of a Gaussian has the curvature -1/sigma². Its steepest direction serves for trails as for points.
     """
-    x, y = peaks(signal[1:-1, 1:-1], 15.0)[:500].T + 1
-    if len(x) < 3:
+    fewest, most = _PSF_SOURCES
+    x, y = peaks(signal[1:-1, 1:-1], _PSF_SNR)[:most].T + 1
+    if len(x) < fewest:
         return None
     patch = np.array([[np.log(np.maximum(signal[y + dy, x + dx], 1e-3)) for dx in (-1, 0, 1)] for dy in (-1, 0, 1)])
     xx = patch[1, 0] + patch[1, 2] - 2 * patch[1, 1]
     yy = patch[0, 1] + patch[2, 1] - 2 * patch[1, 1]
     xy = (patch[0, 0] + patch[2, 2] - patch[0, 2] - patch[2, 0]) / 4
     steepest = float(np.median(np.hypot((xx - yy) / 2, xy) - (xx + yy) / 2))
-    return math.sqrt(min(max(1 / max(steepest, 1e-3) - blur_px**2, 0.25), 144.0))
+    return math.sqrt(np.clip(1 / max(steepest, 1e-3) - blur_px**2, *np.square(_PSF_SIGMAS_PX)))

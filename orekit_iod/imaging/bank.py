@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.imaging.view import MIDDLE, NODES, View
+from orekit_iod.imaging.view import MIDDLE, NODES, FrameGeometry
 from orekit_iod.kernels.streaks import dissimilarities
 
 METRICS = ("shape", "published")
 PARTITIONS = ("ball", "hyperplane")
 _TRAPEZOID = np.array([0.5, *[1.0] * (len(NODES) - 2), 0.5]) / (len(NODES) - 1)
 _NEIGHBOURS = 16  # fewer particles say too little of where a template can appear
-_AREA_SIGMAS = 3.5
+_AREA_SIGMAS = 3.5  # an ellipse that holds 99.8 % of a Gaussian
+_ENDS_PER_MEAN = 4  # two straight streaks with one middle differ from end to end by four times their mean distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Bank:
         return np.column_stack([rows, start, stop]).astype(np.int64)[start < stop]
 
 
-def default_threshold(view: View, sigma_px: float) -> float:
+def default_threshold(view: FrameGeometry, sigma_px: float) -> float:
     """Arcs that lie half a sigma of the point-spread function apart on average, which costs at most 8 % of the SNR."""
     return 0.5 * sigma_px * view.pixel_rad * view.frame.exposure_s
 
@@ -64,7 +65,12 @@ def balls(arcs: Floats, exposure_s: float, threshold: float) -> Iterator[tuple[i
 
 
 def build_bank(
-    paths: Floats, view: View, threshold: float, margin_px: float, metric: str = "shape", partition: str = "ball"
+    paths: Floats,
+    view: FrameGeometry,
+    threshold: float,
+    margin_px: float,
+    metric: str = "shape",
+    partition: str = "ball",
 ) -> Bank:
     """One template for each partition of the paths.
 
@@ -95,7 +101,8 @@ def build_bank(
         for label, near in enumerate(neighbours)
     ]
     centres, spreads = map(np.array, zip(*areas, strict=True))
-    return Bank(shapes[pivots], centres, spreads, labels, 4 * threshold / view.frame.exposure_s / view.pixel_rad)
+    tolerance_px = _ENDS_PER_MEAN * threshold / view.frame.exposure_s / view.pixel_rad
+    return Bank(shapes[pivots], centres, spreads, labels, tolerance_px)
 
 
 def _ellipse(places: Floats, margin_px: float) -> tuple[Floats, Floats]:

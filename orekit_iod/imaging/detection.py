@@ -24,31 +24,24 @@ from orekit_iod.formats.text.files import FilePath
 from orekit_iod.imaging import update
 from orekit_iod.imaging.bank import METRICS, PARTITIONS, build_bank, default_threshold
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA
-from orekit_iod.imaging.knowledge import Knowledge, check_range, choose_prior, choose_station
 from orekit_iod.imaging.particles import Cloud, Particles, Sampler
 from orekit_iod.imaging.priors import GaussianPrior, shape_of
 from orekit_iod.imaging.result import Detection
 from orekit_iod.imaging.search import TESTS, Candidate, Outcome, prepare_field, search, without_stars
 from orekit_iod.imaging.stars import looks_like_stars
-from orekit_iod.imaging.view import MIDDLE, NODES, Tracking, View
+from orekit_iod.imaging.target import Target, check_range, choose_station, choose_target
+from orekit_iod.imaging.view import MIDDLE, NODES, FrameGeometry, Tracking
+from orekit_iod.kernels.layout import AMR, STATE, orbit_rows
 from orekit_iod.propagation import almanac, make_propagator
 from orekit_iod.report.detection import SearchPicture
 
 log = logging.getLogger(__name__)
-_SEEDS = 4
+_SEEDS = 4  # the heaviest particles each start a fit, since two tracklets may have several solutions
+_MARGIN_SIGMAS = 3  # of the station's astrometry, by which the plate solution may be off
 _COLUMNS = [
     *("time_utc", "ra_deg", "dec_deg", "snr", "p_value", "fisher_p_value", "sigma_along_arcsec", "sigma_across_arcsec"),
-    *(
-        "ra_rate_arcsec_s",
-        "dec_rate_arcsec_s",
-        "x_px",
-        "y_px",
-        "dx_px",
-        "dy_px",
-        "peak_pixel_snr",
-        "template",
-        "reason",
-    ),
+    *("ra_rate_arcsec_s", "dec_rate_arcsec_s", "x_px", "y_px", "dx_px", "dy_px", "peak_pixel_snr"),
+    *("template", "reason"),
 ]
 _POINT_COLUMNS = ["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object", "file", "line"]
 
@@ -97,21 +90,21 @@ def detect(
     check_range("the seed", seed, 0, 2**63)
     bounds = None if region is None else Region.named(region)
     frame = frame if isinstance(frame, Frame) else read_frame(frame)
-    known = choose_prior(prior, name, bounds, amr_m2_kg)
-    site = choose_station(station, known.tracklet.stations if known.tracklet else {})
-    view = View.of(frame, site, tracking, frame_aberration)
+    target = choose_target(prior, name, bounds, amr_m2_kg)
+    site = choose_station(station, target.tracklet.stations if target.tracklet else {})
+    view = FrameGeometry.of(frame, site, tracking, frame_aberration)
     if (sine := almanac.horizon_axes(site, view.middle_s)[2] @ view.axis) < 0:
         log.warning(
             "The frame looks %.0f° below the horizon. Check its time and station.", -np.degrees(np.arcsin(sine))
         )
-    mover = make_propagator(propagator, forces or known.forces)
+    dynamics = make_propagator(propagator, forces or target.forces)
     field = prepare_field(frame.pixels, fwhm_px, frame.fwhm_px)
-    sampler = Sampler(known.prior, view, mover, np.random.default_rng(seed))
+    sampler = Sampler(target.prior, view, dynamics, np.random.default_rng(seed))
     cloud = sampler.draw(particles)
 
     threshold_rad_s = threshold_rad_s or default_threshold(view, field.sigma_px)
     if margin_arcsec is None:
-        margin_arcsec = field.sigma_px * FWHM_PER_SIGMA * view.pixel_rad / ARCSEC + 3 * site.sigma_arcsec
+        margin_arcsec = field.sigma_px * FWHM_PER_SIGMA * view.pixel_rad / ARCSEC + _MARGIN_SIGMAS * site.sigma_arcsec
     bank = build_bank(
         cloud.seen.paths, view, threshold_rad_s, margin_arcsec * ARCSEC / view.pixel_rad, metric, partition
     )
@@ -122,18 +115,18 @@ def detect(
     outcome = search(field, bank, false_alarm, test)
 
     found = [candidate for candidate in outcome.candidates if not candidate.fault]
-    observations = _observations(found, known, view)
-    table = _particle_table(cloud.seen, 1 / max(len(cloud.seen), 1), bank.labels, known, view).assign(drawn="before")
+    observations = _observations(found, target, view)
+    table = _particle_table(cloud.seen, 1 / max(len(cloud.seen), 1), bank.labels, target, view).assign(drawn="before")
     narrowed = fitted = None
     if found:
         after, weights = update.posterior(sampler, cloud.seen, found[0].streak)
         if len(after):
-            redrawn = _particle_table(after, weights, found[0].template, known, view).assign(drawn="after")
+            redrawn = _particle_table(after, weights, found[0].template, target, view).assign(drawn="after")
             table = pd.concat([redrawn, table.assign(weight=0.0)], ignore_index=True)
             narrowed = update.narrowed_region(after.orbits, weights)
-            fitted = _orbit(after, weights, found[0], known, sampler, observations, amr_m2_kg)
+            fitted = _orbit(after, weights, found[0], target, sampler, observations, amr_m2_kg)
     objects = orbit_table([fitted[0]], [fitted[1] / ARCSEC]) if fitted else orbit_table([], [])
-    objects.insert(0, "object", known.label or known.name)
+    objects.insert(0, "object", target.label or target.name)
     peaks = pd.DataFrame([_row(found, view) for found in outcome.candidates], columns=_COLUMNS)
     detections = peaks[peaks["reason"] == ""].drop(columns="reason").reset_index(drop=True)
     figures = {
@@ -146,14 +139,14 @@ def detect(
         "masked_share": 1 - float(field.usable.mean()),
     }
     settings = {
-        **{"prior": known.name, "station": site.name, "region": bounds and asdict(bounds), "amr_m2_kg": amr_m2_kg},
+        **{"prior": target.name, "station": site.name, "region": bounds and asdict(bounds), "amr_m2_kg": amr_m2_kg},
         **{"start_utc": format_utc(frame.start_s)[0], "exposure_s": frame.exposure_s, "fwhm_px": fwhm_px},
         **{"tracking": tracking or frame.tracking_arcsec_s, "frame_aberration": frame_aberration},
-        **{"forces": asdict(mover.forces), "propagator": propagator, "particles": particles, "seed": seed},
+        **{"forces": asdict(dynamics.forces), "propagator": propagator, "particles": particles, "seed": seed},
         **{"metric": metric, "partition": partition, "threshold_rad_s": threshold_rad_s, "mask_stars": mask_stars},
         **{"margin_arcsec": margin_arcsec, "false_alarm": false_alarm, "test": test},
     }
-    whole = _ranges(cloud.whole, known, view)
+    whole = _ranges(cloud.whole, target, view)
     return Detection(
         detections.assign(tracklet=observations.table["tracklet"].unique()),
         peaks[peaks["reason"] != ""].reset_index(drop=True),
@@ -170,15 +163,15 @@ def detect(
     )
 
 
-def _observations(found: list[Candidate], known: Knowledge, view: View) -> Observations:
+def _observations(found: list[Candidate], target: Target, view: FrameGeometry) -> Observations:
     """Each detection as a tracklet. Only the strongest gets the prior's label."""
     stem = f"{view.station.name}-{re.sub('[-:]', '', format_utc(view.middle_s)[0][:-3])}"
     points = [
-        update.end_points(each.streak, view, f"{stem}-{k + 1}", "" if k else known.label)
+        update.end_points(each.streak, view, f"{stem}-{k + 1}", "" if k else target.label)
         for k, each in enumerate(found)
     ]
     table = pd.concat(points, ignore_index=True) if points else pd.DataFrame(columns=_POINT_COLUMNS)
-    earlier = known.tracklet or Observations(table[:0], {})
+    earlier = target.tracklet or Observations(table[:0], {})
     stations = {**earlier.stations, view.station.name: view.station}
     return Observations(table, stations, {**view.frame.inputs, **earlier.inputs})
 
@@ -187,21 +180,22 @@ def _orbit(
     after: Particles,
     weights: Floats,
     found: Candidate,
-    known: Knowledge,
+    target: Target,
     sampler: Sampler,
     observations: Observations,
     amr_m2_kg: float | None,
 ) -> tuple[Orbit, float] | None:
-    if isinstance(known.prior, GaussianPrior):
-        return update.updated_orbit(known.prior, sampler, found.streak)
-    assert known.tracklet
-    seeds = np.insert(after.orbits[np.argsort(-weights)[:_SEEDS]], 0, known.prior.epoch_s, axis=1)
-    ends = observations.table[:2].assign(tracklet=f"{known.name}+")
-    both = replace(observations, table=pd.concat([known.tracklet.table, ends]))
-    return update.orbit_from_tracklets(both, seeds, known.prior.region, amr_m2_kg, sampler.propagator)
+    if isinstance(target.prior, GaussianPrior):
+        return update.updated_orbit(target.prior, sampler, found.streak)
+    assert target.tracklet
+    heaviest = after.orbits[np.argsort(-weights)[:_SEEDS]]
+    seeds = orbit_rows(target.prior.epoch_s, heaviest[:, STATE], heaviest[:, AMR])
+    ends = observations.table[:2].assign(tracklet=f"{target.name}+")
+    both = replace(observations, table=pd.concat([target.tracklet.table, ends]))
+    return update.orbit_from_tracklets(both, seeds, target.prior.region, amr_m2_kg, sampler.propagator)
 
 
-def _row(found: Candidate, view: View) -> list[object]:
+def _row(found: Candidate, view: FrameGeometry) -> list[object]:
     streak = found.streak
     arc = view.directions(streak.path, NODES)
     before, after = sky_residuals(arc[[MIDDLE, MIDDLE]], arc[[0, -1]])
@@ -214,16 +208,16 @@ def _row(found: Candidate, view: View) -> list[object]:
     ]
 
 
-def _ranges(orbits: Floats, known: Knowledge, view: View) -> Floats:
+def _ranges(orbits: Floats, target: Target, view: FrameGeometry) -> Floats:
     """Range and range rate (n, 2) in km and km/s at the prior's epoch, from the tracklet's station or the frame's."""
-    station = known.tracklet.stations[known.tracklet.table["station"].iat[0]] if known.tracklet else view.station
-    relative = (orbits[:, :6] - almanac.station_states(station, known.prior.epoch_s)) / 1e3
+    station = target.tracklet.stations[target.tracklet.table["station"].iat[0]] if target.tracklet else view.station
+    relative = (orbits[:, STATE] - almanac.station_states(station, target.prior.epoch_s)) / 1e3
     ranges = np.linalg.norm(relative[:, :3], axis=1)
     return np.column_stack([ranges, np.sum(relative[:, :3] * relative[:, 3:], axis=1) / ranges])
 
 
 def _particle_table(
-    particles: Particles, weights: ArrayLike, templates: ArrayLike, known: Knowledge, view: View
+    particles: Particles, weights: ArrayLike, templates: ArrayLike, target: Target, view: FrameGeometry
 ) -> pd.DataFrame:
     inverse_a, e, i = shape_of(particles.orbits)
     return pd.DataFrame(
@@ -231,10 +225,10 @@ def _particle_table(
             "weight": weights,
             "template": templates,
             **dict(zip(["x_px", "y_px"], particles.paths[:, MIDDLE].T, strict=True)),
-            **dict(zip(["range_km", "range_rate_km_s"], _ranges(particles.orbits, known, view).T, strict=True)),
-            "epoch_utc": format_utc(known.prior.epoch_s)[0],
-            **dict(zip(STATE_COLUMNS, particles.orbits[:, :6].T / 1e3, strict=True)),
-            **{"amr_m2_kg": particles.orbits[:, 6], "a_km": 1e-3 / inverse_a, "e": e, "i_deg": np.degrees(i)},
+            **dict(zip(["range_km", "range_rate_km_s"], _ranges(particles.orbits, target, view).T, strict=True)),
+            "epoch_utc": format_utc(target.prior.epoch_s)[0],
+            **dict(zip(STATE_COLUMNS, particles.orbits[:, STATE].T / 1e3, strict=True)),
+            **{"amr_m2_kg": particles.orbits[:, AMR], "a_km": 1e-3 / inverse_a, "e": e, "i_deg": np.degrees(i)},
         }
     )
 

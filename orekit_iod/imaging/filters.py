@@ -19,6 +19,9 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _LEAST_COVER = 0.3  # of a template that must lie on usable pixels
 _FOURIER_COST = 250  # of one pixel of a transform, in taps
 _TO_POWERS = np.linalg.inv(np.vander(NODES))
+_BLUR_SIGMAS = 3.5  # beyond this the point-spread function is 0.2 % of its peak
+_LEAST_OVERLAP = 1e-3  # pixels that overlap less add next to nothing to a template's energy
+_SPACING_PX = 0.5  # of a template's points, so that no pixel on the line is skipped
 
 
 def points_along(path: Floats, spacing: float) -> Floats:
@@ -34,7 +37,7 @@ def length_of(path: Floats) -> float:
 @cache
 def _blur(sigma_px: float) -> Floats:
     """The point-spread function along one axis, with a unit sum of squares."""
-    reach = math.ceil(3.5 * sigma_px)
+    reach = math.ceil(_BLUR_SIGMAS * sigma_px)
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_px) ** 2)
     return profile / np.linalg.norm(profile)
 
@@ -42,7 +45,7 @@ def _blur(sigma_px: float) -> Floats:
 @cache
 def _overlap(sigma_px: float) -> Floats:
     overlap = np.correlate(_blur(sigma_px), _blur(sigma_px), "full")[len(_blur(sigma_px)) - 1 :]
-    return overlap[overlap > 1e-3]
+    return overlap[overlap > _LEAST_OVERLAP]
 
 
 def _blurred(image: Floats, profile: Floats) -> Floats:
@@ -60,7 +63,7 @@ class Template:
 
     @classmethod
     def of(cls, path: Floats, sigma_px: float) -> "Template":
-        return cls(*line_taps(points_along(path, 0.5), _overlap(sigma_px)))
+        return cls(*line_taps(points_along(path, _SPACING_PX), _overlap(sigma_px)))
 
 
 @dataclass(frozen=True, eq=False)

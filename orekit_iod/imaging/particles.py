@@ -14,12 +14,17 @@ from orekit_iod.core.angles import apparent_directions
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.imaging.priors import OrbitPrior, violation
-from orekit_iod.imaging.view import MIDDLE, View
+from orekit_iod.imaging.view import MIDDLE, FrameGeometry
+from orekit_iod.kernels.layout import AMR, STATE
 from orekit_iod.propagation.protocol import Propagator
 
-_KEPT = 0.15  # of the particles, at each step
-_RAREST = 1e-7
 Score = Callable[[Floats], Floats]
+_KEPT = 0.15  # of the particles, at each step: fewer would close in faster, but leave few distinct ones
+_RAREST = 1e-7  # a smaller share of the prior counts as none
+_FIRST_DRAWS = 10  # for each particle: they need no propagation, and most of them are not bound
+_ENOUGH = 0.9  # of the particles wanted: so many independent draws are better than a full count of copies
+_MOVES = 3  # Metropolis steps that part the copies; the last set, which is the result, gets one more
+_LOG_STRIDES = (-1.7, 0)  # a fiftieth to the whole of a difference, since the set's thickness is not known
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +32,7 @@ class Particles:
     """Orbits of a prior that are in a frame at mid-exposure."""
 
     normals: Floats  # (n, d), from which the prior makes them
-    orbits: Floats  # (n, 7): state and area-to-mass ratio at the prior's epoch
+    orbits: Floats  # (n, SIZE): parameter vectors at the prior's epoch
     paths: Floats  # (n, 5, 2)
 
     def __len__(self) -> int:
@@ -39,7 +44,7 @@ class Particles:
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    whole: Floats  # (n, 7), orbits of the whole prior
+    whole: Floats  # (n, SIZE), orbits of the whole prior
     seen: Particles
     share: float  # of the prior, that is in the frame
     miss_rad: float  # how near the prior comes to the frame, if it misses
@@ -48,13 +53,13 @@ class Cloud:
 @dataclass(frozen=True, eq=False)
 class Sampler:
     prior: OrbitPrior
-    view: View
+    view: FrameGeometry
     propagator: Propagator
     random: np.random.Generator
 
     def draw(self, count: int) -> Cloud:
         """`count` particles of the whole prior, and about as many of the part that is in the frame."""
-        draws = self.random.standard_normal((10 * count, self.prior.dimensions))
+        draws = self.random.standard_normal((_FIRST_DRAWS * count, self.prior.dimensions))
         normals, _, _ = _confine(draws, self._violation, count, self.random)
         if not len(normals):
             raise InputError(
@@ -74,7 +79,7 @@ class Sampler:
         return Particles(normals, orbits, self.view.paths(self.view.arcs(self.moved(orbits, self.view.times_s))))
 
     def moved(self, orbits: Floats, times_s: Floats) -> Floats:
-        return self.propagator.propagate(self.prior.epoch_s, orbits[:, :6], orbits[:, 6], times_s)
+        return self.propagator.propagate(self.prior.epoch_s, orbits[:, STATE], orbits[:, AMR], times_s)
 
     def _violation(self, normals: Floats) -> Floats:
         return violation(self.prior.orbits(normals), self.prior.region)
@@ -98,12 +103,12 @@ def _confine(normals: Floats, score: Score, count: int, random: np.random.Genera
         if not len(kept) or (level > 0 and len(kept) > len(scores) / 2):
             break
         share *= len(kept) / len(scores)
-        if level == 0 and len(kept) >= 0.9 * count:
+        if level == 0 and len(kept) >= _ENOUGH * count:
             return normals[kept[:count]], share, 0.0
         copies = np.resize(random.permutation(kept), count)
         normals = normals[copies]
         scores = scores[copies]
-        for _ in range(3 if level else 4):
+        for _ in range(_MOVES if level else _MOVES + 1):
             _move(normals, scores, score, level, random)
         if level == 0:
             return normals, share, 0.0
@@ -113,7 +118,7 @@ def _confine(normals: Floats, score: Score, count: int, random: np.random.Genera
 def _move(normals: Floats, scores: Floats, score: Score, level: float, random: np.random.Generator) -> None:
     """One Metropolis step in place, along the difference of two other particles, so that it follows a thin set."""
     count = len(normals)
-    stride = 10 ** random.uniform(-1.7, 0, (count, 1))
+    stride = 10 ** random.uniform(*_LOG_STRIDES, (count, 1))
     tried = normals + stride * (normals[random.permutation(count)] - normals[random.permutation(count)])
     likely = np.flatnonzero(np.sum(tried**2 - normals**2, axis=1) < 2 * random.exponential(size=count))
     reached = score(tried[likely])

@@ -10,13 +10,16 @@ from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised, sky_axes
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.orbit import Orbit, conic_shape
 from orekit_iod.core.region import Region
+from orekit_iod.kernels.layout import POSITION, ROW_PARAMETERS, SIZE, STATE, VELOCITY, orbit_rows
 from orekit_iod.tracklets.attributable import Attributable
 
-LOWEST_PERIGEE_M = EARTH_RADIUS + 100e3
-_RANGES_M = np.geomspace(1e5, 4e8, 2000)
+LOWEST_PERIGEE_M = EARTH_RADIUS + 100e3  # below this the atmosphere ends an orbit at once
+_RANGES_M = np.geomspace(1e5, 4e8, 2000)  # from there to the Moon
 _FASTEST_M_S = 11700.0  # the speed of escape, and the station's own
+_RATE_SIGMAS = 4  # the true angular rate may be this much slower than the measured one, and so allow a longer range
+_RANGE_STEP = 1.01  # more than the ratio of neighbours in _RANGES_M, so the true limit lies within
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +29,14 @@ class AdmissiblePrior:
     attributable: Attributable
     region: Region | None
     amr_m2_kg: float
-    dimensions = 6
+    dimensions = 6  # range, range rate, and the noise of two angles and two rates
 
     @property
     def epoch_s(self) -> float:
         return float(self.attributable.epoch_s)
 
     def orbits(self, normals: Floats) -> Floats:
-        """States and area-to-mass ratios (n, 7). The first two numbers give range and range rate, the rest noise."""
+        """Parameter vectors (n, SIZE). The first two numbers give range and range rate, the rest noise."""
         seen = self.attributable
         noise = normals[:, 2:] @ np.linalg.cholesky(seen.covariance).T
         axes = np.array(sky_axes(seen.direction))
@@ -44,16 +47,16 @@ class AdmissiblePrior:
         shares = ndtr(normals[:, :2])
         ranges = _RANGES_M[0] + shares[:, 0] * (self._farthest_m - _RANGES_M[0])
         states = noisy.states(ranges, (2 * shares[:, 1] - 1) * _FASTEST_M_S)
-        return np.column_stack([states, np.full(len(states), self.amr_m2_kg)])
+        return orbit_rows(self.epoch_s, states, self.amr_m2_kg)[:, ROW_PARAMETERS]
 
     @cached_property
     def _farthest_m(self) -> float:
         """The range beyond which the motion across the sky alone is an escape (eq. 43)."""
         seen = self.attributable
         states = seen.states(_RANGES_M, -seen.observer_si[3:] @ seen.direction)
-        slowest = np.maximum(np.linalg.norm(states[:, 3:], axis=1) - 4 * seen.rate_sigma * _RANGES_M, 0)
+        slowest = np.maximum(np.linalg.norm(states[:, 3:], axis=1) - _RATE_SIGMAS * seen.rate_sigma * _RANGES_M, 0)
         bound = slowest**2 < 2 * MU / np.linalg.norm(states[:, :3], axis=1)
-        return 1.01 * float(_RANGES_M[bound].max(initial=_RANGES_M[1]))
+        return _RANGE_STEP * float(_RANGES_M[bound].max(initial=_RANGES_M[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ class GaussianPrior:
 
     orbit: Orbit
     region: Region | None
-    dimensions = 7
+    dimensions = SIZE
 
     @property
     def epoch_s(self) -> float:
@@ -80,7 +83,8 @@ class GaussianPrior:
         return sigmas[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
     def orbits(self, normals: Floats) -> Floats:
-        return np.append(self.orbit.state_si, self.orbit.amr_m2_kg) + normals @ self.root.T
+        mean = orbit_rows(self.epoch_s, self.orbit.state_si, self.orbit.amr_m2_kg)[ROW_PARAMETERS]
+        return mean + normals @ self.root.T
 
 
 OrbitPrior = AdmissiblePrior | GaussianPrior
@@ -88,12 +92,9 @@ OrbitPrior = AdmissiblePrior | GaussianPrior
 
 def shape_of(orbits: Floats) -> tuple[Floats, Floats, Floats]:
     """The inverse semimajor axis, the eccentricity and the inclination of any conic."""
-    position = orbits[:, :3]
-    velocity = orbits[:, 3:6]
-    inverse_a = 2 / np.linalg.norm(position, axis=1) - np.sum(velocity**2, axis=1) / MU
-    momentum = np.cross(position, velocity)
-    e = np.sqrt(np.maximum(1 - np.sum(momentum**2, axis=1) / MU * inverse_a, 0))
-    return inverse_a, e, np.arctan2(np.hypot(momentum[:, 0], momentum[:, 1]), momentum[:, 2])
+    inverse_a, e_cos, e_sin = conic_shape(orbits[:, STATE])
+    momentum = np.cross(orbits[:, POSITION], orbits[:, VELOCITY])
+    return inverse_a, np.hypot(e_cos, e_sin), np.arctan2(np.hypot(momentum[:, 0], momentum[:, 1]), momentum[:, 2])
 
 
 def violation(orbits: Floats, region: Region | None) -> Floats:

@@ -1,6 +1,5 @@
 """What a search of one frame found."""
 
-import io
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -85,9 +84,9 @@ class Detection:
             "objects.csv": self.objects,
         }
         if figure:
-            png = io.BytesIO()
-            self.figure().savefig(png, format="png", dpi=100)
-            files["detection.png"] = png.getvalue()
+            from orekit_iod.report.page import png
+
+            files["detection.png"] = png(self.figure(), dpi=100)
         summary = {**self.search, "reason": self.reason, "region": self.region and asdict(self.region)}
         record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": summary}
         write_results(folder, "detect", files, record, overwrite=overwrite)

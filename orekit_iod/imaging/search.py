@@ -18,12 +18,23 @@ from orekit_iod.imaging.view import MIDDLE
 
 log = logging.getLogger(__name__)
 TESTS = ("snr", "fisher")
-USUAL_FWHM_PX = 2.5
+USUAL_FWHM_PX = 2.5  # of a well-sampled camera
 _UNEVEN = "its light lies in one part of the template"
 _OTHER_SHAPE = "its length or direction is not the template's"
-_MOST_CANDIDATES = 20
-_CORE_SIGMA = 0.9546  # of a unit Gaussian cut off at 2.5
+_MOST_CANDIDATES = 20  # each costs a fit and a new scan, and a crowded frame would never end
 _DISAGREEMENT = 18.4  # χ² of two numbers, once in 10,000
+_CORE_CUT = 2.5  # sigmas: the noise is judged by the core, because the tails hold the sources
+_CORE_SIGMA = 0.9546  # of a unit Gaussian cut off there
+_CORE_ROUNDS = 8  # the cut moves with the estimate
+_NOISE_ROWS = 256  # a sample of the frame is enough for one number
+_LEAST_UNMASKED = 0.5  # of the frame, for the background to be measured again without the stars
+_WORTH_REMEASURING = 0.003  # of the frame: stars that cover less have hardly lifted the background
+_PATCH_SNR = 3  # the outline of a patch of light
+_PLAIN_SNR = 6  # noise does not reach it, so a patch that does is a source
+_LENGTH_ERROR = 0.01  # of a streak's length, allowed for errors that grow with it
+# The most doubt about its ends that a streak may plead: a share of its length, plus sigmas of the spread function.
+_LOOSEST_SHARE = 0.15
+_LOOSEST_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +72,7 @@ def prepare_field(pixels: Floats, fwhm_px: float | None, stated_fwhm_px: float |
 def without_stars(field: Field, star_path: Floats, bank: Bank) -> Field:
     """The field with its stars masked, and their light out of the background."""
     clean = mask_stars(field, star_path, bank.paths)
-    if 0.5 < clean.usable.mean() < field.usable.mean() - 0.003:
+    if _LEAST_UNMASKED < clean.usable.mean() < field.usable.mean() - _WORTH_REMEASURING:
         return Field.of(background.whiten(clean.residuals, clean.usable), clean.usable, clean.sigma_px)
     return clean
 
@@ -133,9 +144,9 @@ def scan(
 
 def _bright_patches(field: Field, path: Floats) -> Flags:
     """The whole of each patch of light that is plain to see on a path, with a rim."""
-    patches = ndimage.label(field.signal > 3)[0]
+    patches = ndimage.label(field.signal > _PATCH_SNR)[0]
     x, y = np.clip(np.rint(points_along(path, 1.0)), 0, np.array(patches.shape[::-1]) - 1).astype(int).T
-    touched = patches[y, x][field.signal[y, x] > 6]
+    touched = patches[y, x][field.signal[y, x] > _PLAIN_SNR]
     return ndimage.maximum_filter(np.isin(patches, touched), 2 * math.ceil(field.sigma_px) + 1) & field.usable
 
 
@@ -150,12 +161,12 @@ def _light(field: Field, path: Floats) -> Flags:
 def _excess_noise(field: Field, template: Template) -> float:
     """By how much a template's output scatters more than in white noise, from faint stars or correlated pixels."""
     height, width = field.usable.shape
-    rows = np.arange(0, height, max(height // 256, 1))
+    rows = np.arange(0, height, max(height // _NOISE_ROWS, 1))
     snr = field.snr(template, np.column_stack([rows, np.zeros_like(rows), np.full_like(rows, width)]))
     squares = snr[snr != 0] ** 2
     factor = 1.0
-    for _ in range(8):
-        core = squares[squares < (2.5 * factor) ** 2]
+    for _ in range(_CORE_ROUNDS):
+        core = squares[squares < (_CORE_CUT * factor) ** 2]
         factor = max(math.sqrt(core.sum() / max(len(core), 1)) / _CORE_SIGMA, 1.0)
     return factor
 
@@ -167,10 +178,11 @@ def _fault(strip: Strip, streak: Streak, bank: Bank, index: int, passes_fisher: 
     if not passes_fisher:
         return "it fails Fisher's test"
     expected = bank.paths[index, -1] - bank.paths[index, 0]
-    slack = (bank.tolerance_px**2 / 4 + strip.sigma**2 / 4) * np.eye(2) + 0.01**2 * np.outer(expected, expected)
+    slack = (bank.tolerance_px**2 / 4 + strip.sigma**2 / 4) * np.eye(2)
+    slack += _LENGTH_ERROR**2 * np.outer(expected, expected)
     # A bad row runs out of the frame at both ends, and must not pass because its length is so uncertain.
     variances, axes = np.linalg.eigh(streak.vector_covariance)
-    capped = axes * np.minimum(variances, (0.15 * strip.length + 3 * strip.sigma) ** 2) @ axes.T
+    capped = axes * np.minimum(variances, (_LOOSEST_SHARE * strip.length + _LOOSEST_SIGMAS * strip.sigma) ** 2) @ axes.T
     if _chi2(streak.vector - expected, capped + slack) > _DISAGREEMENT:
         return _OTHER_SHAPE
     room = 2 * (bank.spreads[index] + _DISAGREEMENT * streak.centre_covariance)

@@ -20,12 +20,16 @@ from orekit_iod.formats.observations.files import read_observations, write_obser
 from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.formats.text.output import write_file
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, points_along
-from orekit_iod.imaging.view import MIDDLE, Tracking, View
+from orekit_iod.imaging.view import MIDDLE, FrameGeometry, Tracking
 from orekit_iod.propagation import almanac, make_propagator
 
-# counts
-_SKY = 1000.0
-_NOISE = 10.0
+_SKY_COUNTS = 1000.0
+_NOISE_COUNTS = 10.0
+_FAINTEST_STAR = 0.5  # its peak over the noise, so that some stars are too faint to mask
+_STAR_POWER = -1.3  # of a uniform number, so that each magnitude holds about twice the stars of the one before
+_RAREST_STAR = 1e-4  # which ends that law 13 magnitudes above the faintest
+_SPOT_STEP_PX = 0.25  # well under the narrowest spot's sigma, so the streak is smooth
+_SPOT_SIGMAS = 6  # beyond this even the brightest star is far below the noise
 
 
 def simulate_frame(
@@ -57,25 +61,24 @@ def simulate_frame(
     wcs.wcs.radesys = "ICRS"
     wcs.wcs.cdelt = np.array([-1, 1]) * math.degrees(2 * math.tan(math.radians(field_deg) / 2)) / size_px
     wcs.wcs.crpix = (size_px + 1) / 2 + np.array(offset_px)
-    pixels = _SKY + _NOISE * random.standard_normal((size_px, size_px), np.float32)
+    pixels = _SKY_COUNTS + _NOISE_COUNTS * random.standard_normal((size_px, size_px), np.float32)
     frame = Frame(pixels, wcs, parse_utc(start_utc), exposure_s, fwhm_px=fwhm_px)
-    view = View.of(frame, station)
+    view = FrameGeometry.of(frame, station)
     wcs.wcs.crval = np.degrees(ra_dec(_arc(orbit, view)[MIDDLE] - view.aberration))
-    view = View.of(frame, station, tracking)
+    view = FrameGeometry.of(frame, station, tracking)
     east, north = (float(np.cross(view.spin, view.axis) @ axis) / ARCSEC for axis in sky_axes(view.axis))
-    # Each magnitude holds about twice the stars of the one before.
-    for peak in 0.5 * _NOISE * random.uniform(1e-4, 1, stars) ** -1.3:
+    for peak in _FAINTEST_STAR * _NOISE_COUNTS * random.uniform(_RAREST_STAR, 1, stars) ** _STAR_POWER:
         _draw(pixels, view.star_path + random.uniform(0, size_px, 2), peak, fwhm_px)
-    pixels[*random.integers(size_px, size=(2, hot_pixels))] += _NOISE * 10 ** random.uniform(1, 3, hot_pixels)
+    pixels[*random.integers(size_px, size=(2, hot_pixels))] += _NOISE_COUNTS * 10 ** random.uniform(1, 3, hot_pixels)
     frame = replace(frame, tracking_arcsec_s=(east, north))
-    return plant_streak(frame, orbit, station, peak_counts=peak_snr * _NOISE, fwhm_px=fwhm_px)
+    return plant_streak(frame, orbit, station, peak_counts=peak_snr * _NOISE_COUNTS, fwhm_px=fwhm_px)
 
 
 def plant_streak(frame: Frame, orbit: Orbit, station: Station, *, peak_counts: float, fwhm_px: float) -> Frame:
     """A copy of any frame with an orbit's streak added, whose brightest pixel is `peak_counts`."""
     if not (1 <= fwhm_px <= 30 and 0 <= peak_counts < math.inf):
         raise InputError("no such streak can be drawn.", "Give a FWHM of 1 to 30 pixels and a peak of 0 or more.")
-    view = View.of(frame, station)
+    view = FrameGeometry.of(frame, station)
     pixels = frame.pixels.copy()
     arc = _arc(orbit, view)
     if not (view.outside(arc) <= 0).any():
@@ -84,15 +87,15 @@ def plant_streak(frame: Frame, orbit: Orbit, station: Station, *, peak_counts: f
     return replace(frame, pixels=pixels, inputs={})
 
 
-def _arc(orbit: Orbit, view: View) -> Floats:
+def _arc(orbit: Orbit, view: FrameGeometry) -> Floats:
     return view.arcs(make_propagator().propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, view.times_s)[0])
 
 
 def _draw(pixels: Floats, path: Floats, peak: float, fwhm_px: float) -> None:
     """Add a Gaussian spot that moves along a path."""
     sigma = fwhm_px / FWHM_PER_SIGMA
-    points = points_along(path, 0.25)
-    limits = [points.min(axis=0) - 6 * sigma, points.max(axis=0) + 6 * sigma + 1]
+    points = points_along(path, _SPOT_STEP_PX)
+    limits = [points.min(axis=0) - _SPOT_SIGMAS * sigma, points.max(axis=0) + _SPOT_SIGMAS * sigma + 1]
     (left, bottom), (right, top) = np.clip(limits, 0, pixels.shape[::-1]).astype(int)
     columns = np.exp(-0.5 * ((np.arange(left, right) - points[:, :1]) / sigma) ** 2)
     rows = np.exp(-0.5 * ((np.arange(bottom, top) - points[:, 1:]) / sigma) ** 2)

@@ -9,9 +9,20 @@ from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, points_a
 from orekit_iod.imaging.view import NODES
 
 _FAINTEST = 4.2  # SNR: noise alone reaches it some ten times in a million pixels
-_ROUNDS = 4
+_ROUNDS = 4  # each uncovers the fainter neighbours of the stars just masked
 _RIVAL_FWHMS = 8  # a piece of streak this long is plainly no star
 _RADII = np.geomspace(2, 40, 20)  # in sigmas of the point-spread function
+_TRAIL_STEP_SIGMAS = 1.5  # less than a FWHM, so a rival is tried on every part of a star's trail
+_FAINTEST_MASK_SIGMAS = 2.3  # where the faintest star has fallen to 7 % of its peak
+_WING_POWER = 0.3  # a mask grows as the SNR to this power, which suits wings that fall about as the radius cubed
+_ALIKE_FWHMS = 1.5  # streaks whose ends differ by less overlap too much to be told apart
+_RIVAL_SHIFTS = (-0.4, 0, 0.4)  # of a piece's length: the source is near its start, its middle or its end
+_ELONGATED = 1.15  # a round source gives the same SNR lengthwise and crosswise, but for noise
+_TRAILED_SIGMAS = 4  # a longer source is a line, whose outline is its two sides
+_OUTLINE = 24  # points
+_OUTLINE_REACH = 0.45  # of a line's length from its middle, which stops short of the fading ends
+_DARK_SNR = 1.2  # noise stays below it at nearly nine points in ten
+_DARK_RANK = 2 * _OUTLINE // 3  # the brightest third of an outline may lie on a neighbour
 
 
 def mask_stars(field: Field, star_path: Floats, object_paths: Floats) -> Field:
@@ -21,7 +32,7 @@ def mask_stars(field: Field, star_path: Floats, object_paths: Floats) -> Field:
     """
     star = Template.of(star_path, field.sigma_px)
     rivals = _rivals(object_paths, field.sigma_px * FWHM_PER_SIGMA)
-    trail = points_along(star_path, 1.5 * field.sigma_px)
+    trail = points_along(star_path, _TRAIL_STEP_SIGMAS * field.sigma_px)
     for _ in range(_ROUNDS):
         snr = field.snr_map(star)
         places = peaks(snr, _FAINTEST)
@@ -32,7 +43,7 @@ def mask_stars(field: Field, star_path: Floats, object_paths: Floats) -> Field:
         if not starlike.any():
             break
         # Real wings fall as a power of the radius. This bound keeps a faint star's mask from growing on other light.
-        widest = 2.3 * field.sigma_px * (heights[starlike] / _FAINTEST) ** 0.3
+        widest = _FAINTEST_MASK_SIGMAS * field.sigma_px * (heights[starlike] / _FAINTEST) ** _WING_POWER
         field = field.without(light_of(field, places[starlike].astype(float), star_path[-1] - star_path[0], widest))
     return field
 
@@ -42,7 +53,7 @@ def looks_like_stars(star_path: Floats, object_paths: Floats, sigma_px: float) -
     star = star_path[-1] - star_path[0]
     vectors = object_paths[:, -1] - object_paths[:, 0]
     apart = np.minimum(np.linalg.norm(vectors - star, axis=1), np.linalg.norm(vectors + star, axis=1))
-    return apart < 1.5 * FWHM_PER_SIGMA * sigma_px
+    return apart < _ALIKE_FWHMS * FWHM_PER_SIGMA * sigma_px
 
 
 def _rivals(paths: Floats, fwhm_px: float) -> Floats:
@@ -58,12 +69,12 @@ def _rival_snr(field: Field, trails: Floats, vector: Floats) -> Floats:
 
     def best(piece: Floats) -> Floats:
         template = Template.of(NODES[:, None] * piece, field.sigma_px)
-        return field.snr_at(template, trails[:, :, None] + np.outer([-0.4, 0, 0.4], piece)).max(axis=(1, 2))
+        return field.snr_at(template, trails[:, :, None] + np.outer(_RIVAL_SHIFTS, piece)).max(axis=(1, 2))
 
     snr = best(vector)
     if trails.shape[1] <= 2 and np.hypot(*vector) > FWHM_PER_SIGMA * field.sigma_px:
         # A bloated star or a galaxy also suits a streak better than a point, but suits it crosswise as well.
-        snr *= snr > 1.15 * best(vector[::-1] * [-1, 1])
+        snr *= snr > _ELONGATED * best(vector[::-1] * [-1, 1])
     return snr
 
 
@@ -73,17 +84,18 @@ def light_of(field: Field, centres: Floats, vector: Floats, widest: Floats | flo
     Each mask grows until most of its outline is dark, so it takes in a bright star's wings but not a streak beside it.
     """
     length = float(np.hypot(*vector))
-    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False) + np.arctan2(vector[1], vector[0])
+    angles = np.linspace(0, 2 * np.pi, _OUTLINE, endpoint=False) + np.arctan2(vector[1], vector[0])
     outward = np.column_stack([np.cos(angles), np.sin(angles)])
-    if length > 4 * field.sigma_px:
-        outward = np.tile(outward[[6, 18]], (12, 1))
+    if length > _TRAILED_SIGMAS * field.sigma_px:
+        outward = np.tile(outward[[_OUTLINE // 4, 3 * _OUTLINE // 4]], (_OUTLINE // 2, 1))
+    spine = np.outer(np.linspace(-_OUTLINE_REACH, _OUTLINE_REACH, _OUTLINE), vector)
     radii = np.zeros(len(centres))
     growing = np.arange(len(centres))
     for radius in _RADII * field.sigma_px:
-        outline = centres[growing, None] + np.outer(np.linspace(-0.45, 0.45, 24), vector) + radius * outward
+        outline = centres[growing, None] + spine + radius * outward
         light = ndimage.map_coordinates(field.signal, [outline[..., 1], outline[..., 0]], order=0)
         radii[growing] = radius + 0.5 * field.sigma_px
-        growing = growing[np.sort(light, axis=1)[:, 16] > 1.2]
+        growing = growing[np.sort(light, axis=1)[:, _DARK_RANK] > _DARK_SNR]
     masked = np.zeros(field.usable.shape, bool)
     for centre, radius in zip(centres, np.minimum(radii, widest), strict=True):
         reach = np.abs(vector) / 2 + radius + 1

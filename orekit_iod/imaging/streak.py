@@ -12,6 +12,19 @@ from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, length_of
 from orekit_iod.imaging.view import MIDDLE, NODES
 
 _SHORT_FWHMS = 3  # the ends of a shorter streak blur into each other
+_STRIP_SIGMAS = 6  # to either side: the streak's own light, and room for the fit to move it
+_FISHER_LIGHT = 0.3  # of the peak: dimmer pixels would add more noise than signal to a test that weighs all alike
+_UNEVEN_SHARE = 0.75  # of the light in one third of a template, where an even streak has 0.33 and a star all
+_END_ROUNDS = 4  # each can lengthen a streak by its template's length at either end
+_SETTLED_SIGMAS = 2  # ends that moved less, together, are within reach of least squares
+_RAGGED_SIGMAS = 0.7  # an end that is less certain than this has several peaks of likelihood
+_SHORT_SIGMAS = 3  # the doubt about a short streak's length at an SNR of 1; it falls as the root of the SNR
+_FREE_SIGMAS = 1.5  # the width of the pull on an end: about as far as the pixels under it can guide a fit
+_HELD_SIGMAS = 0.1  # and on one that must stay where the scan put it
+_LIT = 0.1  # of the peak: only these pixels can show that the model of the streak misfits
+_PLACES_PER_SIGMA = 1.5  # that are tried for an end, which the blur hides any finer detail of
+_MOST_PLACES = 900  # their pairs grow as the square
+_LENGTH_SPREAD = 0.2  # of the template's length: the width of the prior on the streak's
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +69,7 @@ class Strip:
         self.axes = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
         self.bend = path - self.origin - np.outer(NODES, path[-1] - path[0])
         sag = float(self.bend[MIDDLE] @ self.axes[1])
-        width = 6 * self.sigma
+        width = _STRIP_SIGMAS * self.sigma
         self.reach = self.length / 2 + beyond_px + width
         box = np.abs(self.axes).T @ [self.reach, width + abs(sag)]
         corners = np.clip([self.origin - box, self.origin + box + 1], 0, field.usable.shape[::-1]).astype(int)
@@ -89,7 +102,7 @@ class Strip:
 
 def fisher_p_value(strip: Strip, noise: float) -> float:
     """Fisher's combination (Murphy 2015, eqs. 27 and 29) of the n bright pixels of a template: χ², 2n degrees."""
-    values = strip.values[strip.image(strip.ends) > 0.3]
+    values = strip.values[strip.image(strip.ends) > _FISHER_LIGHT]
     freedom = 2 * len(values)
     excess = -2 * log_ndtr(-values).sum() - freedom
     return float(chdtrc(freedom, freedom + excess / noise)) if freedom else 1.0
@@ -104,7 +117,7 @@ def is_even(strip: Strip) -> bool:
     weights = np.cumsum(image**2)
     light = np.cumsum(image * strip.values[order])
     ninths = np.interp(np.linspace(0, weights[-1], 10), weights, light)
-    return bool((ninths[3:] - ninths[:-3]).max() < 0.75 * light[-1])
+    return bool((ninths[3:] - ninths[:-3]).max() < _UNEVEN_SHARE * light[-1])
 
 
 def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
@@ -115,16 +128,16 @@ def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
     expected = length_of(path)
     long = expected > _SHORT_FWHMS * FWHM_PER_SIGMA * field.sigma_px
     scatter: Floats = np.zeros((2, 2))
-    for _ in range(4 if long else 0):
+    for _ in range(_END_ROUNDS if long else 0):
         strip = Strip(field, path)
         strip = Strip(field, strip.path(_polish(strip, noise, hold_ends=True)[0]), expected)
         (start, end), scatter = _scan_ends(strip, expected, noise)
         path = strip.path(np.array([start, 0, end, 0]))
-        if abs(start + strip.length / 2) + abs(end - strip.length / 2) < 2 * field.sigma_px:
+        if abs(start + strip.length / 2) + abs(end - strip.length / 2) < _SETTLED_SIGMAS * field.sigma_px:
             break
     strip = Strip(field, path)
     # The likelihood of a faint end is ragged: its mean and spread say more than the nearest peak and its curvature.
-    ragged = np.sqrt(np.diag(scatter)) > 0.7 * field.sigma_px
+    ragged = np.sqrt(np.diag(scatter)) > _RAGGED_SIGMAS * field.sigma_px
     ends, covariance = _polish(strip, noise, hold_ends=bool(ragged.all()))
     ends[::2] = np.where(ragged, strip.ends[::2], ends[::2])
     covariance[::2, ::2] += scatter
@@ -134,12 +147,12 @@ def fit_streak(field: Field, path: Floats, noise: float) -> Streak:
     turn = np.kron(np.eye(2), strip.axes)
     streak = Streak(strip.path(ends), turn.T @ covariance @ turn, amplitude * math.sqrt(energy) / noise, amplitude)
     # A short streak differs from a point only as its length squared, which the curvature of the fit does not show.
-    return streak if long else streak.loosened(np.eye(2) * (3 * field.sigma_px) ** 2 / max(streak.snr, 1.0))
+    return streak if long else streak.loosened(np.eye(2) * (_SHORT_SIGMAS * field.sigma_px) ** 2 / max(streak.snr, 1.0))
 
 
 def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Floats]:
     """Least squares for the ends, and their covariance. A weak pull keeps what the pixels leave open where it is."""
-    slack = np.array([0.1 if hold_ends else 1.5, 1.5] * 2) * strip.sigma
+    slack = np.array([_HELD_SIGMAS if hold_ends else _FREE_SIGMAS, _FREE_SIGMAS] * 2) * strip.sigma
 
     def misfit(shift: Floats) -> Floats:
         image = strip.image(strip.ends + shift)
@@ -147,7 +160,7 @@ def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Flo
         return np.concatenate([(strip.values - amplitude * image) / noise, shift / slack])
 
     fit = least_squares(misfit, np.zeros(4), x_scale=slack, max_nfev=15, xtol=1e-3, ftol=1e-6)
-    lit = np.append(strip.image(strip.ends + fit.x) > 0.1, [False] * 4)
+    lit = np.append(strip.image(strip.ends + fit.x) > _LIT, [False] * 4)
     excess = max(float(np.sum(fit.fun[lit] ** 2)) / max(int(lit.sum()), 1), 1.0)
     pull = np.diag(slack**-2.0)
     return strip.ends + fit.x, np.linalg.inv((fit.jac.T @ fit.jac - pull) / excess + pull)
@@ -155,7 +168,8 @@ def _polish(strip: Strip, noise: float, *, hold_ends: bool) -> tuple[Floats, Flo
 
 def _scan_ends(strip: Strip, expected_px: float, noise: float) -> tuple[Floats, Floats]:
     """The posterior mean and covariance of the two ends along a strip, from every pair of places."""
-    edges = np.linspace(-strip.reach, strip.reach, min(int(3 * strip.reach / strip.sigma), 900))
+    places = min(int(2 * _PLACES_PER_SIGMA * strip.reach / strip.sigma), _MOST_PLACES)
+    edges = np.linspace(-strip.reach, strip.reach, places)
     profile = np.exp(-0.5 * (strip.across / strip.sigma) ** 2)
     light, weight = (
         np.append(0, np.cumsum(np.histogram(strip.along, edges, weights=values)[0]))
@@ -164,7 +178,7 @@ def _scan_ends(strip: Strip, expected_px: float, noise: float) -> tuple[Floats, 
     start, end = np.triu_indices(len(edges), 1)
     log = 0.5 * np.maximum(light[end] - light[start], 0) ** 2 / np.maximum(weight[end] - weight[start], 1.0)
     # Heavy tails: the template's length places an end that is hidden, and yields to one that is seen.
-    log -= 2 * np.log1p(((edges[end] - edges[start]) / expected_px - 1) ** 2 / 0.2**2)
+    log -= 2 * np.log1p(((edges[end] - edges[start]) / expected_px - 1) ** 2 / _LENGTH_SPREAD**2)
     chance = np.exp(np.maximum(log - log.max(), -60))
     pairs = np.array([edges[start], edges[end]])
     return pairs @ chance / chance.sum(), np.cov(pairs, aweights=chance, ddof=0)

@@ -17,20 +17,26 @@ from orekit_iod.fitting.refinement import refine
 from orekit_iod.imaging.particles import Particles, Sampler
 from orekit_iod.imaging.priors import GaussianPrior, shape_of, violation
 from orekit_iod.imaging.streak import Streak
-from orekit_iod.imaging.view import NODES, View
+from orekit_iod.imaging.view import NODES, FrameGeometry
+from orekit_iod.kernels.layout import AMR, ROW_EPOCH, STATE
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
 WIDEST = Region(a_min_km=6478, a_max_km=200000, e_max=0.95, i_max_deg=180)
 _ENDS = [0, -1]
-_MOVED = 400
+_MOVED = 400  # particles: each costs a propagation for every dimension at every step
 _GATE = 50.0  # χ² of four numbers, with room for the long tails of a faint streak's ends
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # of finite differences, in sigmas of the prior, of which a pixel is a minute part
 # Free steps run along a curved valley and leave its floor. The last ones only go back down to it.
 _DAMPINGS = [0.0] * 5 + [10.0, 1e2, 1e3, 1e4, 1e5]
+_LOST_SIGMAS = 1e6  # a particle whose streak is this far off has left the plate's projection
+_CONVERGED = 0.02  # a step that would gain less χ² than this is not worth a propagation
+_REGION_WEIGHT = 0.999  # the particles that hold the rest are strays, and would only widen the region
+_REGION_MARGIN = 0.1  # of the particles' spread, for the orbits just beyond them that were not drawn
+_FALSE_REJECTION = 1e-6  # the streak has passed its own tests, so only a plainly bad fit is refused
 
 
-def end_points(streak: Streak, view: View, name: str, label: str) -> pd.DataFrame:
+def end_points(streak: Streak, view: FrameGeometry, name: str, label: str) -> pd.DataFrame:
     """A streak's two ends as rows of `Observations`. A point has one sigma, so each gets its largest."""
     ra, dec = np.degrees(ra_dec(view.directions(streak.path[_ENDS], NODES[_ENDS])))
     variances = [np.linalg.eigvalsh(streak.covariance[k : k + 2, k : k + 2])[-1] for k in (0, 2)]
@@ -40,7 +46,7 @@ def end_points(streak: Streak, view: View, name: str, label: str) -> pd.DataFram
     return pd.DataFrame({**columns, "corrections": "clock aberration" if view.station.time_bias_s else "aberration"})
 
 
-def _whitened(paths: Floats, streak: Streak, view: View) -> Floats:
+def _whitened(paths: Floats, streak: Streak, view: FrameGeometry) -> Floats:
     """How far the ends of paths (n, 5, 2) lie from the streak's, in standard deviations (n, 4)."""
     plate = (view.station.sigma_arcsec * ARCSEC / view.pixel_rad) ** 2 * np.eye(4)
     offsets = (paths - streak.path)[:, _ENDS].reshape(-1, 4)
@@ -74,7 +80,7 @@ def _descend(sampler: Sampler, streak: Streak, start: Floats, noise: Floats) -> 
         nudged = normals[active, None] + _NUDGE * np.vstack([0 * unit[0], unit])
         misfits = _whitened(sampler.particles(nudged.reshape(-1, len(unit))).paths, streak, sampler.view)
         misfits = misfits.reshape(len(active), -1, 4)
-        sound = (np.abs(misfits) < 1e6).all(axis=(1, 2))
+        sound = (np.abs(misfits) < _LOST_SIGMAS).all(axis=(1, 2))
         costs[active[~sound]] = np.inf
         active = active[sound]
         misfits = misfits[sound]
@@ -85,7 +91,7 @@ def _descend(sampler: Sampler, streak: Streak, start: Floats, noise: Floats) -> 
         hessians[active] = slopes @ slopes.mT + unit
         gradient = slopes @ misfit[..., None] + moved[..., None]
         steps = np.linalg.solve(hessians[active] + damping * unit, gradient)[..., 0]
-        going = np.sum(steps * gradient[..., 0], axis=1) > 0.02
+        going = np.sum(steps * gradient[..., 0], axis=1) > _CONVERGED
         if damping == _DAMPINGS[-1] or not going.any():
             break
         active = active[going]
@@ -96,8 +102,8 @@ def _descend(sampler: Sampler, streak: Streak, start: Floats, noise: Floats) -> 
 def narrowed_region(orbits: Floats, weights: Floats) -> Region | None:
     """Bounds a little beyond the particles that hold 99.9 % of the weight. None if no region can hold them."""
     order = np.argsort(-weights)
-    shapes = np.array(shape_of(orbits[order[: np.searchsorted(np.cumsum(weights[order]), 0.999) + 1]]))
-    inverse_a, e, i = np.sort(shapes)[:, [0, -1]] + np.outer(np.ptp(shapes, axis=1), [-0.1, 0.1])
+    shapes = np.array(shape_of(orbits[order[: np.searchsorted(np.cumsum(weights[order]), _REGION_WEIGHT) + 1]]))
+    inverse_a, e, i = np.sort(shapes)[:, [0, -1]] + np.outer(np.ptp(shapes, axis=1), [-_REGION_MARGIN, _REGION_MARGIN])
     a_min = math.floor(1e-3 / inverse_a[1])
     a_max = math.floor(1e-3 / max(inverse_a[0], 1e-9)) + 1
     if a_min >= WIDEST.a_max_km or e.min() >= WIDEST.e_max:
@@ -114,15 +120,15 @@ def narrowed_region(orbits: Floats, weights: Floats) -> Region | None:
 def orbit_from_tracklets(
     both: Observations, seeds: Floats, region: Region | None, amr_m2_kg: float | None, propagator: Propagator
 ) -> tuple[Orbit, float] | None:
-    """The best orbit through two tracklets from any of the seeds (epoch, state, AMR), and its RMS in radians."""
+    """The best orbit through two tracklets from any of the seeds (orbit rows), and its RMS in radians."""
     tracklets = prepare_tracklets(both)
     if len(tracklets) < 2:
         return None
-    first = int(np.argmin(np.abs(tracklets.attributables.epoch_s - seeds[0, 0])))
+    first = int(np.argmin(np.abs(tracklets.attributables.epoch_s - seeds[0, ROW_EPOCH])))
     groups = np.tile([first, 1 - first], (len(seeds), 1))
     fits = refine(tracklets, groups, seeds, Prior.for_amr(region or WIDEST, amr_m2_kg), propagator.forces, propagator)
     best = int(np.argmin(fits.cost))
-    return (fits.orbit(best), float(fits.rms_rad[best])) if fits.accepted(1e-6)[best] else None
+    return (fits.orbit(best), float(fits.rms_rad[best])) if fits.accepted(_FALSE_REJECTION)[best] else None
 
 
 def updated_orbit(prior: GaussianPrior, sampler: Sampler, streak: Streak) -> tuple[Orbit, float]:
@@ -131,4 +137,4 @@ def updated_orbit(prior: GaussianPrior, sampler: Sampler, streak: Streak) -> tup
     best = sampler.particles(normals)
     covariance = prior.root @ np.linalg.solve(hessians[0], prior.root.T)
     rms = math.sqrt(np.mean((best.paths[0] - streak.path)[_ENDS] ** 2)) * sampler.view.pixel_rad
-    return Orbit(prior.epoch_s, best.orbits[0, :6], max(float(best.orbits[0, 6]), 0.0), covariance), rms
+    return Orbit(prior.epoch_s, best.orbits[0, STATE], max(float(best.orbits[0, AMR]), 0.0), covariance), rms

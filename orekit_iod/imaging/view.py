@@ -5,22 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from orekit_iod.constants import ARCSEC, EARTH_RATE, LIGHT_SPEED
+from orekit_iod.constants import ARCSEC, EARTH_RATE
 from orekit_iod.core.angles import apparent_directions, normalised, sky_axes
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.station import Station
 from orekit_iod.formats.images.frames import Frame
+from orekit_iod.formats.observations.conventions import aberration_shift
 from orekit_iod.propagation import almanac
 
 NODES = np.linspace(-0.5, 0.5, 5)
 """The instants at which an arc is known, in exposures from the middle. A path is an arc in pixels, (..., 5, 2)."""
 MIDDLE = len(NODES) // 2
 Tracking = str | tuple[float, float] | None
+_EDGE = 0.01  # of the frame's side: distortion bends an edge out past the great circle through its corners
+_FASTEST_ARCSEC_S = 36_000  # 10° a second is faster than any satellite crosses the sky
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class FrameGeometry:
     """A frame as taken from a station. Directions are those of the measurement model, on GCRF axes."""
 
     frame: Frame
@@ -30,13 +33,15 @@ class View:
     aberration: Floats  # what must be added to a direction of the plate
 
     @classmethod
-    def of(cls, frame: Frame, station: Station, tracking: Tracking = None, aberration: str = "uncorrected") -> "View":
+    def of(
+        cls, frame: Frame, station: Station, tracking: Tracking = None, aberration: str = "uncorrected"
+    ) -> "FrameGeometry":
         """`tracking` is "sidereal", "fixed" (to the ground), or the rates of RA·cos Dec and Dec in arcsec/s."""
         middle_s = frame.start_s + frame.exposure_s / 2 - station.time_bias_s
         almanac.check_coverage(middle_s, middle_s)
-        shift = np.zeros(3)
+        shift: Floats = np.zeros(3)
         if require_choice("aberration setting", aberration, ("corrected", "uncorrected")) == "uncorrected":
-            shift = (almanac.sun_positions(middle_s - 60) - almanac.sun_positions(middle_s + 60)) / 120 / LIGHT_SPEED
+            shift = aberration_shift(middle_s)
         if tracking == "fixed":
             return cls(frame, station, middle_s, EARTH_RATE * almanac.itrf_to_gcrf(middle_s)[:, 2], shift)
         east_rate, north_rate = _rates(frame.tracking_arcsec_s if tracking is None else tracking) * ARCSEC
@@ -93,7 +98,9 @@ class View:
     @cached_property
     def _outline(self) -> tuple[Floats, float]:
         """The outward normals of the edges, moved out a little for distortion, and the angle to the corners."""
-        corners = self.directions(self.size * np.array([[-0.01, -0.01], [1.01, -0.01], [1.01, 1.01], [-0.01, 1.01]]))
+        low = -_EDGE
+        high = 1 + _EDGE
+        corners = self.directions(self.size * np.array([[low, low], [high, low], [high, high], [low, high]]))
         normals = normalised(np.cross(corners, np.roll(corners, 1, axis=0)))
         return -normals * np.sign(normals @ self.axis)[:, None], float(np.arccos((corners @ self.axis).min()))
 
@@ -114,7 +121,7 @@ def _rates(tracking: str | tuple[float, float]) -> Floats:
         rates = np.array(tracking.split(",") if isinstance(tracking, str) else tracking, dtype=float)
     except ValueError:
         rates = np.empty(0)
-    if rates.shape != (2,) or not (np.abs(rates) < 36000).all():
+    if rates.shape != (2,) or not (np.abs(rates) < _FASTEST_ARCSEC_S).all():
         raise InputError(
             f'"{tracking}" is no way of tracking.',
             "Give sidereal, fixed, or the rates of RA·cos Dec and Dec in arcsec/s, such as 15.04,-0.3.",

@@ -7,6 +7,8 @@ import numpy as np
 from orekit_iod.kernels.jit import kernel
 from orekit_iod.kernels.vectors import Array
 
+_SMALL_ANGLE = 5e-3  # radians: a shorter chord equals its arc to a millionth, which saves the arcsine
+
 
 @kernel
 def dissimilarities(arcs: Array, pivot: Array, weights: Array) -> Array:
@@ -18,7 +20,7 @@ def dissimilarities(arcs: Array, pivot: Array, weights: Array) -> Array:
             y = arcs[n, k, 1] - pivot[k, 1]
             z = arcs[n, k, 2] - pivot[k, 2]
             chord = math.sqrt(x * x + y * y + z * z)
-            out[n] += weights[k] * (chord if chord < 5e-3 else 2.0 * math.asin(min(0.5 * chord, 1.0)))
+            out[n] += weights[k] * (chord if chord < _SMALL_ANGLE else 2.0 * math.asin(min(0.5 * chord, 1.0)))
     return out
 
 

@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 AXES = ("radial", "along_track", "cross_track")
-REACH_S = 3 * DAY
-SAME_OBJECT_M = 300e3
+REACH_S = 3 * DAY  # to either side of the epoch: the nights on which an orbit is usually used
+SAME_OBJECT_M = 300e3  # 0.4° of the geostationary ring: room for the errors of a short arc and of a TLE
+_MATCH_WITHIN_S = 10 * REACH_S  # further from its epoch, an orbit's nearest neighbour means nothing
 _SHOWN_OBJECTS = 20
 
 
@@ -168,7 +169,7 @@ def _nearest(trajectories: dict[str, Trajectory], candidates: list[Reference]) -
         return {}
     middle = float(np.median([item.orbit.epoch_s for item in trajectories.values()]))
     time = np.array([candidates[0].orbit_near(middle).epoch_s if candidates[0].kind != "TLE" else middle])
-    if abs(time[0] - middle) > 10 * REACH_S:
+    if abs(time[0] - middle) > _MATCH_WITHIN_S:
         return {}
     positions = np.concatenate([item.known_states(time)[:, :3] for item in candidates])
     pairs = {}

@@ -36,6 +36,9 @@ _STEPS_PER_TLE_POINT = 6  # at most 24° of the orbit between points, which is a
 _TLE_POINTS = (24, 300)  # a short span still overdetermines them, and a long one stays quick
 _COLUMNS = ["object", "opm", "oem", "start_utc", "stop_utc", "tle_number", "tle_rms_km", "tle_max_km", "reason"]
 _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
+_ROUND_STEPS_S = (900.0, 600.0, 300.0, 120.0, 60.0, 30.0)
+_STEP_ANGLE = math.radians(4)  # the most that an object may turn in a step, for interpolation to follow it well
+_LEAST_LAST_STEP = 0.1  # of a step: two states closer together would make a reader's interpolation ill-conditioned
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,15 +170,15 @@ def _span(orbit: Orbit, start: str | None, stop: str | None) -> tuple[float, flo
 
 
 def _step(orbit: Orbit) -> float:
-    """The longest round step in which the object turns by under 4° at perigee, which interpolation follows well."""
+    """The longest round step in which the object turns little enough at perigee."""
     a, e = keplerian_elements(orbit.state_si)[:2]
     rate = np.linalg.norm(np.cross(orbit.state_si[:3], orbit.state_si[3:])) / (a * (1 - e)) ** 2
-    return next((step for step in (900.0, 600.0, 300.0, 120.0, 60.0) if rate * step < math.radians(4)), 30.0)
+    return next((step for step in _ROUND_STEPS_S if rate * step < _STEP_ANGLE), _ROUND_STEPS_S[-1])
 
 
 def _times(first: float, last: float, step_s: float) -> Floats:
     """Even steps and then the end, which takes the place of a step that falls just before it."""
-    return np.append(first + step_s * np.arange(max(math.ceil((last - first) / step_s - 0.1), 1)), last)
+    return np.append(first + step_s * np.arange(max(math.ceil((last - first) / step_s - _LEAST_LAST_STEP), 1)), last)
 
 
 def _states(trajectory: Trajectory, times: Floats) -> Floats:

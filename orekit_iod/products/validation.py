@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from orekit_iod.constants import ARCSEC, LIGHT_SPEED
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, on_sky
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.words import counted, listing
 from orekit_iod.fitting.residuals import ANGLES, RATES, residual_table, rms, statistics, tracklet_statistics
+from orekit_iod.formats.observations.conventions import aberration_shift
 from orekit_iod.formats.text.files import FilePath, quoted
 from orekit_iod.formats.text.output import Content
 from orekit_iod.products.references import Reference, References, warn_of_old_elements
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
-WRONG_OBJECT_ARCSEC = 1800.0
+WRONG_OBJECT_ARCSEC = 1800.0  # half a degree is far more than a telescope's error or a fresh TLE's
 _SHOWN_STATIONS = 10
 _ABERRATION_HINTS = {
     "uncorrected": 'look like uncorrected annual aberration: correcting it would leave {:.2f}". '
@@ -35,6 +36,7 @@ _ABERRATION_HINTS = {
     "twice corrected": 'look like annual aberration corrected twice: undoing one correction would leave {:.2f}". '
     "Set the station's aberration to corrected or, if it is, look for the second correction at the observatory.",
 }
+_MOST_LEFT = 1 / 4  # of the residuals' square: undoing a real slip must at least halve their RMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,15 +107,10 @@ def validate(observations: Observations, reference: Paths | Orbits, *, object: s
     rows = rows.assign(object=rows["object"].map({label: item.name for label, item in chosen.items()}))
     residuals = residual_table(rows, sites, *sites.sight(states))
     tracklets = tracklet_statistics(residuals, rows["time_s"])
-    stations, hints = _diagnose(residuals, tracklets, annual_aberration(observed_directions(rows), times))
+    aberration = on_sky(observed_directions(rows), aberration_shift(times)) / ARCSEC
+    stations, hints = _diagnose(residuals, tracklets, aberration)
     record = {"settings": {"object": object}, "inputs": {**observations.inputs, **references.inputs}}
     return Validation(residuals, tracklets, stations, tuple(hints), record | {"notes": [*observations.notes, *notes]})
-
-
-def annual_aberration(directions: Floats, times_s: Floats) -> Floats:
-    """What correcting for it adds to each direction, on the sky (n, 2), in arcseconds."""
-    earth_velocity = (almanac.sun_positions(times_s - 60) - almanac.sun_positions(times_s + 60)) / 120
-    return on_sky(directions, earth_velocity / LIGHT_SPEED) / ARCSEC
 
 
 def _assign(
@@ -196,6 +193,6 @@ def _aberration_verdict(residuals: Floats, aberration: Floats) -> tuple[str, flo
     """Which slip, if either, accounts for three quarters of the residuals' square; and the RMS that it leaves."""
     for verdict, sign in (("uncorrected", 1), ("twice corrected", -1)):
         left = np.mean((residuals + sign * aberration) ** 2)
-        if left < np.mean(residuals**2) / 4:
+        if left < _MOST_LEFT * np.mean(residuals**2):
             return verdict, float(np.sqrt(left))
     return "", np.nan

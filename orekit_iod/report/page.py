@@ -22,7 +22,7 @@ _DECIMALS = {"a_km": 1, "e": 4, "i_deg": 3, "raan_deg": 2}
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A table of the page. `file` names the CSV file that has all of its rows and columns."""
 
     title: str
@@ -34,7 +34,7 @@ def render_page(
     title: str,
     summary: str,
     figures: Mapping[str, "Figure | bytes"],
-    tables: Sequence[Table],
+    tables: Sequence[PageTable],
     settings: Mapping[str, Any],
     notes: Sequence[str] = (),
 ) -> str:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from orekit_iod.core.observations import Observations
 from orekit_iod.report.overview import ORBIT_COLUMNS, overview_figures
-from orekit_iod.report.page import Table, render_page
+from orekit_iod.report.page import PageTable, render_page
 
 Record = Mapping[str, Any]
 _PAIR = ["first", "second", "revolutions", "mahalanobis", "log_likelihood", *ORBIT_COLUMNS, "poorly_determined"]
@@ -25,9 +25,9 @@ def pairs_page(
     owners = _likely_objects(found)
     orbits = found.assign(owner=owners[found["first"]].to_numpy())
     tables = [
-        Table("Correlated pairs", found[_PAIR], "pairs.csv"),
-        Table("Pairs not correlated", pairs.loc[~pairs["correlated"], ["first", "second", "reason"]], "pairs.csv"),
-        Table("Tracklets set aside", set_aside, "set_aside.csv"),
+        PageTable("Correlated pairs", found[_PAIR], "pairs.csv"),
+        PageTable("Pairs not correlated", pairs.loc[~pairs["correlated"], ["first", "second", "reason"]], "pairs.csv"),
+        PageTable("Tracklets set aside", set_aside, "set_aside.csv"),
     ]
     colour = "likely object: each is joined to its likeliest partner"
     figures = overview_figures(observations.table, owners, orbits, colour)
@@ -40,26 +40,26 @@ def catalog_page(summary: str, observations: Observations, tables: Mapping[str, 
     owners = pd.Series(pd.Index(objects["object"]).get_indexer(members["object"]), index=members["tracklet"])
     figures = overview_figures(observations.table, owners, objects.assign(owner=range(len(objects))), "object")
     shown = [
-        Table("Objects", _columns(objects, _OBJECT), "objects.csv"),
-        Table("Tracklets not linked", tables["unlinked"], "unlinked.csv"),
-        Table("Tracklets set aside", tables["set_aside"], "set_aside.csv"),
-        Table("Names taken out of use", tables["retired"], "retired.csv"),
+        PageTable("Objects", _columns(objects, _OBJECT), "objects.csv"),
+        PageTable("Tracklets not linked", tables["unlinked"], "unlinked.csv"),
+        PageTable("Tracklets set aside", tables["set_aside"], "set_aside.csv"),
+        PageTable("Names taken out of use", tables["retired"], "retired.csv"),
     ]
     return render_page("Catalogue", summary, figures, shown, settings, observations.notes)
 
 
 def fit_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
     tables = [
-        Table("Objects", _columns(files["objects.csv"], _OBJECT), "objects.csv"),
-        Table("Biases", files.get("biases.csv", pd.DataFrame()), "biases.csv"),
-        Table("Points set aside as outliers", _columns(files["outliers.csv"], _POINT), "outliers.csv"),
+        PageTable("Objects", _columns(files["objects.csv"], _OBJECT), "objects.csv"),
+        PageTable("Biases", files.get("biases.csv", pd.DataFrame()), "biases.csv"),
+        PageTable("Points set aside as outliers", _columns(files["outliers.csv"], _POINT), "outliers.csv"),
     ]
     figures = {_RESIDUALS: files["residuals.png"]} if "residuals.png" in files else {}
     return render_page("Orbit fit", summary, figures, tables, record["settings"], record.get("notes", ()))
 
 
 def validation_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
-    tables = [Table(f"By {name}", files[f"{name}s.csv"], f"{name}s.csv") for name in ("station", "tracklet")]
+    tables = [PageTable(f"By {name}", files[f"{name}s.csv"], f"{name}s.csv") for name in ("station", "tracklet")]
     figures = {_RESIDUALS: files["residuals.png"]}
     title = "Observations against a reference"
     return render_page(title, summary, figures, tables, record["settings"], record.get("notes", ()))
@@ -67,7 +67,7 @@ def validation_page(summary: str, files: Mapping[str, Any], record: Record) -> s
 
 def comparison_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
     figures = {"The error of each orbit over time, beside the uncertainty that it claims.": files["errors.png"]}
-    tables = [Table("Objects", files["comparison.csv"], "comparison.csv")]
+    tables = [PageTable("Objects", files["comparison.csv"], "comparison.csv")]
     title = "Orbits against a reference"
     return render_page(title, summary, figures, tables, record["settings"], record.get("notes", ()))
 
@@ -78,7 +78,10 @@ def study_page(summary: str, files: Mapping[str, Any], settings: Record) -> str:
         for name, content in files.items()
         if name.endswith(".png")
     }
-    tables = [Table("Cells", files["cells.csv"], "cells.csv"), Table("Misses", files["misses.csv"], "misses.csv")]
+    tables = [
+        PageTable("Cells", files["cells.csv"], "cells.csv"),
+        PageTable("Misses", files["misses.csv"], "misses.csv"),
+    ]
     return render_page("Comparison study", summary, figures, tables, settings)
 
 

@@ -10,6 +10,8 @@ from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.station import Station
 from orekit_iod.simulation.distributions import require_within
 
+_LEAST_SIGMA_ARCSEC = 0.01  # a station needs a positive sigma to weigh its points by, even perfect ones
+
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
@@ -37,7 +39,7 @@ class Noise:
 
     def telescope(self, station: Station) -> Station:
         """What an observer knows of the station: its place and its scatter, but none of the biases."""
-        sigma = station.sigma_arcsec if self.sigma_arcsec is None else max(self.sigma_arcsec, 0.01)
+        sigma = station.sigma_arcsec if self.sigma_arcsec is None else max(self.sigma_arcsec, _LEAST_SIGMA_ARCSEC)
         shared = station.tracklet_sigma_arcsec if self.tracklet_sigma_arcsec is None else self.tracklet_sigma_arcsec
         place = station.name, station.lat_deg, station.lon_deg, station.alt_m
         return Station(*place, sigma_arcsec=sigma, tracklet_sigma_arcsec=shared)

@@ -10,7 +10,7 @@ from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.orbit import Orbit, cartesian_states
 from orekit_iod.simulation.distributions import Distribution, require_within, sampler
 
-LOWEST_PERIGEE_M = EARTH_RADIUS + 200e3
+LOWEST_PERIGEE_M = EARTH_RADIUS + 200e3  # the simulated forces have no drag, which would soon end a lower orbit
 INTACT_AMR = "log:0.008..0.06"
 
 LIMITS = {"a_km": (6600.0, 200000.0), "e": (0.0, 0.95), "i_deg": (0.0, 179.0), "amr_m2_kg": (0.0, 100.0)}
@@ -22,6 +22,7 @@ KINDS = {
     "meo": ("25400..29700", "log:0.0005..0.02", "53..66", INTACT_AMR),
     "gto": ("24000..25500", "0.68..0.73", "2..28", INTACT_AMR),
 }
+_MOST_DRAWS = 1000  # if none of so many clears the atmosphere, the distributions are at fault
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Population:
         ]
 
         def draw(epoch_s: float, random: np.random.Generator) -> Orbit:
-            for _ in range(1000):
+            for _ in range(_MOST_DRAWS):
                 a_km, e, i_deg, amr = (sample(random) for sample in samplers)
                 if a_km * 1e3 * (1 - e) >= LOWEST_PERIGEE_M:
                     elements = np.array([a_km * 1e3, e, np.radians(i_deg), *random.uniform(0, 2 * np.pi, 3)])

@@ -10,7 +10,8 @@ from orekit_iod.core.angles import ra_dec
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.simulation.distributions import require_within
 
-SLOT_S = 120.0
+SLOT_S = 120.0  # visibility is judged this often: about a tracklet's length, and half a degree of the Earth's turn
+_VISIT_WINDOW = (0.1, 0.9)  # of a visit's share of the night, so that two visits never run together
 
 
 def roomy_slots(times_s: Floats, visible: Flags, length_s: float) -> Ints:
@@ -37,7 +38,7 @@ class Revisits:
         """The middles of the tracklets, given the visible slots and the lines of sight in them."""
         jitter = random.uniform(-SLOT_S / 2, SLOT_S / 2)
         if self.gap_h is None:
-            places = (np.arange(self.per_night) + random.uniform(0.1, 0.9, self.per_night)) / self.per_night
+            places = (np.arange(self.per_night) + random.uniform(*_VISIT_WINDOW, self.per_night)) / self.per_night
             return np.unique(times_s[(places * len(times_s)).astype(int)]) + jitter
         series = times_s[:, None] + self.gap_h * 3600 * np.arange(self.per_night)
         visible = np.isin(np.rint((series - times_s[0]) / SLOT_S), np.rint((times_s - times_s[0]) / SLOT_S))

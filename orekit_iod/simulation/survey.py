@@ -36,7 +36,7 @@ from orekit_iod.simulation.distributions import Distribution, require_within, sa
 from orekit_iod.simulation.noise import Noise
 from orekit_iod.simulation.population import INTACT_AMR, LIMITS, Population
 from orekit_iod.simulation.schedules import SLOT_S, Revisits, Stripes, roomy_slots
-from orekit_iod.simulation.truth import TRUE_FORCES, View, Visibility, trajectory, two_body_states
+from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, trajectory, two_body_states
 
 log = logging.getLogger(__name__)
 ZIMMERWALD = Station("ZIMMERWALD", 46.8772, 7.4652, 951.2)
@@ -44,7 +44,11 @@ FORMATS = ("csv", "tdm", "xml")
 TRUTH_COLUMNS = ["amr_m2_kg", "epoch_utc", *STATE_COLUMNS, *ELEMENT_COLUMNS]
 Source: TypeAlias = Population | FilePath | Mapping[str, Orbit]
 _Maker: TypeAlias = Orbit | Population
-_MARGIN_S = 3600.0
+_MARGIN_S = 3600.0  # the longest tracklet, which may reach past either end of the survey
+_STRIPE_OFFSET_DEG = 25  # from the point opposite the Sun: well lit, yet clear of the Earth's shadow
+_SAMPLED_SLOTS = round(1800 / SLOT_S)  # a look every half hour is enough to tell whether an object ever rises
+_VISIBLE_DRAWS = 100  # then the population is taken to be out of sight, and the last draw stays
+_LENGTH_DRAWS = 8  # a distribution may be any function, so its long end is found by drawing
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +91,13 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Campaign:
     """All that the observing of one object needs."""
 
     first_s: float
     last_s: float
-    nights: list[tuple[Station, View]]
-    glimpses: View
+    nights: list[tuple[Station, SiteGeometry]]
+    sampled_nights: SiteGeometry
     schedule: Revisits | Stripes
     visibility: Visibility
     noise: Noise
@@ -151,11 +155,11 @@ def simulate(
     almanac.check_coverage(first_s, last_s)
     if isinstance(schedule, Stripes) and not len(schedule.ra_deg):
         midnight = math.degrees(ra_dec(-almanac.sun_positions([(first_s + last_s) / 2])[0])[0])
-        schedule = replace(schedule, ra_deg=[round(midnight + side) % 360 for side in (-25, 25)])
+        schedule = replace(schedule, ra_deg=[round(midnight + side * _STRIPE_OFFSET_DEG) % 360 for side in (-1, 1)])
     dark = _dark_slots(sites, first_s, nights, visibility)
     truth = make_propagator(propagator, forces)
-    survey = _Survey(
-        first_s, last_s, dark, _glimpses(dark), schedule, visibility, noise, truth, *shape, detection, seed
+    survey = _Campaign(
+        first_s, last_s, dark, _sampled_nights(dark), schedule, visibility, noise, truth, *shape, detection, seed
     )
     tasks = list(enumerate(makers.values()))
     outcomes = dict(
@@ -208,34 +212,34 @@ def _gather(
 
 def _dark_slots(
     sites: list[Station], first_s: float, nights: int, visibility: Visibility
-) -> list[tuple[Station, View]]:
+) -> list[tuple[Station, SiteGeometry]]:
     dark = []
     for site in sites:
         for times in first_s + np.arange(0, nights * DAY, SLOT_S).reshape(nights, -1):
-            if (usable := visibility.dark(View.of(site, times))).any():
-                dark.append((site, View.of(site, times[usable])))
+            if (usable := visibility.dark(SiteGeometry.of(site, times))).any():
+                dark.append((site, SiteGeometry.of(site, times[usable])))
     if not dark:
         raise InputError("it is never dark at these stations on these nights.", "Choose other dates or stations.")
     return dark
 
 
-def _glimpses(nights: list[tuple[Station, View]]) -> View:
+def _sampled_nights(nights: list[tuple[Station, SiteGeometry]]) -> SiteGeometry:
     """Every half hour of darkness, at all stations."""
     fields = zip(*(vars(view).values() for _, view in nights), strict=True)
-    return View(*(np.concatenate([values[::15] for values in field]) for field in fields))
+    return SiteGeometry(*(np.concatenate([values[::_SAMPLED_SLOTS] for values in field]) for field in fields))
 
 
-def _draw_visible(survey: _Survey, population: Population, random: np.random.Generator) -> Orbit:
+def _draw_visible(survey: _Campaign, population: Population, random: np.random.Generator) -> Orbit:
     """Most of the geostationary ring never rises at a station, so such draws are made again."""
     draw = population.drawer()
-    for _ in range(100):
+    for _ in range(_VISIBLE_DRAWS):
         orbit = draw(survey.first_s, random)
-        if survey.visibility.seen(survey.glimpses, two_body_states(orbit, survey.glimpses.times_s)).any():
+        if survey.visibility.seen(survey.sampled_nights, two_body_states(orbit, survey.sampled_nights.times_s)).any():
             break
     return orbit
 
 
-def _observe(survey: _Survey, task: tuple[int, _Maker]) -> tuple[Orbit, pd.DataFrame] | None:
+def _observe(survey: _Campaign, task: tuple[int, _Maker]) -> tuple[Orbit, pd.DataFrame] | None:
     """One object's last orbit and its points; None if it does not stay in orbit."""
     index, maker = task
     # With a stream of its own for the errors, a change of noise leaves the objects and the times as they were.
@@ -245,7 +249,7 @@ def _observe(survey: _Survey, task: tuple[int, _Maker]) -> tuple[Orbit, pd.DataF
     if states_at is None:
         return None
     planned: dict[Station, list[Floats]] = {site: [] for site, _ in survey.nights}
-    longest_s = max(survey.tracklet_s(random) for _ in range(8))
+    longest_s = max(survey.tracklet_s(random) for _ in range(_LENGTH_DRAWS))
     for site, view in survey.nights:
         states = states_at(view.times_s)
         if len(seen := roomy_slots(view.times_s, survey.visibility.seen(view, states), longest_s)):
@@ -279,7 +283,7 @@ def measure(
     """The measured points of those tracklets that are visible throughout. `visit` is the tracklet's index."""
     times = np.concatenate(tracklets)
     visit = np.repeat(np.arange(len(tracklets)), [len(tracklet) for tracklet in tracklets])
-    view = View.of(site, times)
+    view = SiteGeometry.of(site, times)
     states = states_at(times)
     whole = ~np.isin(visit, visit[~visibility.seen(view, states)])
     directions, outlier = noise.disturb(apparent_directions(states, view.observer_m), visit, site, random)

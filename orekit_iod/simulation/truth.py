@@ -20,6 +20,7 @@ from orekit_iod.simulation.distributions import require_within
 TRUE_FORCES = {"numerical": ForceModel(degree=20, solid_tides=True, relativity=True), "compiled": ForceModel(degree=20)}
 _NODE_ANGLE = 0.1  # radians that the object turns between two nodes of its spline, at perigee
 _SUN_RADIUS = math.radians(0.272)  # as seen at perihelion
+_SPLINE_DEGREE = 7  # with those nodes, its error is far below the noise of any telescope
 
 
 def trajectory(
@@ -31,11 +32,11 @@ def trajectory(
     if not (a > 0 and a * (1 - e) > EARTH_RADIUS):
         return None
     fastest = math.sqrt(MU * (1 + e) / (a * (1 - e)) ** 3)
-    nodes = np.linspace(first_s, last_s, max(8, math.ceil((last_s - first_s) * fastest / _NODE_ANGLE)))
+    nodes = np.linspace(first_s, last_s, max(_SPLINE_DEGREE + 1, math.ceil((last_s - first_s) * fastest / _NODE_ANGLE)))
     states = propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, nodes)[0]
     if not np.linalg.norm(states[:, :3], axis=1).min() > EARTH_RADIUS:
         return None
-    spline: Callable[[Floats], Floats] = make_interp_spline(nodes, states, k=7)
+    spline: Callable[[Floats], Floats] = make_interp_spline(nodes, states, k=_SPLINE_DEGREE)
     return spline
 
 
@@ -47,7 +48,7 @@ def two_body_states(orbit: Orbit, times_s: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class View:
+class SiteGeometry:
     """A station's GCRF position and zenith, and the Sun's position, at some times."""
 
     times_s: Floats
@@ -56,7 +57,7 @@ class View:
     sun_m: Floats
 
     @classmethod
-    def of(cls, station: Station, times_s: Floats) -> "View":
+    def of(cls, station: Station, times_s: Floats) -> "SiteGeometry":
         rotation = almanac.itrf_to_gcrf(times_s)
         zenith = rotation @ station.itrf_axes[2]
         return cls(times_s, rotation @ station.itrf_position_m, zenith, almanac.sun_positions(times_s))
@@ -78,10 +79,10 @@ class Visibility:
         require_within("min_elevation_deg", self.min_elevation_deg, 0, 89)
         require_within("max_sun_elevation_deg", self.max_sun_elevation_deg, -60, 90)
 
-    def dark(self, view: View) -> Flags:
+    def dark(self, view: SiteGeometry) -> Flags:
         return view.elevation_deg(view.sun_m) <= self.max_sun_elevation_deg
 
-    def seen(self, view: View, states: Floats) -> Flags:
+    def seen(self, view: SiteGeometry, states: Floats) -> Flags:
         positions = states[..., :3]
         seen = self.dark(view) & (view.elevation_deg(positions) >= self.min_elevation_deg)
         if self.shadow:

@@ -17,7 +17,7 @@ from orekit_iod.iod.methods import DISCRIMINATORS, METHODS
 from orekit_iod.propagation import PROPAGATORS
 from orekit_iod.simulation.distributions import sampler
 from orekit_iod.simulation.population import LIMITS
-from orekit_iod.studies.samples import AXES, Scene
+from orekit_iod.studies.samples import AXES, Scenario
 
 DEFAULT_STUDY = Path(__file__).with_name("thesis.toml")
 MAX_TRIALS = 5_000_000
@@ -39,16 +39,16 @@ class Solver:
 
 @dataclass(frozen=True)
 class Experiment:
-    """Every solver meets the same `pairs` true pairs and `decoys` false ones of every scene."""
+    """Every solver meets the same `pairs` true pairs and `decoys` false ones of every scenario."""
 
     name: str
     settings: Mapping[str, Any]
 
     @property
-    def scenes(self) -> list[Scene]:
-        common = {field.name: self.settings[field.name] for field in fields(Scene) if field.name not in AXES}
+    def scenarios(self) -> list[Scenario]:
+        common = {field.name: self.settings[field.name] for field in fields(Scenario) if field.name not in AXES}
         cells = itertools.product(*(self.settings[axis] for axis in AXES))
-        return [Scene(**common, **dict(zip(AXES, cell, strict=True))) for cell in cells]
+        return [Scenario(**common, **dict(zip(AXES, cell, strict=True))) for cell in cells]
 
     @property
     def solvers(self) -> list[Solver]:

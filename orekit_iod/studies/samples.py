@@ -23,16 +23,18 @@ from orekit_iod.simulation.noise import Noise
 from orekit_iod.simulation.population import Population
 from orekit_iod.simulation.schedules import SLOT_S, Stripes, roomy_slots
 from orekit_iod.simulation.survey import as_observations, measure, tracklet_times
-from orekit_iod.simulation.truth import TRUE_FORCES, View, Visibility, trajectory, two_body_states
+from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, trajectory, two_body_states
 
 AXES = ("amr_m2_kg", "revolutions", "e", "transfer_deg", "tracklet_s", "points", "sigma_arcsec", "a_km", "i_deg")
 _SLACK = 0.4  # "n revolutions apart" means within this many periods of n periods
-_ATTEMPTS = 1500
+_DATE_BATCHES = 150  # after so many a cell counts as one that the station cannot see
+_DATES_IN_BATCH = 30  # about a third of them are dark
+_LEAST_GAP = 1 / 24  # of a period, which is an hour in the geostationary ring
 _VISIBILITY = Visibility()
 
 
 @dataclass(frozen=True)
-class Scene:
+class Scenario:
     """How the pairs of a cell are drawn. The fields are the study file's keys."""
 
     amr_m2_kg: float | str
@@ -69,17 +71,17 @@ class Sample:
     orbits: dict[int, Orbit]
 
 
-def draw_sample(scene: Scene, numbers: range, pairs: int, decoys: int) -> Sample | None:
+def draw_sample(scenario: Scenario, numbers: range, pairs: int, decoys: int) -> Sample | None:
     """Of the given numbers, the true pairs below `pairs` and the decoys below `decoys`; None if none can be seen.
 
-    A pair depends on its scene and number alone, so a larger study contains the smaller one.
+    A pair depends on its scenario and number alone, so a larger study contains the smaller one.
     """
-    entropy = int.from_bytes(hashlib.sha256(repr(astuple(scene)).encode()).digest())
+    entropy = int.from_bytes(hashlib.sha256(repr(astuple(scenario)).encode()).digest())
     rows = []
     points = []
     orbits = {}
     for number in numbers:
-        drawn = _draw_pair(scene, np.random.default_rng([entropy, number]), number < decoys)
+        drawn = _draw_pair(scenario, np.random.default_rng([entropy, number]), number < decoys)
         if drawn is None:
             break
         orbits[number], geometry, tracklets = drawn
@@ -89,34 +91,34 @@ def draw_sample(scene: Scene, numbers: range, pairs: int, decoys: int) -> Sample
             rows += [{"pair": number, "same_object": letter == "B", **names, **geometry}] * (number < limit)
     if not rows:
         return None
-    return Sample(as_observations(pd.concat(points), [scene.station], {}), pd.DataFrame(rows), orbits)
+    return Sample(as_observations(pd.concat(points), [scenario.station], {}), pd.DataFrame(rows), orbits)
 
 
 def _draw_pair(
-    scene: Scene, random: np.random.Generator, decoy: bool
+    scenario: Scenario, random: np.random.Generator, decoy: bool
 ) -> tuple[Orbit, dict[str, float], dict[str, pd.DataFrame]] | None:
     """Draw dates and orbits until both tracklets can be seen. Kepler's laws sift them before Orekit is asked."""
 
     def draw(name: str) -> float:
-        return sampler(name, getattr(scene, name), 0, math.inf)(random)
+        return sampler(name, getattr(scenario, name), 0, math.inf)(random)
 
     turns = round(draw("revolutions"))
     length_s = draw("tracklet_s")
     noise = Noise(sigma_arcsec=draw("sigma_arcsec"))
     counts = [round(draw("points")) for _ in range(2)]
-    window = _transfer_window(scene, turns, random)
-    draw_orbit = Population("thesis", 1, scene.a_km, scene.e, scene.i_deg, draw("amr_m2_kg")).drawer()
-    site = noise.telescope(scene.station)
-    new_year_s = parse_utc(f"{scene.year}-01-01")
+    window = _transfer_window(scenario, turns, random)
+    draw_orbit = Population("thesis", 1, scenario.a_km, scenario.e, scenario.i_deg, draw("amr_m2_kg")).drawer()
+    site = noise.telescope(scenario.station)
+    new_year_s = parse_utc(f"{scenario.year}-01-01")
     propagator = make_propagator("numerical", TRUE_FORCES["numerical"])
     for epoch_s in _dark_times(site, new_year_s, random):
         orbit = draw_orbit(epoch_s, random)
-        if not _VISIBILITY.seen(View.of(site, np.array([epoch_s])), orbit.state_si[None])[0]:
+        if not _VISIBILITY.seen(SiteGeometry.of(site, np.array([epoch_s])), orbit.state_si[None])[0]:
             continue
         a, e = keplerian_elements(orbit.state_si)[:2]
         period_s = math.tau * math.sqrt(a**3 / MU)
-        gaps = np.arange(max(turns - _SLACK, 1 / 24) * period_s + length_s, (turns + _SLACK) * period_s, SLOT_S)
-        view = View.of(site, epoch_s + np.concatenate([[0], gaps]))
+        gaps = np.arange(max(turns - _SLACK, _LEAST_GAP) * period_s + length_s, (turns + _SLACK) * period_s, SLOT_S)
+        view = SiteGeometry.of(site, epoch_s + np.concatenate([[0], gaps]))
         if not len(_second_looks(view, two_body_states(orbit, view.times_s), window, length_s)[0]):
             continue
         states_at = trajectory(orbit, epoch_s - length_s, view.times_s[-1] + length_s, propagator)
@@ -150,20 +152,22 @@ def _draw_pair(
     return None
 
 
-def _transfer_window(scene: Scene, turns: int, random: np.random.Generator) -> tuple[float, float]:
-    if scene.transfer_deg != "any":
-        low, high = scene.transfer_deg.split("..")
+def _transfer_window(scenario: Scenario, turns: int, random: np.random.Generator) -> tuple[float, float]:
+    if scenario.transfer_deg != "any":
+        low, high = scenario.transfer_deg.split("..")
         return float(low), float(high)
-    return (0.0, Stripes.width_deg) if turns and random.random() < scene.same_field else (0.0, 180.0)
+    return (0.0, Stripes.width_deg) if turns and random.random() < scenario.same_field else (0.0, 180.0)
 
 
 def _dark_times(site: Station, new_year_s: float, random: np.random.Generator) -> Iterator[float]:
-    for _ in range(_ATTEMPTS // 10):
-        times = np.round(new_year_s + random.uniform(0, 365 * DAY, 30))
-        yield from times[_VISIBILITY.dark(View.of(site, times))].tolist()
+    for _ in range(_DATE_BATCHES):
+        times = np.round(new_year_s + random.uniform(0, 365 * DAY, _DATES_IN_BATCH))
+        yield from times[_VISIBILITY.dark(SiteGeometry.of(site, times))].tolist()
 
 
-def _second_looks(view: View, states: Floats, window: tuple[float, float], length_s: float) -> tuple[Floats, Floats]:
+def _second_looks(
+    view: SiteGeometry, states: Floats, window: tuple[float, float], length_s: float
+) -> tuple[Floats, Floats]:
     """The later times of `view` at which a tracklet fits, and the angles that the line of sight has turned by then."""
     lines = normalised(states[:, :3] - view.observer_m)
     angles = np.degrees(np.arccos((lines @ lines[0]).clip(-1, 1)))

@@ -20,21 +20,20 @@ from orekit_iod.propagation import almanac
 from orekit_iod.results.folder import write_results
 from orekit_iod.studies import checkpoints, tables
 from orekit_iod.studies.design import Experiment, Solver, read_design
-from orekit_iod.studies.samples import AXES, Sample, Scene, draw_sample
+from orekit_iod.studies.samples import AXES, Sample, Scenario, draw_sample
 from orekit_iod.studies.trials import run_trials
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
-# pairs in one task, with the compiled propagator and with Orekit's
-_BATCH = 20
-_SLOW_BATCH = 4
+_BATCH = 20  # pairs in one task, with the compiled propagator
+_SLOW_BATCH = 4  # with Orekit's, so that the cores still finish together
 _MAX_CORES = 16  # unless more are asked for: each process holds a JVM
 _WAVE = 10  # tasks for each core between two checkpoints
 _STAGE = "Trying pairs"
 _MAX_PANELS = 32
-_Batch = tuple[Scene, range, int, int]
+_Batch = tuple[Scenario, range, int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +142,8 @@ def run_study(
 
     parts = [done[task.key].assign(**task.labels) for task in tasks if len(done[task.key])]
     unseen = dict.fromkeys((task.experiment, task.batch[0]) for task in tasks if not len(done[task.key]))
-    for name, scene in unseen:
-        cell = ", ".join(f"{axis} = {getattr(scene, axis)}" for axis in AXES)
+    for name, scenario in unseen:
+        cell = ", ".join(f"{axis} = {getattr(scenario, axis)}" for axis in AXES)
         log.warning(f'in experiment "{name}", pairs with {cell} are hardly ever visible, and are left out.')
     if not parts:
         raise InputError("no pair of this study can be seen.", "Change revolutions, transfer_deg or the station.")
@@ -160,9 +159,11 @@ def _tasks(experiment: Experiment) -> list[_Task]:
     size = _BATCH if set(experiment.settings["propagators"]) <= {"auto", "compiled"} else _SLOW_BATCH
     return [
         _Task(
-            experiment.name, (scene, range(part.start, part.stop), min(pairs, part.stop), min(decoys, part.stop)), one
+            experiment.name,
+            (scenario, range(part.start, part.stop), min(pairs, part.stop), min(decoys, part.stop)),
+            one,
         )
-        for scene in experiment.scenes
+        for scenario in experiment.scenarios
         for part in slices(max(pairs, decoys), size)
         for one in experiment.solvers
     ]

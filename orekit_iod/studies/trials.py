@@ -18,8 +18,8 @@ from orekit_iod.simulation.truth import TRUE_FORCES, two_body_states
 from orekit_iod.studies.design import Solver
 from orekit_iod.studies.samples import Sample
 
-VERIFIED_SIGMAS = 3.0
-CONSISTENT_SIGMAS = 4.0
+VERIFIED_SIGMAS = 3.0  # noise alone puts one point in a hundred so far off, and a tracklet's median hardly ever
+CONSISTENT_SIGMAS = 4.0  # an honest error along one axis exceeds it once in 16,000
 _warm: set[Solver] = set()
 
 

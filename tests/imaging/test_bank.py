@@ -10,12 +10,12 @@ from orekit_iod.core.region import Region
 from orekit_iod.imaging import filters
 from orekit_iod.imaging.bank import build_bank, default_threshold, dissimilarity
 from orekit_iod.imaging.filters import Field, Template, pixels_of, whole_frame
-from orekit_iod.imaging.knowledge import choose_prior
 from orekit_iod.imaging.particles import Sampler
 from orekit_iod.imaging.search import prepare_field, scan
 from orekit_iod.imaging.simulation import simulate_handoff
 from orekit_iod.imaging.streak import Strip, fisher_p_value
-from orekit_iod.imaging.view import MIDDLE, NODES, View
+from orekit_iod.imaging.target import choose_prior
+from orekit_iod.imaging.view import MIDDLE, NODES, FrameGeometry
 from orekit_iod.propagation import make_propagator
 
 SIGMA = 2.5 / filters.FWHM_PER_SIGMA
@@ -29,7 +29,7 @@ def sampler_of(tracklet, view, region=None, seed=0):
 @pytest.fixture(scope="module")
 def paper():
     case = simulate_handoff()
-    sampler = sampler_of(case.tracklet, View.of(case.frame, case.station))
+    sampler = sampler_of(case.tracklet, FrameGeometry.of(case.frame, case.station))
     return case, sampler, sampler.draw(5000)
 
 
@@ -60,7 +60,7 @@ def test_particles_in_the_frame_are_distributed_as_plain_draws_are(paper):
 
 def test_a_thin_region_is_filled(scene):
     region = Region(a_min_km=41800, a_max_km=42100, e_max=0.01)
-    cloud = sampler_of(scene.tracklet(), View.of(scene.frame(), scene.station), region).draw(500)
+    cloud = sampler_of(scene.tracklet(), FrameGeometry.of(scene.frame(), scene.station), region).draw(500)
     a, e = keplerian_elements(cloud.whole[:, :6]).T[:2]
     assert 41800e3 <= a.min() < 41830e3 and 42070e3 < a.max() <= 42100e3 and 0.009 < e.max() <= 0.01
 

@@ -19,7 +19,7 @@ from orekit_iod.formats.observations.files import read_observations, write_obser
 from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.imaging.detection import detect
 from orekit_iod.imaging.simulation import observe, plant_streak, simulate_frame, simulate_handoff
-from orekit_iod.imaging.view import View
+from orekit_iod.imaging.view import FrameGeometry
 from orekit_iod.propagation import almanac, make_propagator
 
 PLACE = [147.8, 115.9]
@@ -77,7 +77,7 @@ def test_noise_alarms_no_more_often_than_allowed(scene):
 
 
 def test_a_stopped_telescope_holds_the_ground_still(scene):
-    view = View.of(scene.frame(), scene.station, "fixed")
+    view = FrameGeometry.of(scene.frame(), scene.station, "fixed")
     fixed = view.axis @ almanac.itrf_to_gcrf(view.middle_s)
     assert np.ptp(view.paths(almanac.itrf_to_gcrf(view.times_s) @ fixed), axis=0).max() < 0.01
 
@@ -86,7 +86,7 @@ def test_aberration_agrees_with_astropy(scene):
     frame = scene.frame()
     with iers.conf.set_temp("auto_download", False):
         apparent = frame.wcs.pixel_to_world(10, 20).transform_to(GCRS(obstime=Time(scene.start, scale="tdb")))
-    view = View.of(frame, scene.station)
+    view = FrameGeometry.of(frame, scene.station)
     assert np.linalg.norm(view.directions(np.array([10.0, 20.0])) - apparent.cartesian.xyz.value) < 0.1 * ARCSEC
     assert np.linalg.norm(view.aberration) > 20 * ARCSEC
 
@@ -169,7 +169,7 @@ def test_the_command_writes_what_other_commands_read(scene, cli, tmp_path, conve
 def test_the_real_frame(shared_data):
     frame, station = read_frame(shared_data / "real/frames/streak.fits"), Station("SAAO", -32.38, 20.81, 1800)
     assert (frame.start_s, frame.exposure_s) == (parse_utc("2002-07-26T19:36:37"), 60)
-    view = View.of(frame, station)
+    view = FrameGeometry.of(frame, station)
     position = view.observer_m[2] + 37e6 * view.directions(np.array([260.0, 180.0]))
     orbit = Orbit(view.middle_s, np.append(position, 3070 * sky_axes(normalised(position))[0]))
     tracklet = observe(orbit, station, view.middle_s - 3600 + 20.0 * np.arange(6))

@@ -11,7 +11,7 @@ import pytest
 from synthetic import SOLSTICE, observations, overhead, track
 
 from orekit_iod import correlate
-from orekit_iod.report.page import Table, render_page
+from orekit_iod.report.page import PageTable, render_page
 
 HOSTILE = ["<script>", "</script><script>document.title='run'</script>", '"><img src=x onerror="document.title=1">']
 QUIET = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -71,7 +71,7 @@ def test_a_table_of_5000_objects_sorts_and_filters_all_rows_but_draws_few(in_bro
     sizes = np.random.default_rng(0).uniform(9000, 46000, 5000)
     rows = pd.DataFrame({"object": [f"O{k}x" for k in range(5000)], "a_km": np.where(sizes > 9100, sizes, np.nan)})
     seen = in_browser(
-        render_page("Catalogue", "", {}, [Table("Objects", rows)], {}),
+        render_page("Catalogue", "", {}, [PageTable("Objects", rows)], {}),
         """const names = () => [...document.querySelectorAll("td:first-child")].map(cell => cell.textContent);
            const sort = () => (document.querySelectorAll("th button")[1].click(), names());
            const up = sort(), down = sort(), filter = document.querySelector("input");

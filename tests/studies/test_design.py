@@ -8,7 +8,7 @@ from orekit_iod.studies.design import KEYS, read_design
 
 def test_the_default_study_covers_the_thesis_with_twenty_pairs_a_cell():
     experiments = {experiment.name: experiment for experiment in read_design(None)[0]}
-    cells = {(scene.amr_m2_kg, scene.revolutions) for scene in experiments["grid"].scenes}
+    cells = {(scenario.amr_m2_kg, scenario.revolutions) for scenario in experiments["grid"].scenarios}
     assert cells >= {(amr, turns) for amr in (0.01, 0.1, 1) for turns in (0, 1, 2)}
     assert all(experiment.settings["pairs"] >= 20 for experiment in experiments.values())
 
@@ -23,7 +23,7 @@ def test_the_printed_default_is_the_default(cli, tmp_path):
 def test_an_experiment_overrides_the_top_and_the_caller_overrides_both():
     design = {"seed": 1, "methods": "direct", "experiment": {"a": {}, "b": {"seed": 2, "pairs": 3, "e": [0, "0..0.1"]}}}
     a, b = read_design(design, pairs=7)[0]
-    assert [scene.seed for scene in a.scenes + b.scenes] == [1, 2, 2]
+    assert [scenario.seed for scenario in a.scenarios + b.scenarios] == [1, 2, 2]
     assert (a.settings["pairs"], b.settings["pairs"], b.settings["methods"]) == (7, 7, ["direct"])
 
 

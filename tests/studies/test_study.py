@@ -41,7 +41,7 @@ def test_the_interval_is_scipys(count, share):
 @pytest.mark.parametrize(("turns", "low", "high"), [(0, 20, 40), (1, 0, 1), (3, 90, 140)])
 def test_pairs_have_the_geometry_of_their_cell(turns, low, high):
     keys = {"revolutions": turns, "transfer_deg": f"{low}..{high}", "e": "0.1..0.2", "tracklet_s": 400, "points": 5}
-    sample = draw_sample(read_design(keys)[0][0].scenes[0], range(3), 3, 3)
+    sample = draw_sample(read_design(keys)[0][0].scenarios[0], range(3), 3, 3)
     points = sample.observations.table.groupby("tracklet")
     first, second, decoy = (points.nth(2).set_index("tracklet").filter(like=letter, axis=0) for letter in "ABD")
     lines = [unit_vectors(*np.radians(rows[["ra_deg", "dec_deg"]].to_numpy().T)) for rows in (first, second, decoy)]

@@ -13,6 +13,8 @@ from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.values import as_texts
 from orekit_iod.propagation import almanac
 
+_HALF_STEP_S = 60.0  # of a central difference, over which the Earth's path is straight
+
 
 def batches(keys: "pd.Series", chosen: Flags) -> Iterator[tuple[str, Ints]]:
     """The chosen rows by key, in pieces that keep the arrays of matrices small."""
@@ -89,11 +91,18 @@ def correct_aberration(
     times = points["time_s"].to_numpy()
     angles = points[["ra_deg", "dec_deg"]].to_numpy(copy=True)
     for _, rows in batches(points["station"], needed):
-        # The Sun's own motion, which this leaves out, is worth 0.01".
-        velocity = (almanac.sun_positions(times[rows] - 60) - almanac.sun_positions(times[rows] + 60)) / 120
-        angles[rows] = _degrees(unit_vectors(*np.radians(angles[rows].T)) + velocity / LIGHT_SPEED)
+        angles[rows] = _degrees(unit_vectors(*np.radians(angles[rows].T)) + aberration_shift(times[rows]))
     state = pd.Series(as_texts(["", "corrected"])[settled.astype(int)], dtype=object)
     return points.assign(ra_deg=angles[:, 0], dec_deg=angles[:, 1], aberration=state)
+
+
+def aberration_shift(times_s: Floats | float) -> Floats:
+    """What correcting for the annual aberration adds to a unit vector: the Earth's velocity over that of light.
+
+    The Sun's own motion, which this leaves out, is worth 0.01".
+    """
+    moved = almanac.sun_positions(times_s - _HALF_STEP_S) - almanac.sun_positions(times_s + _HALF_STEP_S)
+    return moved / (2 * _HALF_STEP_S) / LIGHT_SPEED
 
 
 def _degrees(vectors: Floats) -> Floats:

@@ -21,9 +21,21 @@ from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.values import as_texts, plain
 from orekit_iod.propagation import almanac
 
-LOWEST_ELEVATION_DEG = -2.0
-_MARGIN_S = 2 * DAY  # what interpolating the sky needs on either side
+LOWEST_ELEVATION_DEG = -2.0  # refraction and a mountain's lowered horizon let a station see a little below 0°
+_MARGIN_S = 2 * DAY  # what interpolating the almanac needs on either side
 _LIKELY_SLIPS = "Check that angles are in degrees, times in UTC, and longitudes positive to the east."
+_OBSERVER_RADII_KM = (0.99e-3 * EARTH_RADIUS, 2e6)  # from just under the poles to beyond the Lagrange points L1 and L2
+_SYSTEMATIC_SHARE = 1 / 4  # of a station's points: so many below the horizon are one slip, not strays
+_DIAGNOSED_POINTS = 5000  # a sample tells the slip as well as all of them
+_LIFTED_SHARE = 0.98  # the right remedy lifts every point but a few strays
+_CLOSE_S = 600  # points further apart may be of different passes, and give no rate
+_LEAST_STEPS = 3  # the fewest whose median survives one bad point
+# A geostationary object's 15" a second reads as 1" in hours and 0.26" in radians. These bounds are in the same unit.
+_CRAWL_RA = (0.05, 2)  # anything slower stands still among the stars, in any unit
+_CRAWL_DEC = 4  # with hours the declination is still in degrees, and an inclination of 15° moves it this fast
+_RADIANS_RA = 0.7  # between the two readings
+_SAME_TIME_S = 1e-3  # copies of a point in two formats differ by their rounding
+_SAME_ANGLE_DEG = 0.02 / 3600
 
 
 def in_orbit(points: pd.DataFrame) -> Flags:
@@ -75,7 +87,8 @@ def check_observers(points: pd.DataFrame, orbiting: bool, notes: Notes) -> pd.Da
         cause = "this observer is in orbit (observer_x_km), and only initiate takes such observations."
         raise error_at(points, int(np.argmax(aloft)), cause, "Remove these rows, or use orekit-iod initiate.")
     radius_km = np.linalg.norm(points[OBSERVER_COLUMNS].to_numpy(), axis=1)
-    bad = (radius_km < 0.99e-3 * EARTH_RADIUS) | (radius_km > 2e6) | (aloft & (points["frame"] == "AZEL").to_numpy())
+    lowest, highest = _OBSERVER_RADII_KM
+    bad = (radius_km < lowest) | (radius_km > highest) | (aloft & (points["frame"] == "AZEL").to_numpy())
     return notes.reject(
         points,
         bad,
@@ -136,9 +149,9 @@ def drop_below_horizon(points: pd.DataFrame, stations: Mapping[str, Station], no
 
     for (_, name), rows in points.groupby(["file", "station"], sort=False).indices.items():
         count = int(below[rows].sum())
-        if count > 1 and count > len(rows) / 4:
+        if count > 1 and count > _SYSTEMATIC_SHARE * len(rows):
             row = int(rows[np.argmax(below[rows])])
-            remedy = _diagnosis(points.iloc[rows[:: len(rows) // 5000 + 1]], stations[name])
+            remedy = _diagnosis(points.iloc[rows[:: len(rows) // _DIAGNOSED_POINTS + 1]], stations[name])
             raise error_at(points, row, f"{cause(row)} So are {count:,} of its {len(rows):,} points.", remedy)
     return notes.reject(points, below, cause, _LIKELY_SLIPS)
 
@@ -155,13 +168,11 @@ def _diagnosis(points: pd.DataFrame, station: Station) -> str:
     """The usual slip whose undoing would lift the points above the horizon."""
 
     def lifts(site: Station, *scales: float) -> bool:
-        return bool(np.mean(_elevations(points, site, *scales) > LOWEST_ELEVATION_DEG) > 0.98)
+        return bool(np.mean(_elevations(points, site, *scales) > LOWEST_ELEVATION_DEG) > _LIFTED_SHARE)
 
-    ra = points["ra_deg"].max()
-    dec = points["dec_deg"].abs().max()
-    if ra <= 2 * np.pi and dec <= np.pi / 2 and lifts(station, 180 / np.pi, 180 / np.pi):
+    if _could_be_radians(points) and lifts(station, 180 / np.pi, 180 / np.pi):
         return "The angles look like radians. Give degrees, or name the columns ra_rad and dec_rad."
-    if ra <= 24 and lifts(station, 15):
+    if points["ra_deg"].max() <= 24 and lifts(station, 15):
         return "The right ascensions look like hours. Give degrees, or name the column ra_hours."
     mirrored = replace(station, lon_deg=(180 - station.lon_deg) % 360 - 180)
     if lifts(mirrored):
@@ -171,23 +182,24 @@ def _diagnosis(points: pd.DataFrame, station: Station) -> str:
     return _LIKELY_SLIPS
 
 
-def check_speed(points: pd.DataFrame) -> None:
-    """Refuse a table of radians or hours that calls them degrees, even where that leaves them above the horizon.
+def _could_be_radians(points: pd.DataFrame) -> bool:
+    return bool(points["ra_deg"].max() <= 2 * np.pi and points["dec_deg"].abs().max() <= np.pi / 2)
 
-    Such angles seem to crawl: a geostationary object, at 15" a second, would make 1" in hours and 0.26" in radians.
-    """
+
+def check_speed(points: pd.DataFrame) -> None:
+    """Refuse a table of radians or hours that calls them degrees, even above the horizon: such angles crawl."""
     if not points["ra_deg"].max() <= 24 or (points["frame"] == "AZEL").any() or in_orbit(points).any():
         return
     ordered = points.sort_values(["tracklet", "object", "time_s"])
     names = ordered["tracklet"].to_numpy()
     seconds = np.diff(ordered["time_s"])
-    close = (seconds > 0) & (seconds < 600) & (names[1:] == names[:-1])
-    if close.sum() < 3:
+    close = (seconds > 0) & (seconds < _CLOSE_S) & (names[1:] == names[:-1])
+    if close.sum() < _LEAST_STEPS:
         return
     steps = np.abs(np.diff(ordered[["ra_deg", "dec_deg"]].to_numpy(), axis=0))[close]
     along, across = np.median(steps * 3600 / seconds[close, None], axis=0)
-    if 0.05 < along < 2 and across < 4:
-        radians = points["ra_deg"].max() <= 2 * np.pi and points["dec_deg"].abs().max() <= np.pi / 2 and along < 0.7
+    if _CRAWL_RA[0] < along < _CRAWL_RA[1] and across < _CRAWL_DEC:
+        radians = _could_be_radians(points) and along < _RADIANS_RA
         unit, columns = ("radians", "columns ra_rad and dec_rad") if radians else ("hours", "column ra_hours")
         cause = f"right ascension moves by only {along:.2g}″ a second, as if it were in {unit} and not in degrees."
         raise error_at(points, 0, cause, f"Name the {columns}, or confirm degrees with --ra-unit deg.")
@@ -199,8 +211,8 @@ def drop_duplicates(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     names = pd.factorize(points["tracklet"])[0]
     named = (points["tracklet"] != "").to_numpy()
     values = points[["time_s", "ra_deg", "dec_deg"]].to_numpy()
-    order = np.lexsort([names, values[:, 1], np.rint(values[:, 0] * 1e3), stations])
-    alike = (np.abs(np.diff(values[order], axis=0)) < [1e-3, 0.02 / 3600, 0.02 / 3600]).all(axis=1)
+    order = np.lexsort([names, values[:, 1], np.rint(values[:, 0] * (1 / _SAME_TIME_S)), stations])
+    alike = (np.abs(np.diff(values[order], axis=0)) < [_SAME_TIME_S, _SAME_ANGLE_DEG, _SAME_ANGLE_DEG]).all(axis=1)
     alike &= np.diff(stations[order]) == 0
     if not alike.any():
         return points

@@ -12,7 +12,7 @@ from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS
 from orekit_iod.formats.observations.points import point_table
 from orekit_iod.formats.text.files import TextFile, quoted
 from orekit_iod.formats.text.notes import Notes
-from orekit_iod.formats.text.sheet import Column, Layout, Sheet, read_sheet
+from orekit_iod.formats.text.sheet import Column, Layout, Spreadsheet, read_sheet
 from orekit_iod.formats.text.times import AmbiguousDateError, parse_times, unix_times
 from orekit_iod.formats.text.values import as_texts, parse_angles
 
@@ -137,7 +137,7 @@ def read_csv(
     return table if sound.all() else table[sound].reset_index(drop=True)
 
 
-def _check_declarations(sheet: Sheet) -> None:
+def _check_declarations(sheet: Spreadsheet) -> None:
     """Refuse a column which says that times or axes are not what they would be taken for."""
     for key, (accepted, remedy) in _SAME_AS_OURS.items():
         for text in pd.unique(sheet.cells[key]) if key in sheet.cells else ():
@@ -147,7 +147,7 @@ def _check_declarations(sheet: Sheet) -> None:
                 raise sheet.error(row, f"{sheet.describe(key, row)}, but a table is read as UTC and J2000.", remedy)
 
 
-def _corrections(sheet: Sheet) -> dict[str, object]:
+def _corrections(sheet: Spreadsheet) -> dict[str, object]:
     if "corrections" not in sheet.cells:
         return {}
     codes, texts = pd.factorize(sheet.cells["corrections"])
@@ -158,7 +158,7 @@ def _corrections(sheet: Sheet) -> dict[str, object]:
     return {"aberration": aberration[codes], "clock": np.array(["clock" in said for said in words], bool)[codes]}
 
 
-def _times(sheet: Sheet, key: str, date_order: str | None, notes: Notes) -> Floats:
+def _times(sheet: Spreadsheet, key: str, date_order: str | None, notes: Notes) -> Floats:
     if key == "unix":
         return unix_times(sheet.numbers(key))
     texts = sheet.cells[key]
@@ -182,7 +182,7 @@ def _times(sheet: Sheet, key: str, date_order: str | None, notes: Notes) -> Floa
     return times
 
 
-def _angles(sheet: Sheet, first: str, second: str, ra_unit: str | None, notes: Notes) -> tuple[Floats, Floats]:
+def _angles(sheet: Spreadsheet, first: str, second: str, ra_unit: str | None, notes: Notes) -> tuple[Floats, Floats]:
     around, marks = parse_angles(sheet.cells[first])
     unit = _ra_unit(sheet, around, marks, ra_unit, notes) if first == "ra" else sheet.headings[first].unit
     above, above_marks = parse_angles(sheet.cells[second], "NS")
@@ -197,7 +197,7 @@ def in_degrees(values: Floats, marks: np.ndarray, unit: object, *, hours: bool =
     return values.clip(-1e9, 1e9) * np.select([marks == "h", marks == "d", marks == ":"], factors, factor)
 
 
-def _ra_unit(sheet: Sheet, values: Floats, marks: np.ndarray, asked: str | None, notes: Notes) -> object:
+def _ra_unit(sheet: Spreadsheet, values: Floats, marks: np.ndarray, asked: str | None, notes: Notes) -> object:
     """The unit of the right ascensions that carry no mark of their own."""
     named = sheet.headings["ra"].unit
     decimal = np.isfinite(values) & (marks == "")

@@ -8,10 +8,12 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
 from orekit_iod.formats.text.ccsds import header
+from orekit_iod.kernels.layout import AMR
 
 _AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 _STATE = " ".join(["%.7f"] * 3 + ["%.11f"] * 3)
 _TRIANGLE = "\n".join(" ".join(["%.15e"] * count) for count in range(1, 7))
+_LAGRANGE_DEGREE = 7  # what the OEM advises its reader to use
 _LOWER = np.tril_indices(6)
 
 
@@ -31,7 +33,7 @@ def opm_text(name: str, orbit: Orbit, comments: list[str]) -> str:
         for row, column in zip(*_LOWER, strict=True):
             unit = ("km**2", "km**2/s", "km**2/s**2")[int(row > 2) + int(column > 2)]
             lines.append(f"C{_AXES[row]}_{_AXES[column]} = {orbit.covariance_si[row, column] / 1e6:.15e} [{unit}]")
-        lines += ["", f"USER_DEFINED_AMR_SIGMA_M2_KG = {math.sqrt(abs(orbit.covariance_si[6, 6])):.6e}"]
+        lines += ["", f"USER_DEFINED_AMR_SIGMA_M2_KG = {math.sqrt(abs(orbit.covariance_si[AMR, AMR])):.6e}"]
     return "\n".join(lines) + "\n"
 
 
@@ -42,7 +44,7 @@ def oem_text(
     times = format_utc(times_s)
     lines = [*header("OEM", "2.0", comments), "", "META_START", *_metadata(name)]
     lines += [f"START_TIME = {times[0]}", f"STOP_TIME = {times[-1]}", "INTERPOLATION = LAGRANGE"]
-    lines += [f"INTERPOLATION_DEGREE = {min(7, len(times) - 1)}", "META_STOP", ""]
+    lines += [f"INTERPOLATION_DEGREE = {min(_LAGRANGE_DEGREE, len(times) - 1)}", "META_STOP", ""]
     lines += [f"{time} {_STATE % tuple(state)}" for time, state in zip(times, (states_si / 1e3).tolist(), strict=True)]
     if covariances_si:
         lines += ["", "COVARIANCE_START"]

@@ -20,7 +20,7 @@ _BLOCK_LINES = 500  # short-lived rows spare the garbage collector
 
 
 @dataclass(frozen=True)
-class Grid:
+class RowSplitter:
     """The cells at `positions` are wanted. A row may end early, but not before it has `least` cells."""
 
     source: TextFile

@@ -14,7 +14,7 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError
 from orekit_iod.formats.text.cells import COMMENT_MARKS, unguard
 from orekit_iod.formats.text.files import TextFile, normalised, quoted
-from orekit_iod.formats.text.grid import COMMENTED, Grid
+from orekit_iod.formats.text.grid import COMMENTED, RowSplitter
 from orekit_iod.formats.text.notes import Notes, located
 from orekit_iod.formats.text.values import Texts, as_texts, parse_numbers, plain
 
@@ -55,7 +55,7 @@ class Heading(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class Spreadsheet:
     """The cells of the known columns, as trimmed text, and the line of each row. A DataFrame has no `path`."""
 
     path: str
@@ -96,7 +96,7 @@ class Sheet:
         return f"{quoted(self.headings[key].text)} is {quoted(cell) if cell else 'empty'}"
 
 
-def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *, strict: bool = False) -> Sheet:
+def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *, strict: bool = False) -> Spreadsheet:
     """The table in a file or DataFrame. A row that does not fit the header gets a note or, if `strict`, is an error."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, layout)
@@ -108,7 +108,9 @@ def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *,
     least = max((heading.position + 1 for key, heading in headings.items() if layout.columns[key].numeric), default=0)
     chunks: dict[str, list[Texts]] = {key: [as_texts([])] for key in headings}
     lines: list[Ints] = [np.empty(0, int)]
-    for numbers, columns in Grid(source, separator, header, positions, least, notes).blocks(header_line + bool(units)):
+    for numbers, columns in RowSplitter(source, separator, header, positions, least, notes).blocks(
+        header_line + bool(units)
+    ):
         lines.append(numbers)
         for key, texts in zip(headings, columns, strict=True):
             if not layout.columns[key].numeric:  # one string for each name, not for each row
@@ -117,7 +119,7 @@ def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *,
     if strict and (fault := next((fault for fault in notes.faults if fault[0] != COMMENTED), None)):
         raise located(*fault)
     cells = {key: np.concatenate(parts) for key, parts in chunks.items()}
-    sheet = Sheet(source.path, layout, header, header_line, headings, cells, np.concatenate(lines))
+    sheet = Spreadsheet(source.path, layout, header, header_line, headings, cells, np.concatenate(lines))
     notes.warn_of_code_page(source, (text for texts in cells.values() for text in texts))
     return sheet
 
@@ -206,7 +208,7 @@ def _warn_of_misspellings(
             notes.warn(f"the column {quoted(text)} is not used. {layout.advice}", path, line)
 
 
-def _from_frame(frame: pd.DataFrame, layout: Layout) -> Sheet:
+def _from_frame(frame: pd.DataFrame, layout: Layout) -> Spreadsheet:
     header = [str(name) for name in frame.columns]
     headings = _headings(header, [], layout, "", 0)
     cells = {}
@@ -217,7 +219,7 @@ def _from_frame(frame: pd.DataFrame, layout: Layout) -> Sheet:
         # One empty cell makes pandas hold a column of whole numbers as floats.
         whole = pd.api.types.is_float_dtype(column) and not layout.columns[key].numeric
         cells[key] = as_texts([text.removesuffix(".0") for text in texts] if whole else texts)
-    return Sheet("", layout, header, 0, headings, cells, np.arange(1, len(frame) + 1))
+    return Spreadsheet("", layout, header, 0, headings, cells, np.arange(1, len(frame) + 1))
 
 
 def _cell(value: object) -> str:

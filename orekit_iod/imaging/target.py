@@ -1,4 +1,4 @@
-"""Picking the prior and the station out of what the user gave."""
+"""Picking the object sought and the station out of what the user gave."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +23,8 @@ from orekit_iod.tracklets.preparation import prepare_tracklets
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
-    """A prior, the name and object label that it goes by, and its tracklet if it comes from one."""
+class Target:
+    """The object sought: its prior, the name and label that it goes by, and the tracklet behind the prior, if any."""
 
     prior: OrbitPrior
     name: str
@@ -33,17 +33,17 @@ class Knowledge:
     forces: ForceModel | None = None  # those that a saved orbit was fitted with
 
 
-def choose_prior(
+def choose_target(
     given: Observations | Orbit | FilePath, name: str | None, region: Region | None, amr_m2_kg: float | None
-) -> Knowledge:
+) -> Target:
     if isinstance(given, Orbit):
-        return Knowledge(GaussianPrior(given, region), name or "object", name or "")
+        return Target(GaussianPrior(given, region), name or "object", name or "")
     if isinstance(given, str | PathLike):
         if Path(given).is_file():
             raise InputError("this is no result folder.", "Read observations with read_observations first.", given)
         saved = read_orbits(given)
         name = _one_of(list(saved.orbits), name, "orbit")
-        return Knowledge(GaussianPrior(saved.orbits[name], region), name, name, forces=saved.forces)
+        return Target(GaussianPrior(saved.orbits[name], region), name, name, forces=saved.forces)
     name = _one_of(list(given.table["tracklet"].unique()), name, "tracklet")
     tracklet = replace(given, table=given.table[given.table["tracklet"] == name].reset_index(drop=True))
     prepared = prepare_tracklets(tracklet)
@@ -51,7 +51,7 @@ def choose_prior(
         raise InputError(f"tracklet {quoted(name)} cannot be the prior: {prepared.set_aside['reason'].iat[0]}")
     amr = Prior.for_amr(Region(), amr_m2_kg).amr_m2_kg
     label = str(prepared.table["object"].iat[0])
-    return Knowledge(AdmissiblePrior(prepared.attributables[0], region, amr), name, label, tracklet)
+    return Target(AdmissiblePrior(prepared.attributables[0], region, amr), name, label, tracklet)
 
 
 def _one_of(names: Sequence[str], name: str | None, kind: str) -> str:
