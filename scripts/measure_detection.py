@@ -22,7 +22,7 @@ from orekit_iod.imaging.filters import FWHM_PER_SIGMA, Field, Template, whole_fr
 from orekit_iod.imaging.particles import Cloud, Sampler
 from orekit_iod.imaging.search import prepare_field, scan, search, without_stars
 from orekit_iod.imaging.simulation import Handoff, observe, plant_streak, simulate_handoff
-from orekit_iod.imaging.target import choose_prior
+from orekit_iod.imaging.target import choose_target
 from orekit_iod.imaging.view import FrameGeometry
 from orekit_iod.kernels.layout import AMR, STATE
 from orekit_iod.propagation import make_propagator
@@ -65,7 +65,7 @@ def rates(draws: int) -> None:
 
 
 def _cloud(case: Handoff, seed: int = 0) -> tuple[Sampler, Cloud]:
-    prior = choose_prior(case.tracklet, None, None, None).prior
+    prior = choose_target(case.tracklet, None, None, None).prior
     sampler = Sampler(prior, FrameGeometry.of(case.frame, case.station), make_propagator(), np.random.default_rng(seed))
     return sampler, sampler.draw(5000)
 

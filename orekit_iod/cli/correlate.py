@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from orekit_iod.cli.inputs import Inputs
-from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Scheduler, Workers
+from orekit_iod.cli.options import Bounds, FixedAmr, Forces, OrekitData, Output, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
 
 
@@ -23,9 +23,7 @@ def correlate(
     propagator: Annotated[
         str, Option(metavar="NAME", help="compiled, numerical, dsst, or auto: compiled, confirmed by numerical.")
     ] = "auto",
-    amr: Annotated[
-        float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")
-    ] = None,
+    amr: FixedAmr = None,
     discriminator: Annotated[
         str, Option(metavar="NAME", help="Loss of the shooting methods: rates (both epochs), or attributable (second).")
     ] = "rates",

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from orekit_iod.cli.inputs import Inputs
-from orekit_iod.cli.options import Forces, OrekitData, Output, Workers
+from orekit_iod.cli.options import FixedAmr, Forces, OrekitData, Output, Workers
 from orekit_iod.cli.terminal import progress_bars, say
 from orekit_iod.core.errors import require_choice
 from orekit_iod.core.forces import PRESETS
@@ -30,9 +30,7 @@ def fit(
             "--forces", metavar="NAME", help="default, or precise: 70x70, planets, solid tides, albedo, relativity."
         ),
     ] = "default",
-    amr: Annotated[
-        float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")
-    ] = None,
+    amr: FixedAmr = None,
     amr_sigma: Annotated[
         float | None, Option(help="Solve for it, knowing that it is --amr (or 0.02) to within this, in m²/kg.")
     ] = None,

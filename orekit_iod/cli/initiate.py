@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from orekit_iod.cli.inputs import Inputs
-from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Scheduler, Workers
+from orekit_iod.cli.options import Bounds, FixedAmr, Forces, OrekitData, Output, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
 
 
@@ -20,9 +20,7 @@ def initiate(
     draw_size: Annotated[int, Option(help="Number of detections in a draw; a top group has more.")] = 3,
     max_span_h: Annotated[float, Option(help="Longest time that a draw may span, in hours.")] = 36.0,
     max_draws: Annotated[int, Option(help="Refuse an input with more than this number of draws.")] = 2_000_000,
-    amr: Annotated[
-        float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")
-    ] = None,
+    amr: FixedAmr = None,
     false_rejection: Annotated[float, Option(help="Share of true groups that each test may reject.")] = 1e-4,
     workers: Workers = None,
     scheduler: Scheduler = None,

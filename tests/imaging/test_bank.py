@@ -14,7 +14,7 @@ from orekit_iod.imaging.particles import Sampler
 from orekit_iod.imaging.search import prepare_field, scan
 from orekit_iod.imaging.simulation import simulate_handoff
 from orekit_iod.imaging.streak import Strip, fisher_p_value
-from orekit_iod.imaging.target import choose_prior
+from orekit_iod.imaging.target import choose_target
 from orekit_iod.imaging.view import MIDDLE, NODES, FrameGeometry
 from orekit_iod.propagation import make_propagator
 
@@ -22,7 +22,7 @@ SIGMA = 2.5 / filters.FWHM_PER_SIGMA
 
 
 def sampler_of(tracklet, view, region=None, seed=0):
-    prior = choose_prior(tracklet, None, region, None).prior
+    prior = choose_target(tracklet, None, region, None).prior
     return Sampler(prior, view, make_propagator(), np.random.default_rng(seed))
 
 
