@@ -94,7 +94,7 @@ def test_an_interrupted_study_resumes_without_repeating_work(study, tmp_path, mo
 
 
 def test_a_cell_that_cannot_be_seen_is_left_out_with_a_warning(caplog, monkeypatch):
-    monkeypatch.setattr("orekit_iod.studies.samples._ATTEMPTS", 100)
+    monkeypatch.setattr("orekit_iod.studies.samples._DATE_BATCHES", 10)
     result = run_study(
         {"methods": "direct", "revolutions": 0, "transfer_deg": ["0..1", "any"], "pairs": 1, "decoys": 0}
     )
