@@ -17,7 +17,6 @@ from .imaging.simulation import simulate_frame as simulate_frame
 from .imaging.simulation import simulate_handoff as simulate_handoff
 from .pipelines.catalog import catalog as catalog
 from .pipelines.correlate import correlate as correlate
-from .pipelines.diagnose_pair import PairDiagnosis as PairDiagnosis
 from .pipelines.diagnose_pair import diagnose_pair as diagnose_pair
 from .pipelines.fit import fit as fit
 from .pipelines.initiate import Initiation as Initiation
@@ -41,6 +40,7 @@ from .results.catalog import read_catalog as read_catalog
 from .results.correlation import Correlation as Correlation
 from .results.fit import Fit as Fit
 from .results.orbits import read_orbits as read_orbits
+from .results.pair_diagnosis import PairDiagnosis as PairDiagnosis
 from .simulation.noise import Noise as Noise
 from .simulation.population import Population as Population
 from .simulation.schedules import Revisits as Revisits

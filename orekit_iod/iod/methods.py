@@ -11,7 +11,7 @@ from orekit_iod.iod.search import Candidates, Method, Search
 _HOMES = {
     "direct": ("direct", "search_direct"),
     "bisection": ("obviod.bisection", "search_bisection"),
-    "bisection-published": ("obviod.bisection", "search_published"),
+    "bisection-published": ("obviod.published", "search_published"),
     "lambert": ("obviod.lambert", "search_lambert"),
     "newton": ("obviod.newton", "search_newton"),
     "poincare": ("poincare", "search_poincare"),

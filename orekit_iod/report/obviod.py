@@ -1,6 +1,5 @@
 """The stages of Bisection-Shooting for one pair, after the figures of Mann (2025, chapter 4)."""
 
-import io
 import math
 from collections.abc import Mapping
 
@@ -107,12 +106,6 @@ def loss_figure(topography: pd.DataFrame, path: pd.DataFrame, title: str) -> Fig
     figure.colorbar(mesh, ax=panels, label="squared Mahalanobis distance", extend="max")
     figure.legend(handles=list(axes.lines[:3]), loc="outside lower center", ncols=3, frameon=False)
     return figure
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120)
-    return buffer.getvalue()
 
 
 def _figure(title: str, width: float) -> Figure:

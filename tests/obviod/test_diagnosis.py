@@ -3,7 +3,7 @@ import pytest
 from synthetic import SOLSTICE, observations, overhead, period, track
 
 from orekit_iod import InputError
-from orekit_iod.iod.obviod.shots import NO_BRACKET
+from orekit_iod.iod.obviod.loss import NO_BRACKET
 from orekit_iod.pipelines.diagnose_pair import diagnose_pair
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

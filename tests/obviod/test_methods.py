@@ -6,7 +6,7 @@ from synthetic import EQUINOX, SOLSTICE, observations, overhead, pair, period, t
 
 from orekit_iod import correlate, read_observations
 from orekit_iod.iod.obviod.lambert import NO_TRANSFER
-from orekit_iod.iod.obviod.shots import NO_BRACKET, OVER_THRESHOLD
+from orekit_iod.iod.obviod.loss import NO_BRACKET, OVER_THRESHOLD
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 METHODS = ["bisection", "bisection-published", "newton", "lambert"]

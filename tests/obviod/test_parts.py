@@ -12,8 +12,9 @@ from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.obviod.bfgs import Trials, minimise
 from orekit_iod.iod.obviod.bisection import follow_all
 from orekit_iod.iod.obviod.brackets import bisect, range_rate_bounds, subdivide
-from orekit_iod.iod.obviod.newton import newton_raphson
+from orekit_iod.iod.obviod.shooting_iod import newton_raphson
 from orekit_iod.iod.search import Search
+from orekit_iod.kernels.layout import ROW_AMR, ROW_SIZE, unpack_rows
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
 WHOLE = np.array([[[-400.0, 0.0], [0.0, 400.0]]])
@@ -50,7 +51,7 @@ def test_bfgs_follows_rosenbrocks_valley_from_several_starts():
         near = ranges + np.array([[0, 0], [1, 0], [0, 1]])[:, None]
         x, y = np.moveaxis(near, 2, 0) / 1e6
         residuals = 20 * np.stack([10 * (y - x * x), 1 - x], axis=2)
-        return Trials.from_residuals(near, residuals, last, np.zeros((len(ranges), 8)))
+        return Trials.from_residuals(near, residuals, last, np.zeros((len(ranges), ROW_SIZE)))
 
     every, steps = np.arange(3), []
     start = loss(every, np.array([[-1.2e6, 1e6], [0, 0], [2e6, -1e6]]), np.zeros(3))
@@ -78,10 +79,10 @@ def test_the_minimum_is_the_true_orbit_before_any_refinement_and_orekit_confirms
     orbit, search = fragment
     _, found = follow_all(search, np.array([[0, 1]]))
     best, orekit, second = found.loss.argmin(), make_propagator("numerical"), search.tracklets.attributables[1]
-    epoch, state, amr = found.seeds[best, 0], found.seeds[best, 1:7], found.seeds[best, 7]
+    epoch, state, amr = unpack_rows(found.seeds[best])
     truth = orekit.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, epoch)[0, 0]
     assert np.linalg.norm(state[:3] - truth[:3]) < 1e4
     fit = refine(search.tracklets, np.array([[0, 1]]), found.seeds[[best]], search.prior, search.propagator.forces)
-    assert amr == pytest.approx(fit.orbits[0, 7], abs=0.5)  # both lie below the truth, drawn by the prior
+    assert amr == pytest.approx(fit.orbits[0, ROW_AMR], abs=0.5)  # both lie below the truth, drawn by the prior
     arrival = orekit.propagate(epoch, state, amr, second.epoch_s)[0, 0]
     assert np.linalg.norm(arrival[:3] - second.observer_si[:3]) == pytest.approx(found.ranges[best, 1], abs=5e3)

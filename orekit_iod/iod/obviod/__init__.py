@@ -1,1 +1,1 @@
-"""The parts that the OBVIOD methods of Mann (2025) share: brackets, shots, the loss and its minimisation."""
+"""The OBVIOD methods of Mann (2025). docs/obviod.md leads from each box of the thesis to its function."""

@@ -7,11 +7,19 @@ import numpy as np
 
 from orekit_iod.core.arrays import Flags, Floats, Ints
 
-SHORTEST_STEP_M = 0.01
-LONGEST_STEP_M = 3e6
+SHORTEST_STEP_M = 0.01  # as in the thesis
+LONGEST_STEP_M = 3e6  # a small part of the admissible ranges, so that a search stays in its valley
+# The thesis limits both without giving the numbers. These stop a search that is stuck.
 MOST_EVALUATIONS = 60
 MOST_RESETS = 8
-_MOST_BACKTRACKS = 5
+_MOST_BACKTRACKS = 5  # with a fresh Hessian; an updated one is reset sooner
+# A search has converged when a Gauss-Newton step would gain less than this much plus this share of the loss.
+_NEGLIGIBLE_LOSS = 0.01
+_NEGLIGIBLE_SHARE = 0.003
+_ARMIJO = 1e-4  # the usual share of the predicted fall that a step must achieve
+_SHRINK = (0.2, 0.5)  # the least and the most that is left of a step that failed
+_REGROWTH = 4  # of a shortened step after a success: it undoes about one backtrack
+_DAMPING = 1e-13  # relative, on the Hessian's diagonal: just above rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,7 @@ class Trials:
     gradient: Floats  # (m, 2)
     hessian: Floats  # (m, 2, 2), as Gauss and Newton approximate it
     range_rate: Floats
-    seeds: Floats  # (m, 8): epoch, state and AMR
+    seeds: Floats  # orbit rows
 
     @classmethod
     def from_residuals(cls, ranges: Floats, residuals: Floats, range_rate: Floats, seeds: Floats) -> "Trials":
@@ -55,7 +63,7 @@ Steps = list[tuple[Ints, Trials]]
 
 
 def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = None) -> Trials:
-    """The least loss that each search reaches from its start.
+    """The BFGS box (Mann 2025, figs. 3.3 and 4.2): the least loss that each search reaches from its start.
 
     The Hessian starts as Gauss-Newton's, since the valley is far narrower than it is long, and is reset to that when
     a line search fails. A search ends at a minimum, at the shortest step, or at the limit on resets or evaluations.
@@ -73,7 +81,7 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
     for _ in range(MOST_EVALUATIONS):
         gradient = best.gradient[active]
         within_reach = np.einsum("mi,mij,mj->m", gradient, _inverted(best.hessian[active]), gradient) / 2
-        active = active[within_reach > 0.01 + 0.003 * best.loss[active]]
+        active = active[within_reach > _NEGLIGIBLE_LOSS + _NEGLIGIBLE_SHARE * best.loss[active]]
         if not len(active):
             break
         step = -np.einsum("mij,mj->mi", inverse[active], best.gradient[active])
@@ -81,7 +89,7 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
         tried = loss(searches[active], best.ranges[active] + step, best.range_rate[active])
         slope = np.sum(step * best.gradient[active], axis=1)
         change = tried.loss - best.loss[active]
-        lower = change < 1e-4 * np.minimum(slope, 0)
+        lower = change < _ARMIJO * np.minimum(slope, 0)
 
         moved = active[lower]
         reached = tried[lower]
@@ -89,7 +97,7 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
         turns = reached.gradient - best.gradient[moved]
         inverse[moved] = _updated(inverse[moved], steps, turns, reached.hessian)
         best[moved] = reached
-        share[moved] = np.minimum(4 * share[moved], 1)
+        share[moved] = np.minimum(_REGROWTH * share[moved], 1)
         backtracks[moved] = 0
         fresh[moved] = False
         if path is not None:
@@ -98,7 +106,7 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
         failed = active[~lower]
         fall = -slope[~lower]
         rise = np.maximum(change[~lower], 0)
-        share[failed] *= np.clip(fall / (2 * np.maximum(fall + rise, 1e-30)), 0.2, 0.5)  # the vertex of a parabola
+        share[failed] *= np.clip(fall / (2 * np.maximum(fall + rise, 1e-30)), *_SHRINK)  # the vertex of a parabola
         backtracks[failed] += 1
         tiny = np.hypot(*step[~lower].T) < SHORTEST_STEP_M
         stuck = failed[tiny | (backtracks[failed] > np.where(fresh[failed], _MOST_BACKTRACKS, 1))]
@@ -113,7 +121,7 @@ def minimise(loss: Loss, searches: Ints, start: Trials, path: Steps | None = Non
 
 def _inverted(hessian: Floats) -> Floats:
     """Inverses, kept positive definite where the loss is flat in one direction."""
-    a, d = (hessian[:, k, k] * (1 + 1e-13) + 0.01 / LONGEST_STEP_M**2 for k in range(2))
+    a, d = (hessian[:, k, k] * (1 + _DAMPING) + _NEGLIGIBLE_LOSS / LONGEST_STEP_M**2 for k in range(2))
     b = hessian[:, 0, 1]
     return (np.array([[d, -b], [-b, a]]) / (a * d - b * b)).T
 

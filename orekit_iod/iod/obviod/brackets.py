@@ -12,8 +12,10 @@ from orekit_iod.tracklets.attributable import Attributable
 Function = Callable[[Ints, Floats], Floats]
 """The values of the functions with the given numbers, each at its own argument. NaN where one is undefined."""
 
-_PIECES = 4
-_DEEPEST = 3
+_PIECES = 4  # of each interval: the thesis halves it twice
+_DEEPEST = 3  # cuts at the vertex of a dip, which home in on it quickly
+_DEEP_DIP = 0.5  # a dip is worth a cut if its parabola falls below this share of the middle node's value
+_SAME_NODE_M_S = 1e-9  # as where the two intervals meet
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,7 @@ def _in_order(nodes: Floats, values: Floats) -> tuple[Floats, Floats]:
     order = np.argsort(nodes, axis=1)
     nodes = nodes[rows, order]
     values = values[rows, order]
-    repeated = np.diff(nodes, prepend=-np.inf) < 1e-9
+    repeated = np.diff(nodes, prepend=-np.inf) < _SAME_NODE_M_S
     nodes[repeated] = values[repeated] = np.nan
     order = np.argsort(nodes, axis=1)
     return nodes[rows, order], values[rows, order]
@@ -120,5 +122,5 @@ def _dips(nodes: Floats, values: Floats) -> Floats:
     one_sign = (values[:, :-2] * middle > 0) & (values[:, 2:] * middle > 0)
     shift = -tangent / (2 * np.where(one_sign & (curvature * middle > 0), curvature, np.nan))
     vertices = nodes[:, 1:-1] + shift
-    deep = (middle + tangent * shift / 2) * middle < 0.5 * middle**2
+    deep = (middle + tangent * shift / 2) * middle < _DEEP_DIP * middle**2
     return np.where(deep & (nodes[:, :-2] < vertices) & (vertices < nodes[:, 2:]), vertices, np.nan)

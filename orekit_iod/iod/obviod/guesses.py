@@ -6,36 +6,48 @@ import numpy as np
 
 from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.orbit import conic_shape
 from orekit_iod.iod.obviod.brackets import Brackets, bisect, range_rate_bounds
-from orekit_iod.iod.obviod.shots import Shooting, orbit_shapes
+from orekit_iod.iod.obviod.shots import Shooting
 from orekit_iod.kernels.shooting import LEAD
 from orekit_iod.tracklets.attributable import Attributable
 
-_RANGES = 48
-_AXES = 7
-_GUESSES = 8
+# The samples of a tracklet's admissible region: coarse, since they only bound where the guesses go.
+_BOX_RANGES = 48
+_BOX_RATES = 5  # in each of the two intervals
+_AXES = 7  # semimajor axes, between which the time of arrival is taken as linear
+_GUESSES = 8  # in each band of range rate
+_BAND_E = 0.3  # one band for each sense of the range rate serves up to this eccentricity
 _WORST_LEAD = 0.4  # radians of mean anomaly: more than perturbations and noise explain
+_RATE_SIGMAS = 5  # of noise, by which the bounds on the semimajor axis widen
+_AXIS_ROOM = 0.01  # the share by which they widen for the perturbations
+_SPARE_E = 0.08  # beyond the bound on eccentricity, since a guess is rough
+_RANGE_LIMITS = np.array([0.8, 1.2])  # times the box's, so that the outermost semimajor axes still find their range
+_RANGE_TOLERANCE_M = 3e5  # the energy is nearly linear over such a bracket, so its chord is far closer
 
 
-def axis_bounds(shooting: Shooting, range_m: Floats, room: float = 0.01) -> tuple[Floats, Floats]:
+def axis_bounds(shooting: Shooting, range_m: Floats, room: float = _AXIS_ROOM) -> tuple[Floats, Floats]:
     """The region's bounds on the semimajor axis for each leg, widened by the share `room` and for the rate's noise."""
     a_min, a_max, e_max, _, _ = shooting.search.prior.region.bounds_si
     fastest = math.sqrt(MU / a_min * (1 + e_max) / (1 - e_max))
-    slack = room * MU / a_max + 2 * fastest * 5 * shooting.first.rate_sigma * range_m
+    slack = room * MU / a_max + 2 * fastest * _RATE_SIGMAS * shooting.first.rate_sigma * range_m
     return MU / (MU / a_min + slack), MU / np.maximum(MU / a_max - slack, 0.5 * MU / a_max)
 
 
-def admissible_boxes(shooting: Shooting) -> Floats:
-    """Bounds (n, 4) on the first range and range rate, tighter than the gates', which must never lose an orbit."""
+def guessing_boxes(shooting: Shooting) -> Floats:
+    """Bounds (n, 4) on the first range and range rate of plausible orbits.
+
+    The gates' boxes must never lose an orbit, and are so wide that guesses spread over them would be wasted.
+    """
     outer = shooting.box
     count = len(shooting)
-    ranges = np.linspace(outer[:, 0], outer[:, 1], _RANGES, axis=1)
-    legs = shooting[np.arange(count).repeat(_RANGES)]
+    ranges = np.linspace(outer[:, 0], outer[:, 1], _BOX_RANGES, axis=1)
+    legs = shooting[np.arange(count).repeat(_BOX_RANGES)]
     bounds = range_rate_bounds(legs.first, ranges.ravel(), *axis_bounds(legs, ranges.ravel()))
-    rates = np.linspace(bounds[..., 0].T, bounds[..., 1].T, 5).reshape(10, count * _RANGES)
+    rates = np.linspace(bounds[..., 0].T, bounds[..., 1].T, _BOX_RATES).reshape(2 * _BOX_RATES, count * _BOX_RANGES)
     inside = _plausible(shooting, legs.first.states(ranges.ravel(), rates))
-    samples = np.stack(np.broadcast_arrays(ranges.ravel(), rates)).reshape(2, 10, count, _RANGES)
-    inside = inside.reshape(10, count, _RANGES)
+    samples = np.stack(np.broadcast_arrays(ranges.ravel(), rates)).reshape(2, 2 * _BOX_RATES, count, _BOX_RANGES)
+    inside = inside.reshape(samples.shape[1:])
     low = samples.min((1, 3), where=inside, initial=np.inf)
     high = samples.max((1, 3), where=inside, initial=-np.inf)
     step = ranges[:, 1] - ranges[:, 0]
@@ -50,14 +62,14 @@ def first_guesses(shooting: Shooting) -> tuple[Shooting, Floats, Floats]:
     where no orbit in the region has that range rate and that count.
     """
     count = len(shooting)
-    boxes = admissible_boxes(shooting)
-    bands = 2 * math.ceil(shooting.search.prior.region.e_max / 0.3)
-    range_rates = np.linspace(boxes[:, 2], boxes[:, 3], 2 * bands * _GUESSES + 1, axis=1)[:, 1::2]
+    boxes = guessing_boxes(shooting)
+    bands = 2 * math.ceil(shooting.search.prior.region.e_max / _BAND_E)
+    range_rates = midpoints(boxes[:, 2], boxes[:, 3], bands * _GUESSES)
     a_min, a_max = axis_bounds(shooting, boxes[:, 1])
-    inverse_axes = np.linspace(1 / a_min, 1 / a_max, 2 * _AXES + 1, axis=1)[:, 1::2]
+    inverse_axes = midpoints(1 / a_min, 1 / a_max, _AXES)
     grid = np.broadcast_arrays(np.arange(count)[:, None, None], range_rates[..., None], inverse_axes[:, None])
     leg, rate, inverse_axis = (part.ravel() for part in grid)
-    ranges = _range_for_axis(shooting.first[leg], rate, inverse_axis, boxes[leg, :2] * [0.8, 1.2])
+    ranges = _range_for_axis(shooting.first[leg], rate, inverse_axis, boxes[leg, :2] * _RANGE_LIMITS)
     turns = shooting.unaimed(leg, ranges, rate)[:, LEAD].reshape(grid[0].shape) / math.tau
 
     fewest = np.ceil(np.where(np.isfinite(turns), turns, np.inf).min(axis=(1, 2)) - 0.5)
@@ -67,12 +79,19 @@ def first_guesses(shooting: Shooting) -> tuple[Shooting, Floats, Floats]:
     guesses = _on_time(ranges.reshape(turns.shape)[pair], (turns[pair] - whole[:, None, None]) * math.tau)
     guesses[~_plausible(shooting, shooting.first[pair].states(guesses.T, range_rates[pair].T)).T] = np.nan
 
-    pair, whole, range_rates = pair.repeat(bands), whole.repeat(bands), range_rates[pair].reshape(-1, _GUESSES)
+    range_rates = range_rates[pair].reshape(-1, _GUESSES)
+    pair = pair.repeat(bands)
+    whole = whole.repeat(bands)
     guesses = guesses.reshape(-1, _GUESSES)
     kept = np.isfinite(guesses).any(axis=1)
     legs = shooting[pair[kept]]
     legs.legs.sweep[:] += math.tau * whole[kept]
     return legs, guesses[kept], range_rates[kept]
+
+
+def midpoints(low: Floats, high: Floats, count: int) -> Floats:
+    """The middles of so many equal parts of each interval, along a new last axis."""
+    return np.linspace(low, high, 2 * count + 1, axis=-1)[..., 1::2]
 
 
 def best_of_each(keys: Ints, loss: Floats) -> Ints:
@@ -84,10 +103,9 @@ def best_of_each(keys: Ints, loss: Floats) -> Ints:
 
 def _plausible(shooting: Shooting, states: Floats) -> Flags:
     """Which orbits are not far beyond the bound on eccentricity, and clear the ground."""
-    inverse_axis, e_cos, e_sin = orbit_shapes(states)
-    return np.hypot(e_cos, e_sin) < np.minimum(
-        shooting.search.prior.region.e_max + 0.08, 1 - EARTH_RADIUS * inverse_axis
-    )
+    inverse_axis, e_cos, e_sin = conic_shape(states)
+    grazing = 1 - EARTH_RADIUS * inverse_axis
+    return np.hypot(e_cos, e_sin) < np.minimum(shooting.search.prior.region.e_max + _SPARE_E, grazing)
 
 
 def _range_for_axis(first: Attributable, range_rate: Floats, inverse_axis: Floats, limits: Floats) -> Floats:
@@ -107,7 +125,7 @@ def _range_for_axis(first: Attributable, range_rate: Floats, inverse_axis: Float
     values = np.column_stack([excess(every, limit) for limit in limits.T])
     crossing = Brackets(every, limits, values)[np.flatnonzero(values.prod(axis=1) < 0)]
     ranges = np.full(len(limits), np.nan)
-    ranges[crossing.owner] = bisect(excess, crossing, 3e5)
+    ranges[crossing.owner] = bisect(excess, crossing, _RANGE_TOLERANCE_M)
     return ranges
 
 

@@ -9,14 +9,19 @@ from orekit_iod.constants import LIGHT_SPEED
 from orekit_iod.core.angles import normalised, sky_axes
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.iod.obviod.bfgs import Trials, minimise
+from orekit_iod.iod.obviod.discriminators import whitened
 from orekit_iod.iod.obviod.guesses import best_of_each, first_guesses
-from orekit_iod.iod.obviod.shots import Shooting, shape_residuals, whitened
+from orekit_iod.iod.obviod.loss import shape_residuals, under_threshold
+from orekit_iod.iod.obviod.shots import Shooting
 from orekit_iod.iod.search import Candidates, Search
 from orekit_iod.kernels.lambert import solve_lambert
+from orekit_iod.kernels.layout import POSITION, STATE_SIZE, VELOCITY, orbit_rows
 
 NO_TRANSFER = "no Lambert orbit in the region"
-_NEIGHBOURS_M = np.array([[0.0, 0.0], [1.0, 1.0], [0.1, -0.1]])  # near whole revolutions the difference bands most
-_NUDGE_RAD = 1e-8
+# A hypothesis and two neighbours. Near whole revolutions the loss bends most with the difference of the ranges.
+_NEIGHBOURS_M = np.array([[0.0, 0.0], [1.0, 1.0], [0.1, -0.1]])
+_NUDGE_RAD = 1e-8  # of a line of sight, for the partials: under a metre at GEO
+_TWO_BRANCHES_RAD = 1.5 * math.pi  # a longer sweep may become a whole revolution during the search
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +35,10 @@ class Transfers:
     def __getitem__(self, which: Ints) -> "Transfers":
         return Transfers(self.shooting[which], self.right[which], self.poles[which])
 
-    def solve(self, which: Ints, ranges: Floats, lines: Floats) -> Floats:
-        """The velocities (..., m, 2, 3) that join ranges (..., m, 2) on lines of sight (..., m, 2, 3), or NaN.
+    def lambert_iod(self, which: Ints, ranges: Floats, lines: Floats) -> Floats:
+        """Lambert IOD (Mann 2025, fig. 3.3 and section 3.3).
 
+        Returns the velocities (..., m, 2, 3) that join ranges (..., m, 2) on lines of sight (..., m, 2, 3), or NaN.
         The revolution count follows the leg's sweep, so that a search may pass through a whole revolution.
         """
         shooting = self.shooting
@@ -61,7 +67,7 @@ class Transfers:
         moving = np.stack([first.observer_si[:, 3:], second.observer_si[:, 3:]], axis=1)
         nudges = np.einsum("nek,mekx->nmex", np.eye(5, 4, -1).reshape(5, 2, 2) * _NUDGE_RAD, axes)
         near = ranges + _NEIGHBOURS_M[:, None]
-        velocities = self.solve(which, near[:, None], lines + nudges)
+        velocities = self.lambert_iod(which, near[:, None], lines + nudges)
         rates = np.einsum("snmex,mekx->snmek", (velocities - moving) / near[:, None, ..., None], axes)
         rates = rates.reshape(3, 5, count, 4)
         by_angles = np.moveaxis(rates[:, 1:] - rates[:, :1], 1, -1).reshape(3 * count, 4, 4) / _NUDGE_RAD
@@ -73,18 +79,18 @@ class Transfers:
         misses = (rates[:, 0] - np.hstack([first.sky_rates, second.sky_rates])).reshape(-1, 4, 1)
         positions = first.observer_si[:, :3] + near[..., :1] * first.direction
         states = np.concatenate([positions, velocities[:, 0, :, 0]], axis=-1)
-        priors = shape_residuals(states.reshape(-1, 6), self.shooting.search.prior)
-        residuals = np.hstack([whitened(misses, covariance)[..., 0], priors]).reshape(3, count, 7)
+        priors = shape_residuals(states.reshape(-1, STATE_SIZE), self.shooting.search.prior)
+        residuals = np.hstack([whitened(misses, covariance)[..., 0], priors])
         range_rate = np.sum((states[0, :, 3:] - moving[:, 0]) * first.direction, axis=1)
         epochs = first.epoch_s - ranges[:, 0] / LIGHT_SPEED
-        seeds = np.column_stack([epochs, states[0], self.shooting.legs.amr[which]])
-        return Trials.from_residuals(near, residuals, range_rate, seeds)
+        seeds = orbit_rows(epochs, states[0], self.shooting.legs.amr[which])
+        return Trials.from_residuals(near, residuals.reshape(3, count, residuals.shape[1]), range_rate, seeds)
 
 
 def search_lambert(search: Search, pairs: Ints) -> Candidates:
-    """Every minimum of the two-body loss under the threshold, for each revolution count and both branches."""
+    """OBVIOD (Mann 2025, fig. 3.3): every minimum under the threshold, for each revolution count and both branches."""
     transfers, found = lambert_minima(search, pairs)
-    return transfers.shooting.candidates(found, NO_TRANSFER)
+    return under_threshold(transfers.shooting, found, NO_TRANSFER)
 
 
 def lambert_minima(search: Search, pairs: Ints) -> tuple[Transfers, Trials]:
@@ -93,8 +99,8 @@ def lambert_minima(search: Search, pairs: Ints) -> tuple[Transfers, Trials]:
     leg, column = np.nonzero(np.isfinite(ranges))
     shots = bands.aimed(leg, ranges[leg, column], range_rates[leg, column])
     guesses = np.column_stack([ranges[leg, column], bands.second_range(leg, shots)])
-    poles = normalised(np.cross(shots[:, :3], shots[:, 3:6]))
-    right, row = np.nonzero([np.ones(len(leg)), bands.legs.sweep[leg] > 1.5 * math.pi])
+    poles = normalised(np.cross(shots[:, POSITION], shots[:, VELOCITY]))
+    right, row = np.nonzero([np.ones(len(leg)), bands.legs.sweep[leg] > _TWO_BRANCHES_RAD])
     transfers = Transfers(bands[leg[row]], right > 0, poles[row])
     starts = transfers.loss(np.arange(len(row)), guesses[row])
     chosen = best_of_each(2 * leg[row] + right, starts.loss)
