@@ -149,16 +149,19 @@ def pairs(data: Path) -> None:
 
 
 def bisection(data: Path) -> None:
+    """What our changes to the method give, and what the compiled propagator gives, on one cell of `grid`."""
     from peers.orekit_peer import OrekitPeer
 
     search, numbers, true = grid(data)
     cell = numbers[(true["amr_m2_kg"] == 0.01) & (true["revolutions"] == 1)]
-    stock = replace(
-        search, propagator=OrekitPeer("stock", ForceModel()), prior=Prior.for_amr(search.prior.region, 0.01)
-    )
-    theirs = per_pair(stock, "bisection-published", cell[:3], 1)
-    work = "One-revolution pair of `grid` by `bisection`, AMR unknown"
-    row(work, per_pair(search, "bisection", cell, 2), "Published variant on stock Orekit, AMR known", theirs)
+    compiled = replace(search, prior=Prior.for_amr(search.prior.region, 0.01))
+    stock = replace(compiled, propagator=OrekitPeer("stock", ForceModel()))
+    ours = per_pair(compiled, "bisection", cell, 3)
+    published = per_pair(compiled, "bisection-published", cell, 3)
+    on_stock = per_pair(stock, "bisection-published", cell[::4], 1)
+    row("The method: a pair by `bisection` on `compiled`", ours, "`bisection-published` on `compiled`", published)
+    work = "The propagator: a pair by `bisection-published` on `compiled`"
+    row(work, published, "The same on stock Orekit", on_stock)
 
 
 def catalog(data: Path) -> None:

@@ -9,6 +9,13 @@ from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, put_state, scaled, take, unit
 
 _NOWHERE = (0.0, 0.0, 0.0)
+_NEAR_PARABOLA = 0.05  # in x: the closed form is 0/0 for a parabola, so a series takes over
+_SERIES_TERMS = 20  # enough for double precision that near to it
+_MOST_STEPS = 100  # more than bisection alone needs to reach rounding
+_ROUNDING = 1e-15  # of x, and about half that of the time
+_LAST_STEP = 1e-8  # Householder's iteration is of fourth order, so the next step would be lost in rounding
+_AT_MINIMUM = 1e-11  # a step in x towards the quickest transfer that can no longer change its time
+_IN_LINE = 1e-12  # the sine of an angle too small to define a plane
 
 
 @helper
@@ -17,11 +24,11 @@ def _flight_time(x: float, lam: float, revolutions: int) -> tuple[float, float, 
     ellipse = (1.0 - x) * (1.0 + x)
     y = math.sqrt(max(1.0 - lam * lam * ellipse, 1e-60))
     eta = y - lam * x
-    if revolutions == 0 and abs(x - 1.0) < 0.05:  # the closed form is 0/0 for a parabola
+    if revolutions == 0 and abs(x - 1.0) < _NEAR_PARABOLA:
         argument = 0.5 * (1.0 - lam - x * eta)
         term = 1.0
         series = 1.0
-        for n in range(20):
+        for n in range(_SERIES_TERMS):
             term *= (3.0 + n) / (2.5 + n) * argument
             series += term
         time = 2.0 / 3.0 * eta**3 * series + 2.0 * lam * eta
@@ -41,13 +48,13 @@ def _quickest(lam: float, revolutions: int, time: float) -> float:
     low = -1.0
     high = 1.0
     x = 0.1
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         value, first, second, third = _flight_time(x, lam, revolutions)
         if value <= time:
             return x
         low, high = (low, x) if first > 0.0 else (x, high)
         step = -first * second / (second * second - 0.5 * first * third)
-        if abs(step) < 1e-11:
+        if abs(step) < _AT_MINIMUM:
             break
         x = x + step if low < x + step < high else 0.5 * (low + high)
     return math.nan
@@ -69,17 +76,17 @@ def _find_x(lam: float, time: float, revolutions: int, right: bool) -> float:
         low, high = (middle, 1.0) if rising else (-1.0, middle)
         ratio = 8.0 * time / (revolutions * math.pi) if rising else (revolutions + 1) * math.pi / (8.0 * time)
         x = 1.0 - 2.0 / (ratio ** (2.0 / 3.0) + 1.0)
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         if not low < x < high:
             x = 0.5 * (low + high)
         value, first, second, third = _flight_time(x, lam, revolutions)
         miss = value - time
-        if abs(miss) <= 2e-15 * time or high - low < 1e-15:
+        if abs(miss) <= 2.0 * _ROUNDING * time or high - low < _ROUNDING:
             break
         low, high = (low, x) if (miss > 0.0) == rising else (x, high)
         step = miss * (first**2 - 0.5 * miss * second) / (first * (first**2 - miss * second) + third * miss**2 / 6.0)
         x -= step
-        if abs(miss) < 1e-8 * time and abs(step) < 1e-8 and low <= x <= high:
+        if abs(miss) < _LAST_STEP * time and abs(step) < _LAST_STEP and low <= x <= high:
             break
     return x
 
@@ -99,7 +106,7 @@ def lambert(
     up = unit(start)
     later_up = unit(end)
     normal = cross(up, later_up)
-    if norm(normal) < 1e-12:
+    if norm(normal) < _IN_LINE:
         normal = pole
     normal = unit(plus(normal, up, -dot(normal, up)))
     half_cos = 0.5 * norm(plus(up, later_up, 1.0))

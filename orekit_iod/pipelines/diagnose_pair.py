@@ -52,6 +52,5 @@ def diagnose_pair(
         "forces": asdict(forces),
         "discriminator": discriminator,
     }
-    return PairDiagnosis(
-        tracklets.names[0], tracklets.names[1], **stage_tables(search), settings=settings, observations=observations
-    )
+    earlier, later = tracklets.names
+    return PairDiagnosis(earlier, later, **stage_tables(search), settings=settings, observations=observations)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from synthetic import EQUINOX, SOLSTICE, observations, overhead, pair, period, track
 
-from orekit_iod import correlate, read_observations
+from orekit_iod import correlate, read_observations, run_study
 from orekit_iod.iod.obviod.lambert import NO_TRANSFER
 from orekit_iod.iod.obviod.loss import NO_BRACKET, OVER_THRESHOLD
 
@@ -65,6 +65,14 @@ def test_bisection_in_other_regions_and_on_long_tracklets(region, elements, span
     row = outcome(pair(orbit, (turns + 0.03) * period(orbit), span_s=span_s, points=15), region=region)
     assert row["correlated"]
     assert row["a_km"] == pytest.approx(elements.get("a_km", 42164), rel=0.005)
+
+
+def test_the_published_variant_finds_the_pairs_of_the_thesis_cells():
+    """Mann (2025, table 5.2) misses none of these."""
+    cells = {"amr_m2_kg": [0.01, 0.1, 1], "revolutions": [0, 1, 2], "pairs": 7, "decoys": 0, "seed": 1}
+    trials = run_study({"methods": "bisection-published", **cells}).trials
+    assert len(trials) == 63
+    assert trials["verified"].mean() >= 0.95
 
 
 def test_only_shooting_follows_a_light_fragment():
