@@ -19,11 +19,8 @@ from .pipelines.catalog import catalog as catalog
 from .pipelines.correlate import correlate as correlate
 from .pipelines.diagnose_pair import diagnose_pair as diagnose_pair
 from .pipelines.fit import fit as fit
-from .pipelines.initiate import Initiation as Initiation
 from .pipelines.initiate import initiate as initiate
-from .pipelines.poincare_posterior import Posterior as Posterior
 from .pipelines.poincare_posterior import poincare_posterior as poincare_posterior
-from .pipelines.smooth import Smoothing as Smoothing
 from .pipelines.smooth import smooth as smooth
 from .products.comparison import Comparison as Comparison
 from .products.comparison import compare as compare
@@ -39,8 +36,11 @@ from .results.catalog import Catalog as Catalog
 from .results.catalog import read_catalog as read_catalog
 from .results.correlation import Correlation as Correlation
 from .results.fit import Fit as Fit
+from .results.initiation import Initiation as Initiation
 from .results.orbits import read_orbits as read_orbits
 from .results.pair_diagnosis import PairDiagnosis as PairDiagnosis
+from .results.posterior import Posterior as Posterior
+from .results.smoothing import Smoothing as Smoothing
 from .simulation.noise import Noise as Noise
 from .simulation.population import Population as Population
 from .simulation.schedules import Revisits as Revisits

@@ -14,9 +14,9 @@ from orekit_iod.constants import EARTH_RADIUS, EARTH_RATE, LIGHT_SPEED, MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import cartesian_states
 from orekit_iod.iod.poincare.bayes import combine, overlap
-from orekit_iod.iod.poincare.bins import Density, Grid, poincare_elements
-from orekit_iod.iod.poincare.sheets import PAPER, Sheet
-from orekit_iod.pipelines.poincare_posterior import draw
+from orekit_iod.iod.poincare.bins import BinGrid, Density, poincare_elements
+from orekit_iod.iod.poincare.regions import PAPER, MappedRegion
+from orekit_iod.results.posterior import draw_overlap
 from orekit_iod.tracklets.attributable import Attributable
 
 HOUR = 3600.0
@@ -65,8 +65,8 @@ def survey(step_s: float) -> list[tuple[str, Attributable]]:
     return [(name, attributable) for name, attributable, visible in looks if visible]
 
 
-def sheet(attributable: Attributable, epoch_s: float = NOON) -> Sheet:
-    return Sheet.build(attributable, PAPER, epoch_s)
+def sheet(attributable: Attributable, epoch_s: float = NOON) -> MappedRegion:
+    return MappedRegion.build(attributable, PAPER, epoch_s)
 
 
 def sort_blindly(
@@ -77,23 +77,23 @@ def sort_blindly(
     Returns each object's attributables and posterior, and how often an attributable overlapped several objects.
     """
     members: list[list[int]] = []
-    beliefs: list[Density] = []
+    posteriors: list[Density] = []
     ambiguous = 0
     for number, attributable in enumerate(attributables):
         new = near = sheet(attributable)
-        if beliefs:
-            bins = np.concatenate([belief.indices for belief in beliefs])
-            near = combine([Density.of(Grid(), bins, np.ones(len(bins))), new])[-1].evidence[1]
-        tests = [overlap([belief, near], Grid()).posterior for belief in beliefs]
+        if posteriors:
+            bins = np.concatenate([known.indices for known in posteriors])
+            near = combine([Density.of(BinGrid(), bins, np.ones(len(bins))), new])[-1].evidence[1]
+        tests = [overlap([known, near], BinGrid()).posterior for known in posteriors]
         hits = [k for k, posterior in enumerate(tests) if len(posterior)]
         ambiguous += len(hits) > 1
         if hits:
             members[hits[0]].append(number)
-            beliefs[hits[0]] = tests[hits[0]]
+            posteriors[hits[0]] = tests[hits[0]]
         else:
             members.append([number])
-            beliefs.append(combine([new], catalogue=catalogue)[-1].posterior)
-    return members, beliefs, ambiguous
+            posteriors.append(combine([new], catalogue=catalogue)[-1].posterior)
+    return members, posteriors, ambiguous
 
 
 def row(what: str, published: object, ours: object) -> None:
@@ -107,10 +107,10 @@ def experiment(looks: list[tuple[str, Attributable]]) -> None:
     priors = {"Uniform": None, "Catalogue": np.array([truth(elements) for elements in OBJECTS.values()])}
     for (prior, catalogue), table, minutes in zip(priors.items(), TABLE_1, ("10", "1 to 2"), strict=True):
         start = time.process_time()
-        members, beliefs, ambiguous = sort_blindly(attributables, catalogue)
+        members, posteriors, ambiguous = sort_blindly(attributables, catalogue)
         false = ambiguous + sum(names[k] != names[group[0]] for group in members for k in group)
-        found = {names[group[0]]: belief for group, belief in zip(members, beliefs, strict=True)}
-        held = sum(belief.holds(truth(OBJECTS[name])) for name, belief in found.items())
+        found = {names[group[0]]: density for group, density in zip(members, posteriors, strict=True)}
+        held = sum(density.holds(truth(OBJECTS[name])) for name, density in found.items())
         row(f"{prior} prior: objects; false correlations", "8; 0", f"{len(members)}; {false}")
         row(f"{prior} prior: true states in the overlap bins", 8, held)
         row(f"{prior} prior: overlap bins, GEO1 to GPS1", table, " ".join(str(len(found.get(n, ()))) for n in OBJECTS))
@@ -137,7 +137,7 @@ def case(name: str, looks: list[Attributable], true: Floats, folder: Path | None
     sheets = {f"{look.epoch_s / HOUR:.2f} h ({k + 1})": sheet(look, epoch) for k, look in enumerate(looks)}
     posterior = combine(list(sheets.values()), fineness)[-1].posterior
     if folder:
-        draw(sheets, posterior, truth(true, epoch), name).savefig(folder / f"{name}.png", dpi=100)
+        draw_overlap(sheets, posterior, truth(true, epoch), name).savefig(folder / f"{name}.png", dpi=100)
     return posterior
 
 
@@ -191,7 +191,7 @@ def main(folder: Path | None) -> None:
     print("| | Published | Ours |\n|---|---|---|")
     worst = max(np.abs(truth(OBJECTS[name], 0.0) - published).max() for name, (_, published) in APPENDIX.items())
     row("Appendix A: largest difference in the 48 elements", "4 decimals", f"{worst:.4f}")
-    row("Bins in the grid", "1.7624e12", f"{Grid().counts.prod():.4e}".replace("+", ""))
+    row("Bins in the grid", "1.7624e12", f"{BinGrid().counts.prod():.4e}".replace("+", ""))
     looks = survey(step_s=1260.0)
     experiment(looks)
     single_pairs(looks)

@@ -23,19 +23,21 @@ from orekit_iod.linking.initiation.detections import Detections, detection_rows
 from orekit_iod.linking.initiation.draws import VALID
 from orekit_iod.linking.initiation.links import count_followers, link
 from orekit_iod.linking.initiation.partitions import partition
+from orekit_iod.linking.initiation.problem import InitiationProblem
 from orekit_iod.linking.initiation.ranking import LIKELY, rank
-from orekit_iod.linking.initiation.scene import Scene
-from orekit_iod.pipelines.initiate import Initiation, initiate
+from orekit_iod.pipelines.initiate import initiate
 from orekit_iod.propagation import make_propagator
 from orekit_iod.propagation.almanac import station_states
-from orekit_iod.results.initiation_tables import SCREENS
+from orekit_iod.results.initiation import SCREENS, Initiation
 
 HALEAKALA = Station("HALEAKALA", 20.71, 203.74, 3070.0)
 EPOCH = parse_utc("2012-03-01T07:00:00")
 TWO_BODY = ForceModel.two_body()
 
 
-def sightings(node_steps_deg: Floats, count: int, forces: ForceModel, i_deg: float = 0.05) -> tuple[Floats, Floats]:
+def true_directions(
+    node_steps_deg: Floats, count: int, forces: ForceModel, i_deg: float = 0.05
+) -> tuple[Floats, Floats]:
     """Times two hours apart, and the true directions (objects, times, 3) of satellites near 166° east."""
     times = EPOCH + 7200.0 * np.arange(count)
     x, y, *_ = station_states(HALEAKALA, EPOCH)
@@ -54,7 +56,7 @@ def displaced(lines: Floats, offsets_arcsec: Floats) -> Floats:
 
 def monte_carlo(trials: int) -> Ints:
     """Section 4. Counts (stage, good or bad) of the draws left by the bounds, by consistency, and by the ranking."""
-    times, (lines,) = sightings(np.zeros(1), 13, TWO_BODY)
+    times, (lines,) = true_directions(np.zeros(1), 13, TWO_BODY)
     observers = station_states(HALEAKALA, times)
     names = np.arange(13).astype(str)
     prior = Prior(region=Region(a_min_km=37500, a_max_km=45000, e_max=0.075, i_max_deg=12))
@@ -67,9 +69,9 @@ def monte_carlo(trials: int) -> Ints:
         offsets[bumped] += random.normal(120, 120, 2)
         unknown = np.full((13, 2), np.nan)
         rows = detection_rows(times, observers, displaced(lines, offsets), np.full(13, ARCSEC), unknown, unknown[:, 0])
-        scene = Scene(Detections(names, np.full(13, HALEAKALA.name), rows), prior, TWO_BODY, 1e-4)
-        links = link(scene, partition(prior.region), 10, count_followers(times, 25 * 3600), alone)
-        ranking = rank(scene, links, links.draws(4, 715), alone)
+        problem = InitiationProblem(Detections(names, np.full(13, HALEAKALA.name), rows), prior, TWO_BODY, 1e-4)
+        links = link(problem, partition(prior.region), 10, count_followers(times, 25 * 3600), alone)
+        ranking = rank(problem, links, links.draws(4, 715), alone)
         draws = ranking.draws
         groups = ranking.groups[ranking.group_ranks <= LIKELY].members
         bad = (draws.members == bumped).any(axis=1)
@@ -87,7 +89,7 @@ def monte_carlo(trials: int) -> Ints:
 
 def cluster(forces: ForceModel, seed: int, i_deg: float = 0.05) -> Observations:
     """Section 5: nine satellites 0.25° apart in node, seen four times with 2" of noise. `object` holds the truth."""
-    times, lines = sightings(0.25 * np.arange(9), 4, forces, i_deg)
+    times, lines = true_directions(0.25 * np.arange(9), 4, forces, i_deg)
     random = np.random.default_rng(seed)
     ra, dec = np.degrees(ra_dec(displaced(lines, random.normal(0, 2, (9, 4, 2))).reshape(-1, 3)))
     columns = {

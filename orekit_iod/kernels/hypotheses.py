@@ -8,6 +8,7 @@ from orekit_iod.constants import MU, TURN
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic
 from orekit_iod.kernels.lambert import lambert
+from orekit_iod.kernels.layout import STATE_SIZE, VX, X
 from orekit_iod.kernels.vectors import Array, Vector, cross, norm, plus, put_state, scaled, take, unit
 
 # The columns of a detection. The weights are 1/sigma; that of the rates is zero where they are not known.
@@ -20,11 +21,22 @@ NORTH = 13
 WEIGHT = 16
 RATES = 17
 RATE_WEIGHT = 19
+# The columns of a start: an epoch and a state. Two-body motion needs no more of an orbit row.
+START_EPOCH = 0
+START_X = 1
+START_VX = START_X + 3
+START_SIZE = START_X + STATE_SIZE
+# The fields of a partition.
 A_MIN, A_MAX, E_MIN, E_MAX, I_MIN, I_MAX, NODE_MIN, NODE_MAX = range(8)
 # What becomes of a hypothesis: dropped by one of the four screens, or solved and found outside or inside.
 PLANE, LEAST_A, LEAST_E, PARABOLIC, OUTSIDE, INSIDE, FATES = range(7)
 PASSED = -1
 _COUNTS = 4  # revolution counts for which a pair keeps orbits of their own
+_SLOTS = 4 * _COUNTS  # one for each of those and each quadrant of true anomaly
+_OUTSIDE_PENALTY = 10.0  # so that an orbit within the partition beats a rounder one that only the slack admits
+_SLACK_GAIN = 3.0  # from the relative error of the positions to that of a and e, which also feel it through the speed
+_MOST_SLACK = 0.3  # keeps the revolution counts few, and the least a positive
+_SHORT_HOP = 8.0  # half steps of range: over less, the hypotheses cannot resolve the velocity
 
 
 @inline
@@ -78,9 +90,8 @@ def _tilt(start: Vector, end: Vector, first_line: Vector, second_line: Vector, a
     pole = unit(normal)
     one = cross(first_line, end)
     two = cross(start, second_line)
-    rest = along * along * norm(cross(first_line, second_line)) + across * (
-        norm(start) + norm(end) + 2.0 * along + across
-    )
+    lever = norm(start) + norm(end) + 2.0 * along + across
+    rest = along * along * norm(cross(first_line, second_line)) + across * lever
     sideways = along * (norm(cross(one, pole)) + norm(cross(two, pole))) + rest
     left = size - along * (norm(one) + norm(two)) - rest
     return sideways / left if left > 0.0 else math.inf
@@ -100,11 +111,11 @@ def screen_pairs(starts: Array, ends: Array, durations: Array, ways: Array, part
 
 @helper
 def _solve(
-    start: Vector, end: Vector, duration: float, way: float, partition: Array, slack: float, best: Array
+    start: Vector, end: Vector, duration: float, way: float, partition: Array, slack: float, best: Array, misfits: Array
 ) -> tuple[int, bool]:
     """Solve for each revolution count that the partition allows. Returns the solutions tried, and if one lay inside.
 
-    `best` keeps the least eccentric orbit, after its e, for each revolution count and quadrant of true anomaly.
+    `best` keeps the least eccentric state for each revolution count and quadrant of true anomaly, and `misfits` its e.
     """
     low = partition[A_MIN] * (1.0 - slack)
     high = partition[A_MAX] * (1.0 + slack)
@@ -120,28 +131,31 @@ def _solve(
         e = math.sqrt(e_cos * e_cos + e_sin * e_sin)
         if found and low <= a <= high and partition[E_MIN] - slack <= e <= partition[E_MAX] + slack:
             inside = True
-            slot = best[4 * (branch // 2 % _COUNTS) + 2 * (e_cos > 0.0) + (e_sin > 0.0)]
-            misfit = e + 10.0 * max(partition[E_MIN] - e, 1.0 - a / partition[A_MIN], a / partition[A_MAX] - 1.0, 0.0)
-            if misfit < slot[0]:
-                slot[0] = misfit
-                put_state(slot[1:], start, velocity)
+            slot = 4 * (branch // 2 % _COUNTS) + 2 * (e_cos > 0.0) + (e_sin > 0.0)
+            beyond = max(partition[E_MIN] - e, 1.0 - a / partition[A_MIN], a / partition[A_MAX] - 1.0, 0.0)
+            misfit = e + _OUTSIDE_PENALTY * beyond
+            if misfit < misfits[slot]:
+                misfits[slot] = misfit
+                put_state(best[slot], start, velocity)
     return solved, inside
 
 
 @kernel
 def link_pairs(
     detections: Array, ranges: Array, steps: Array, pairs: Array, errors: Array, partition: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Try every pair of range hypotheses on each pair of detections, for one partition.
 
     Each of `ranges[k]` (NaN past the last) stands for all within half of `steps[k]`, and the positions of a pair may
     be off by its `errors` besides. Returns which pairs an orbit may join; the count of each fate, and then of Lambert
-    solutions; and rows of pair number and state at its first detection, from which draws can start.
+    solutions; starts for the draws, each at the first detection of a pair; and the number of that pair.
     """
     linked = np.zeros(len(pairs), np.bool_)
     counts = np.zeros(FATES + 1, np.int64)
-    best = np.empty((4 * _COUNTS, 7))
-    orbits = np.empty((4 * _COUNTS * len(pairs), 7))
+    best = np.empty((_SLOTS, STATE_SIZE))
+    misfits = np.empty(_SLOTS)
+    starts = np.empty((_SLOTS * len(pairs), START_SIZE))
+    owners = np.empty(len(starts), np.int64)
     found = 0
     fastest = math.sqrt(MU / partition[A_MIN] * (1.0 + partition[E_MAX]) / (1.0 - partition[E_MAX]))
     for n in range(len(pairs)):
@@ -149,7 +163,7 @@ def link_pairs(
         two = detections[pairs[n, 1]]
         duration = two[TIME] - one[TIME]
         along = 0.5 * max(steps[pairs[n, 0]], steps[pairs[n, 1]])
-        best[:, 0] = math.inf
+        misfits[:] = math.inf
         for near in ranges[pairs[n, 0]]:
             start = plus(take(one, OBSERVER), take(one, LINE), near)
             for far in ranges[pairs[n, 1]]:
@@ -160,16 +174,16 @@ def link_pairs(
                 for way in (1.0, -1.0):
                     fate = _screen(start, end, duration, way, partition, along + errors[n], tilt)
                     if fate == PASSED:
-                        slack = min(3.0 * (along + errors[n]) / norm(start), 0.3)
-                        solved, inside = _solve(start, end, duration, way, partition, slack, best)
+                        slack = min(_SLACK_GAIN * (along + errors[n]) / norm(start), _MOST_SLACK)
+                        solved, inside = _solve(start, end, duration, way, partition, slack, best, misfits)
                         counts[FATES] += solved
                         fate = INSIDE if inside else OUTSIDE
-                        # Over a hop of a few steps the grid cannot resolve the velocity, so the screens alone decide.
-                        linked[n] |= inside or fastest * duration < 8.0 * along
+                        linked[n] |= inside or fastest * duration < _SHORT_HOP * along
                     counts[fate] += 1
-        for slot in best:
-            if slot[0] < math.inf:
-                orbits[found, 0] = n
-                put_state(orbits[found, 1:], take(slot, 1), take(slot, 4))
+        for slot in range(_SLOTS):
+            if misfits[slot] < math.inf:
+                owners[found] = n
+                starts[found, START_EPOCH] = one[TIME]
+                put_state(starts[found, START_X:], take(best[slot], X), take(best[slot], VX))
                 found += 1
-    return linked, counts, orbits[:found].copy()
+    return linked, counts, starts[:found].copy(), owners[:found].copy()

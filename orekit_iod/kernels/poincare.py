@@ -8,22 +8,33 @@ from orekit_iod.constants import EARTH_RADIUS, LIGHT_SPEED, MU, TURN
 from orekit_iod.kernels.attributables import LINE, LINE_RATE, STATION, STATION_VELOCITY
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import conic, mean_minus_true
+from orekit_iod.kernels.layout import VX, X
 from orekit_iod.kernels.vectors import Array, Vector, cross, norm, plus, take, unit
 
 ACTION = EARTH_RADIUS**2 / 3600.0  # m²/s: the paper's unit of L, as it counts in Earth radii and hours
-# The coordinates of an orbit: L, l, G, g, H, h, and then what the region bounds, all finite even for an unbound orbit.
-INVERSE_A, ECCENTRICITY, COS_I, PERIGEE, INVERSE_APOGEE, COORDINATES = range(6, 12)
-# The columns of a tile: range and range rate, half its sides in those, then six elements each for its centre, for
-# how far it extends from there, and for the error.
-CENTRE = 4
-EXTENT = 10
-ERROR = 16
-TILE_COLUMNS = 22
-SIGMAS = 4.5
+# The coordinates of an orbit: its elements L, l, G, g, H and h, and then what the region bounds, all finite even for
+# an unbound orbit.
+ELEMENT_COUNT = 6
+LONGITUDE = 1
+INVERSE_A, ECCENTRICITY, COS_I, PERIGEE, INVERSE_APOGEE, COORDINATES = range(ELEMENT_COUNT, ELEMENT_COUNT + 6)
+# The columns of a patch of the plane of range and range rate: its centre, and half its sides.
+RANGE, RANGE_RATE, HALF_RANGE, HALF_RANGE_RATE, PATCH_COLUMNS = range(5)
+# A tile is a patch, and then the elements of its centre, how far it extends from there, and the error.
+CENTRE = PATCH_COLUMNS
+EXTENT = CENTRE + ELEMENT_COUNT
+ERROR = EXTENT + ELEMENT_COUNT
+TILE_COLUMNS = ERROR + ELEMENT_COUNT
+# The rows of a patch's linear model.
+_MIDDLE, _BY_RANGE, _BY_RATE, _REST, _NOISE, _MODEL_ROWS = range(6)
 _PROBES = ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0), (1.0, 1.0))
-_STACK = 1024
-_FINEST = 1e-9  # of the range
+
+SIGMAS = 4.5  # noise alone takes an element further once in 150,000
+_STACK = 1024  # far more than the three patches left by each halving down to _FINEST
+_FINEST = 1e-9  # of the range: ends the cutting at a singularity
 _MOST_TILES = 16  # along each side of a patch that is mapped linearly
+_FLAT = 0.25  # of the extent allowed to a tile: the part that a linear patch may spend on its curve
+_SIDE = (1.0 - _FLAT) / 2  # and the part left for each of its two sides
+_PARABOLIC = 2e-3  # a patch that reaches e = 1 and spans less than this in e has no orbit worth keeping
 
 
 @helper
@@ -34,7 +45,7 @@ def _coordinates(position: Vector, velocity: Vector, duration: float, near: floa
     size = norm(momentum)
     wx, wy, wz = unit(momentum)
     x, y, z = unit(position)
-    # of the true longitude
+    # The cosine and sine of the true longitude.
     cos = x - z * wx / (1.0 + wz)
     sin = y - z * wy / (1.0 + wz)
     longitude = math.atan2(sin, cos) + mean_minus_true(e_cos, e_sin)
@@ -62,7 +73,7 @@ def elements_of(states: Array, durations: Array) -> Array:
     """The coordinates (n, COORDINATES) of states, each after its duration of two-body motion."""
     out = np.empty((len(states), COORDINATES))
     for n in range(len(states)):
-        _coordinates(take(states[n], 0), take(states[n], 3), durations[n], math.pi, out[n])
+        _coordinates(take(states[n], X), take(states[n], VX), durations[n], math.pi, out[n])
     return out
 
 
@@ -77,34 +88,46 @@ def _map(attributable: Array, distance: float, speed: float, duration: float, ne
 @helper
 def _linearise(variants: Array, patch: Array, duration: float, values: Array, model: Array) -> None:
     """Rows of `model`: the centre, the change to each side (Mann 2025, eq. 2.21), a bound on the rest, the noise."""
-    near = _map(variants[0], patch[0], patch[1], duration, math.pi, model[0])
+    near = _map(variants[0], patch[RANGE], patch[RANGE_RATE], duration, math.pi, model[_MIDDLE])
     for probe, (u, v) in enumerate(_PROBES):
-        _map(variants[0], patch[0] + u * patch[2], patch[1] + v * patch[3], duration, near, values[probe])
+        _map(
+            variants[0],
+            patch[RANGE] + u * patch[HALF_RANGE],
+            patch[RANGE_RATE] + v * patch[HALF_RANGE_RATE],
+            duration,
+            near,
+            values[probe],
+        )
     for k in range(COORDINATES):
-        centre = model[0, k]
+        centre = model[_MIDDLE, k]
         far = values[0, k]
         close = values[1, k]
         fast = values[2, k]
         slow = values[3, k]
-        model[1, k] = 0.5 * (far - close)
-        model[2, k] = 0.5 * (fast - slow)
-        model[4, k] = 0.0
+        model[_BY_RANGE, k] = 0.5 * (far - close)
+        model[_BY_RATE, k] = 0.5 * (fast - slow)
+        model[_NOISE, k] = 0.0
         twist = values[4, k] - far - fast + centre
-        model[3, k] = abs(far + close - 2.0 * centre) + abs(fast + slow - 2.0 * centre) + 2.0 * abs(twist)
+        model[_REST, k] = abs(far + close - 2.0 * centre) + abs(fast + slow - 2.0 * centre) + 2.0 * abs(twist)
     for variant in range(1, len(variants)):
-        _map(variants[variant], patch[0], patch[1], duration, near, values[0])
+        _map(variants[variant], patch[RANGE], patch[RANGE_RATE], duration, near, values[0])
         for k in range(COORDINATES):
-            model[4, k] += (values[0, k] - model[0, k]) ** 2
+            model[_NOISE, k] += (values[0, k] - model[_MIDDLE, k]) ** 2
     for k in range(COORDINATES):
-        model[4, k] = SIGMAS * math.sqrt(model[4, k])
+        model[_NOISE, k] = SIGMAS * math.sqrt(model[_NOISE, k])
 
 
 @inline
 def _outside(model: Array, limits: Array, u: float, v: float, half_u: float, half_v: float) -> bool:
     """Whether a part of the patch, in units of its half sides, surely breaks a bound."""
     for k in range(INVERSE_A, COORDINATES):
-        centre = model[0, k] + u * model[1, k] + v * model[2, k]
-        reach = half_u * abs(model[1, k]) + half_v * abs(model[2, k]) + model[3, k] + min(model[4, k], limits[2, k])
+        centre = model[_MIDDLE, k] + u * model[_BY_RANGE, k] + v * model[_BY_RATE, k]
+        reach = (
+            half_u * abs(model[_BY_RANGE, k])
+            + half_v * abs(model[_BY_RATE, k])
+            + model[_REST, k]
+            + min(model[_NOISE, k], limits[2, k])
+        )
         if centre + reach < limits[0, k] or centre - reach > limits[1, k]:
             return True
     return False
@@ -127,41 +150,39 @@ def subdivide(
     and greatest coordinates, and the most by which noise may excuse them. `drift` (6,) is added to the error. With
     `linear`, a patch that is flat enough is tiled from its Jacobian. Returns the rows written, or -1 if `out` is full.
     """
-    stack = np.empty((_STACK, 4))
-    values = np.empty((5, COORDINATES))
-    model = np.empty((5, COORDINATES))
-    patch = np.empty(4)
+    stack = np.empty((_STACK, PATCH_COLUMNS))
+    values = np.empty((len(_PROBES), COORDINATES))
+    model = np.empty((_MODEL_ROWS, COORDINATES))
+    patch = np.empty(PATCH_COLUMNS)
     count = 0
     for given in patches:
-        stack[0, 0] = given[0]
-        stack[0, 1] = given[1]
-        stack[0, 2] = given[2]
-        stack[0, 3] = given[3]
+        for k in range(PATCH_COLUMNS):
+            stack[0, k] = given[k]
         depth = 1
         while depth:
             depth -= 1
-            for k in range(4):
+            for k in range(PATCH_COLUMNS):
                 patch[k] = stack[depth, k]
             _linearise(variants, patch, duration, values, model)
             if _outside(model, limits, 0.0, 0.0, 1.0, 1.0):
                 continue
             along = across = bend = 0.0
-            for k in range(6):
-                allowed = max(wanted[k], 0.5 * (model[4, k] + drift[k]))
-                along = max(along, abs(model[1, k]) / allowed)
-                across = max(across, abs(model[2, k]) / allowed)
-                bend = max(bend, model[3, k] / allowed)
-            bound = math.isfinite(model[3, 1] + model[4, 1])
-            flat = bound and linear and bend < 0.25 and max(along, across) < 0.375 * _MOST_TILES
+            for k in range(ELEMENT_COUNT):
+                allowed = max(wanted[k], 0.5 * (model[_NOISE, k] + drift[k]))
+                along = max(along, abs(model[_BY_RANGE, k]) / allowed)
+                across = max(across, abs(model[_BY_RATE, k]) / allowed)
+                bend = max(bend, model[_REST, k] / allowed)
+            bound = math.isfinite(model[_REST, LONGITUDE] + model[_NOISE, LONGITUDE])
+            flat = bound and linear and bend < _FLAT and max(along, across) < _SIDE * _MOST_TILES
             if flat or (bound and along + across + bend < 1.0):
-                rows, columns = (int(along / 0.375) + 1, int(across / 0.375) + 1) if flat else (1, 1)
+                rows, columns = (int(along / _SIDE) + 1, int(across / _SIDE) + 1) if flat else (1, 1)
                 if count + rows * columns > len(out):
                     return -1
                 count = _tile(model, limits, patch, drift, rows, columns, out, count)
                 continue
             e = ECCENTRICITY
-            parabolic = not bound and abs(model[1, e]) + abs(model[2, e]) + model[3, e] < 2e-3
-            if parabolic or patch[2] < _FINEST * patch[0] or depth + 4 > _STACK:
+            parabolic = not bound and abs(model[_BY_RANGE, e]) + abs(model[_BY_RATE, e]) + model[_REST, e] < _PARABOLIC
+            if parabolic or patch[HALF_RANGE] < _FINEST * patch[RANGE] or depth + 4 > _STACK:
                 continue
             rows = 1 if bound and max(along, bend) < 0.5 * across else 2
             columns = 1 if bound and max(across, bend) < 0.5 * along else 2
@@ -175,10 +196,10 @@ def subdivide(
 def _part(patch: Array, row: int, column: int, rows: int, columns: int, out: Array) -> tuple[float, float]:
     u = (2 * row + 1) / rows - 1.0
     v = (2 * column + 1) / columns - 1.0
-    out[0] = patch[0] + u * patch[2]
-    out[1] = patch[1] + v * patch[3]
-    out[2] = patch[2] / rows
-    out[3] = patch[3] / columns
+    out[RANGE] = patch[RANGE] + u * patch[HALF_RANGE]
+    out[RANGE_RATE] = patch[RANGE_RATE] + v * patch[HALF_RANGE_RATE]
+    out[HALF_RANGE] = patch[HALF_RANGE] / rows
+    out[HALF_RANGE_RATE] = patch[HALF_RANGE_RATE] / columns
     return u, v
 
 
@@ -190,10 +211,12 @@ def _tile(
         tile = out[count]
         u, v = _part(patch, part // columns, part % columns, rows, columns, tile)
         if not _outside(model, limits, u, v, 1.0 / rows, 1.0 / columns):
-            for k in range(6):
-                tile[CENTRE + k] = model[0, k] + u * model[1, k] + v * model[2, k]
-                tile[EXTENT + k] = abs(model[1, k]) / rows + abs(model[2, k]) / columns + model[3, k] + 1e-12
-                tile[ERROR + k] = model[4, k] + drift[k]
+            for k in range(ELEMENT_COUNT):
+                tile[CENTRE + k] = model[_MIDDLE, k] + u * model[_BY_RANGE, k] + v * model[_BY_RATE, k]
+                tile[EXTENT + k] = (
+                    abs(model[_BY_RANGE, k]) / rows + abs(model[_BY_RATE, k]) / columns + model[_REST, k] + 1e-12
+                )
+                tile[ERROR + k] = model[_NOISE, k] + drift[k]
             count += 1
     return count
 
@@ -205,26 +228,26 @@ def spread(low: Array, high: Array, first: Array, counts: Array, turn: int, tota
     Box n spans `low[n]` to `high[n]` in units of a bin, which is `counts[n]` bins from `first[n]`. l wraps at `turn`.
     """
     boxes = np.empty(total, np.int64)
-    indices = np.empty((total, 6), np.int64)
+    indices = np.empty((total, ELEMENT_COUNT), np.int64)
     shares = np.empty(total)
-    step = np.zeros(6, np.int64)
+    step = np.zeros(ELEMENT_COUNT, np.int64)
     row = 0
     for n in range(len(low)):
         axis = 0
-        while axis < 6:
+        while axis < ELEMENT_COUNT:
             share = 1.0
-            for k in range(6):
+            for k in range(ELEMENT_COUNT):
                 index = first[n, k] + step[k]
                 share *= max(min(high[n, k], index + 1.0) - max(low[n, k], index), 1e-12) / (high[n, k] - low[n, k])
                 indices[row, k] = index
-            indices[row, 1] %= turn
+            indices[row, LONGITUDE] %= turn
             boxes[row] = n
             shares[row] = share
-            row = row + 1
+            row += 1
             axis = 0
-            while axis < 6 and step[axis] + 1 == counts[n, axis]:
+            while axis < ELEMENT_COUNT and step[axis] + 1 == counts[n, axis]:
                 step[axis] = 0
                 axis += 1
-            if axis < 6:
+            if axis < ELEMENT_COUNT:
                 step[axis] += 1
     return boxes, indices, shares

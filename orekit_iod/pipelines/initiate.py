@@ -1,13 +1,9 @@
 """Finding the lone detections that show one object."""
 
 import logging
-import math
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
-import pandas as pd
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
@@ -16,58 +12,13 @@ from orekit_iod.core.parallel import Pool, Progress, Scheduler
 from orekit_iod.core.region import Region
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.linking.initiation.detections import prepare_detections
-from orekit_iod.linking.initiation.draws import VERDICTS
 from orekit_iod.linking.initiation.links import check_feasible, count_followers, link
 from orekit_iod.linking.initiation.partitions import partition
-from orekit_iod.linking.initiation.ranking import RANKS, rank
-from orekit_iod.linking.initiation.scene import Scene
-from orekit_iod.results.folder import write_results
-from orekit_iod.results.initiation_tables import SCREENS, ranked_tables, screens_table
+from orekit_iod.linking.initiation.problem import InitiationProblem
+from orekit_iod.linking.initiation.ranking import count_verdicts, rank
+from orekit_iod.results.initiation import Initiation, ranked_tables, screens_table
 
 log = logging.getLogger(__name__)
-UNLINKED = "a pair has no orbit in any partition"
-
-
-@dataclass(frozen=True, eq=False)
-class Initiation:
-    """The outcome of `initiate`.
-
-    `groups` has a row for each detection of each ranked group, and `orbits` the refined orbit of each `more likely`
-    one. `draws` has the Gauss ranges of the draws that kept within the bounds, and `verdicts` counts all draws by
-    outcome. `detections` has each detection's bounds and top group; `screens` has each partition's savings.
-    """
-
-    groups: pd.DataFrame
-    orbits: pd.DataFrame
-    draws: pd.DataFrame
-    detections: pd.DataFrame
-    screens: pd.DataFrame
-    verdicts: dict[str, int]
-    settings: dict[str, Any]
-    observations: Observations
-
-    def summary(self) -> str:
-        totals = self.screens.sum()
-        ranks = self.groups.drop_duplicates("group")["rank"].value_counts()
-        fates = {f"dropped by {words}": totals[name] for name, words in SCREENS.items()}
-        fates["left for Lambert's problem"] = totals["outside"] + totals["inside"]
-        placed = (self.detections["group"] != "").sum()
-        lines = [
-            f"{len(self.detections):,} detections, {placed:,} of them in more likely groups",
-            f"{totals['hypotheses']:,.0f} range-pair hypotheses in {len(self.screens):,} partitions",
-            *(f"{count / max(totals['hypotheses'], 1):>11.1%}  {fate}" for fate, count in fates.items()),
-            f"{sum(self.verdicts.values()):,} draws of {self.settings['draw_size']}",
-            *(f"{count:>11,}  {verdict}" for verdict, count in self.verdicts.items() if count),
-            "Groups: " + ", ".join(f"{ranks.get(name, 0):,} {name}" for name in RANKS),
-        ]
-        return "\n".join(lines)
-
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write `groups.csv`, `orbits.csv`, `draws.csv`, `detections.csv`, `screens.csv` and `run.json`."""
-        files = {f"{name}.csv": getattr(self, name) for name in ("groups", "orbits", "draws", "detections", "screens")}
-        summary = {"draws": self.verdicts, "more_likely": len(self.orbits), "notes": self.observations.notes}
-        record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": summary}
-        write_results(folder, "initiate", files, record, overwrite=overwrite)
 
 
 def initiate(
@@ -104,26 +55,24 @@ def initiate(
     forces = forces or ForceModel()
     cells = partition(prior.region, partitions)
 
-    scene = Scene(prepare_detections(observations), prior, forces, false_rejection)
-    followers = count_followers(scene.detections.times, max_span_h * 3600)
-    check_feasible(scene, cells, hypotheses, followers, draw_size, max_draws)
+    problem = InitiationProblem(prepare_detections(observations), prior, forces, false_rejection)
+    followers = count_followers(problem.detections.times, max_span_h * 3600)
+    check_feasible(problem, cells, hypotheses, followers, draw_size, max_draws)
     pool = Pool(workers, progress, scheduler)
-    links = link(scene, cells, hypotheses, followers, pool)
-    members = links.draws(draw_size, max_draws)
-    ranking = rank(scene, links, members, pool)
+    links = link(problem, cells, hypotheses, followers, pool)
+    ranking = rank(problem, links, links.draws(draw_size, max_draws), pool)
 
-    blind = sum(math.comb(count, draw_size - 1) for count in followers.tolist())
-    if not blind:
+    verdicts = count_verdicts(links, ranking)
+    if not any(verdicts.values()):
         log.warning(f"no {draw_size} detections lie within {max_span_h:g} hours. Add some, or raise --max-span-h.")
     elif not len(ranking.draws):
         log.warning("no draw has an orbit in the region. Try another --region.")
-    verdicts = {UNLINKED: blind - len(members), **dict(zip(VERDICTS, ranking.verdicts.tolist(), strict=True))}
     settings = {"region": asdict(prior.region), "partitions": list(partitions), "max_span_h": max_span_h}
     settings |= {name: value for name, (value, _, _) in limits.items()}
     settings |= {"amr_m2_kg": amr_m2_kg, "forces": asdict(forces), "false_rejection": false_rejection}
     return Initiation(
-        **ranked_tables(scene, ranking),
-        screens=screens_table(scene, cells, links),
+        **ranked_tables(problem, ranking),
+        screens=screens_table(problem, cells, links),
         verdicts=verdicts,
         settings=settings,
         observations=observations,

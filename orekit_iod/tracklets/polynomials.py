@@ -10,8 +10,11 @@ from orekit_iod.constants import EARTH_RATE
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
 
-OUTLIER_CHI2 = float(chdtri(2, 1e-4))
-MOST_TERMS = 12
+OUTLIER_CHI2 = float(chdtri(2, 1e-4))  # noise alone passes this once in 10,000 points
+MOST_TERMS = 12  # higher degrees swing between evenly spaced points
+_NOISY_LEVEL = 0.01  # the stated noise stands unless the chance of so much scatter is below this
+_NEGLECTED = 0.05  # of the noise: half of the tenth allowed, as the size of a power is only an estimate
+_SLOWEST_DECAY = 0.6  # from one power to the next; below 1, so that the longest arcs get a count too
 
 
 @dataclass(frozen=True)
@@ -48,26 +51,33 @@ def _half_arc(batch: Batch) -> Floats:
 
 def terms_needed(batch: Batch) -> Ints:
     """How many normal points keep the first power that they neglect under a tenth of the noise."""
-    ratio = np.minimum(_half_arc(batch) / 2, 0.6)
-    terms = np.ceil(np.log(0.05 / batch.weight.max(axis=1)) / np.log(ratio)) - 1
+    ratio = np.minimum(_half_arc(batch) / 2, _SLOWEST_DECAY)
+    terms = np.ceil(np.log(_NEGLECTED / batch.weight.max(axis=1)) / np.log(ratio)) - 1
     return np.clip(terms, 2, min(MOST_TERMS, batch.time_s.shape[1])).astype(int)
+
+
+def fitted_directions(batch: Batch, terms: int) -> tuple[Floats, Floats]:
+    """The polynomial's direction at the time of each point, rejected or not, and its variance there on either axis."""
+    _, r, projected = batch.factorise(terms)
+    design = legendre.legvander(batch.scaled_time, terms - 1) @ np.linalg.inv(r)
+    return normalised(design @ projected), np.sum(design**2, axis=-1)
 
 
 def _misses(batch: Batch, weight: Floats, terms: int) -> tuple[Floats, Floats]:
     """Each point's squared miss from a fit to the other points that have `weight`, in its variances; and the χ²."""
-    _, r, projected = Batch(batch.time_s, batch.direction, weight).factorise(terms)
-    design = legendre.legvander(batch.scaled_time, terms - 1) @ np.linalg.inv(r)
-    squared = np.sum((batch.direction - normalised(design @ projected)) ** 2, axis=-1) * batch.weight**2
-    leverage = np.sum(design**2, axis=-1) * batch.weight**2
+    fitted, variance = fitted_directions(Batch(batch.time_s, batch.direction, weight), terms)
+    squared = np.sum((batch.direction - fitted) ** 2, axis=-1) * batch.weight**2
+    leverage = variance * batch.weight**2
     used = weight > 0
     return squared / np.maximum(np.where(used, 1 - leverage, 1 + leverage), 1e-9), np.sum(squared * used, axis=1)
 
 
-def screen(batch: Batch, terms: int) -> tuple[Flags, Floats]:
+def screen(batch: Batch, terms: int, *, outlier_chi2: float = OUTLIER_CHI2) -> tuple[Flags, Floats]:
     """Which points to keep, and the factor (1 or more) by which each tracklet is noisier than stated.
 
     The worst point goes while it is an outlier, up to a third of them. What scatter is left sets the noise, and
-    points that are no outliers by that noise come back.
+    points that are no outliers by that noise come back. `outlier_chi2` is an argument because `smooth` lets its user
+    set the limit.
     """
     count, size = batch.weight.shape
     kept = np.ones((count, size), dtype=bool)
@@ -77,19 +87,19 @@ def screen(batch: Batch, terms: int) -> tuple[Flags, Floats]:
 
     def noise(chi2: Floats) -> Floats:
         freedom = 2 * (kept.sum(axis=1) - terms)
-        return np.where(chi2 > chdtri(freedom, 0.01), chi2 / freedom, 1.0)
+        return np.where(chi2 > chdtri(freedom, _NOISY_LEVEL), chi2 / freedom, 1.0)
 
     misses, chi2 = _misses(batch, batch.weight, terms)
     for _ in range(min(size // 3, size - terms - 1)):
         worst = np.argmax(misses * kept, axis=1)
-        outlying = misses[rows, worst] > OUTLIER_CHI2
+        outlying = misses[rows, worst] > outlier_chi2
         if not outlying.any():
             break
         kept[rows[outlying], worst[outlying]] = False
         some = Batch(batch.time_s[outlying], batch.direction[outlying], batch.weight[outlying])
         misses[outlying], chi2[outlying] = _misses(some, some.weight * kept[outlying], terms)
     for _ in range(size // 3):
-        restored = ~kept & (misses <= OUTLIER_CHI2 * noise(chi2)[:, None])
+        restored = ~kept & (misses <= outlier_chi2 * noise(chi2)[:, None])
         if not restored.any():
             break
         kept |= restored
@@ -111,13 +121,16 @@ def normal_points(batch: Batch, terms: int) -> Batch:
     return Batch(times, normalised(vectors.mT @ projected / weight), np.abs(weight[..., 0]))
 
 
-def direction_and_rate(batch: Batch, terms: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """The weighted mean time; the direction and its rate then; and their covariance (t, 2, 2) on either axis."""
+def direction_and_rate(batch: Batch, terms: int, time_s: Floats | None = None) -> tuple[Floats, Floats, Floats, Floats]:
+    """`time_s` or the weighted mean time; the direction and rate then; their covariance (t, 2, 2) on either axis."""
     _, r, projected = batch.factorise(terms)
-    mean = np.average(batch.scaled_time, weights=batch.weight**2, axis=1)
-    slopes = legendre.legval(mean, legendre.legder(np.eye(terms))).T / batch.half_span_s[:, None]
-    design = np.stack([legendre.legvander(mean, terms - 1), slopes], axis=1) @ np.linalg.inv(r)
+    if time_s is None:
+        scaled = np.average(batch.scaled_time, weights=batch.weight**2, axis=1)
+    else:
+        scaled = (time_s - batch.centre_s) / batch.half_span_s
+    slopes = legendre.legval(scaled, legendre.legder(np.eye(terms))).T / batch.half_span_s[:, None]
+    design = np.stack([legendre.legvander(scaled, terms - 1), slopes], axis=1) @ np.linalg.inv(r)
     value, rate = np.moveaxis(design @ projected, 1, 0)
     direction = normalised(value)
     rate = rate - direction * np.sum(rate * direction, axis=-1, keepdims=True)
-    return batch.centre_s + mean * batch.half_span_s, direction, rate, design @ design.mT
+    return batch.centre_s + scaled * batch.half_span_s, direction, rate, design @ design.mT

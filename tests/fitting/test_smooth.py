@@ -3,13 +3,16 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial import Chebyshev
 from synthetic import SITE, SOLSTICE, observations, track
 
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import from_sky, on_sky, ra_dec, sky_axes, sky_residuals, unit_vectors
 from orekit_iod.formats.observations.files import read_observations
-from orekit_iod.pipelines.smooth import smooth, split_windows
+from orekit_iod.pipelines.smooth import smooth
+from orekit_iod.tracklets.preparation import prepare_tracklets
 from orekit_iod.tracklets.sightlines import observed_directions, observed_rates
+from orekit_iod.tracklets.windows import split_windows
 
 SPEED = 200 * ARCSEC
 
@@ -58,6 +61,33 @@ def test_the_papers_accuracy_and_honest_errors_despite_outliers(stated):
     ):
         assert found.std() < limit
         assert found.std() == pytest.approx(result.attributables[column].mean(), rel=0.15)
+
+
+def test_a_window_gives_what_numpys_chebyshev_fit_gives():
+    source = observed((1, 0.3, 1), np.random.default_rng(3).normal(0, 2, (37, 2)))
+    times = source.table["time_s"] - SOLSTICE
+    found = smooth(source).observations.table
+    parts = [Chebyshev.fit(times, part, 2) for part in observed_directions(source.table).T]
+    value, rate = (np.array([[part.deriv(k)(found["time_s"][0] - SOLSTICE) for part in parts]]) for k in (0, 1))
+    np.testing.assert_allclose(observed_directions(found), value, atol=1e-3 * ARCSEC, rtol=0)
+    np.testing.assert_allclose(observed_rates(found), on_sky(value, rate), atol=1e-4 * ARCSEC, rtol=0)
+
+
+def test_a_window_and_a_tracklet_lose_the_same_outliers():
+    random = np.random.default_rng(4)
+    noise = random.normal(0, 2, (36, 2))
+    noise[::3] += random.choice([-1, 1], (12, 2)) * random.uniform(30, 300, (12, 2))
+    source = observed((1, 0.3, 1), noise)
+    assert smooth(source).outliers["line"].tolist() == list(range(0, 36, 3))
+    assert prepare_tracklets(source).raw.rows[:, 0].tolist() == source.table["time_s"].drop(range(0, 36, 3)).tolist()
+
+
+def test_points_that_share_a_time_are_fitted():
+    table = observed((1, 0.3, 1), np.zeros((4, 2))).table.iloc[[0, 0, 1, 2, 3, 3]].reset_index(drop=True)
+    table.loc[0, "dec_deg"] += 0.1
+    result = smooth(observations(table))
+    assert np.abs(errors(result, (1, 0.3, 1))[0]).max() < 0.005
+    assert len(result.outliers) == 1
 
 
 def test_a_noisy_window_is_rejected():

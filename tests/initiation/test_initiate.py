@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from initiation.scenes import detections, scene, top_groups, true_groups
+from initiation.inputs import detections, observed, top_groups, true_groups
 from synthetic import EQUINOX, SITE, overhead, track
 
 from orekit_iod import ForceModel, InputError, Orbit, Station, read_observations
@@ -50,7 +50,7 @@ def test_gauss_gives_the_true_ranges(a_km, e, i_deg, anomaly, step_h):
         overhead(EQUINOX, a_km, e, i_deg, anomaly), "x", step_h * np.array([0, 0.9, 2, 3.1]), forces=TWO_BODY, noise=0
     )
     draws = initiate(
-        scene(table.assign(sigma_arcsec=0.01)), forces=TWO_BODY, draw_size=4, partitions=(2, 2, 3, 4)
+        observed(table.assign(sigma_arcsec=0.01)), forces=TWO_BODY, draw_size=4, partitions=(2, 2, 3, 4)
     ).draws
     assert draws.filter(regex=r"range_\d").to_numpy().ravel() == pytest.approx(table["range_km"].to_numpy(), rel=1e-3)
 
@@ -58,7 +58,7 @@ def test_gauss_gives_the_true_ranges(a_km, e, i_deg, anomaly, step_h):
 def test_top_groups_get_orbits_and_strays_stay_out():
     tables = three_objects()
     strays = [detections(overhead(EQUINOX + 900 * k, i_deg=k), f"stray{k}", [0.4 * k]) for k in range(1, 8)]
-    result = initiate(scene(*tables, *strays))
+    result = initiate(observed(*tables, *strays))
     assert top_groups(result.groups) == true_groups(*tables)
     placed = result.detections.set_index("tracklet")
     assert (placed["group"] == "").sum() == len(strays)
@@ -70,23 +70,23 @@ def test_top_groups_get_orbits_and_strays_stay_out():
 
 def test_groups_grow_across_nights():
     tables = three_objects([*HOURS, 24.5, 27, 49, 74])
-    assert top_groups(initiate(scene(*tables), max_span_h=8).groups) == true_groups(*tables)
+    assert top_groups(initiate(observed(*tables), max_span_h=8).groups) == true_groups(*tables)
 
 
 @pytest.mark.parametrize(("a_km", "i_deg"), [(7200, 85), (42164, 1), (70000, 20)])
 def test_observers_in_orbit(a_km, i_deg):
     tables = three_objects(observer=overhead(EQUINOX, a_km, 0, i_deg, latitude=1.5))
-    assert top_groups(initiate(scene(*tables, sites=())).groups) == true_groups(*tables)
+    assert top_groups(initiate(observed(*tables, sites=())).groups) == true_groups(*tables)
 
 
 def test_two_stations_at_once():
     teide = Station("TEIDE", 28.3, -16.5, 2390.0)
     table = pd.concat([detections(ORBITS["a"], "x", [0, 2]), detections(ORBITS["a"], "y", [0, 2], site=teide)])
-    assert top_groups(initiate(scene(table, sites=(SITE, teide))).groups) == true_groups(table)
+    assert top_groups(initiate(observed(table, sites=(SITE, teide))).groups) == true_groups(table)
 
 
 def test_rates_narrow_the_bounds():
-    plain, rated = (initiate(scene(*three_objects(rates=rates))) for rates in (False, True))
+    plain, rated = (initiate(observed(*three_objects(rates=rates))) for rates in (False, True))
     assert top_groups(rated.groups) == top_groups(plain.groups)
     assert rated.verdicts["valid"] == 30
     assert rated.detections["range_max_km"].sum() < plain.detections["range_max_km"].sum()
@@ -96,7 +96,7 @@ def test_rates_narrow_the_bounds():
 
 def test_a_tracklet_is_one_detection_and_other_namesakes_are_told_apart(caplog):
     tracklets = [track(ORBITS["a"], f"T{k}", 5000 * k, propagator="compiled") for k in range(4)]
-    result = initiate(scene(*tracklets, detections(ORBITS["c"], "c", HOURS).assign(tracklet="c")))
+    result = initiate(observed(*tracklets, detections(ORBITS["c"], "c", HOURS).assign(tracklet="c")))
     assert top_groups(result.groups) == {
         frozenset(f"T{k}" for k in range(4)),
         frozenset(f"c#{k + 1}" for k in range(5)),
@@ -105,21 +105,23 @@ def test_a_tracklet_is_one_detection_and_other_namesakes_are_told_apart(caplog):
 
 
 def test_results_do_not_depend_on_workers_or_on_the_order_of_rows():
-    observations = scene(*three_objects())
+    observations = observed(*three_objects())
     shuffled = replace(observations, table=observations.table.sample(frac=1, random_state=0))
     pd.testing.assert_frame_equal(initiate(observations, workers=1).groups, initiate(shuffled, workers=3).groups)
 
 
 def test_partitions_run_on_dask():
     distributed = pytest.importorskip("distributed")
-    observations = scene(*three_objects())
+    observations = observed(*three_objects())
     options = {"processes": False, "n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(protocol="tcp://", **options) as cluster, distributed.Client(cluster) as client:
         pd.testing.assert_frame_equal(initiate(observations, scheduler=client).groups, initiate(observations).groups)
 
 
 def test_smaller_partitions_spare_lambert_solutions():
-    coarse, fine = (initiate(scene(*three_objects()), partitions=cut).screens for cut in ((1, 1, 1, 1), (1, 1, 6, 4)))
+    coarse, fine = (
+        initiate(observed(*three_objects()), partitions=cut).screens for cut in ((1, 1, 1, 1), (1, 1, 6, 4))
+    )
     assert fine["lambert_solutions"].max() < coarse["lambert_solutions"].max() / 1.5
     fates = ["plane", "least_a", "least_e", "parabolic", "outside", "inside"]
     assert (fine[fates].sum(axis=1) == fine["hypotheses"]).all()
@@ -150,13 +152,13 @@ def test_the_assignment_is_the_best_of_all(claims):
 )
 def test_bad_options_are_refused(options, words):
     with pytest.raises(InputError, match=words):
-        initiate(scene(*three_objects()), **options)
+        initiate(observed(*three_objects()), **options)
 
 
 @pytest.mark.parametrize(("count", "words"), [(600, "about .* draws"), (5000, "pairs, too many")])
 def test_an_endless_input_is_refused_before_it_is_searched(count, words):
     with pytest.raises(InputError, match=words):
-        initiate(scene(detections(ORBITS["a"], "x", np.linspace(0, 8, count), forces=TWO_BODY)))
+        initiate(observed(detections(ORBITS["a"], "x", np.linspace(0, 8, count), forces=TWO_BODY)))
 
 
 @pytest.mark.parametrize(
@@ -165,7 +167,7 @@ def test_an_endless_input_is_refused_before_it_is_searched(count, words):
 )
 def test_the_command(cli, tmp_path, hours, region, said):
     tables = three_objects(hours)
-    scene(*tables).to_frame().to_csv(tmp_path / "o.csv", index=False)
+    observed(*tables).to_frame().to_csv(tmp_path / "o.csv", index=False)
     (tmp_path / "s.csv").write_text(stations_csv({SITE.name: SITE}))
     out = tmp_path / "out"
     status, text = cli(

@@ -11,8 +11,8 @@ from orekit_iod.core.angles import sky_axes
 from orekit_iod.core.orbit import cartesian_states, keplerian_elements
 from orekit_iod.core.region import Region
 from orekit_iod.iod.poincare.bayes import combine, overlap
-from orekit_iod.iod.poincare.bins import Boxes, Density, Grid, poincare_elements
-from orekit_iod.iod.poincare.sheets import PAPER, Admissible, Sheet
+from orekit_iod.iod.poincare.bins import BinGrid, Boxes, Density, poincare_elements
+from orekit_iod.iod.poincare.regions import PAPER, Admissible, MappedRegion
 
 angles = st.floats(0, math.tau)
 orbits = st.tuples(st.floats(2e7, 5e7), st.floats(0, 0.65), st.floats(0, 1.5), angles, angles, angles).map(np.array)
@@ -39,18 +39,18 @@ def test_elements_follow_equation_5(elements, duration):
 
 
 def test_grid_is_the_papers():
-    assert Grid().counts.prod() == pytest.approx(1.7624e12, rel=1e-4)
+    assert BinGrid().counts.prod() == pytest.approx(1.7624e12, rel=1e-4)
 
 
 def test_a_box_across_the_end_of_l_shares_its_mass_between_both_ends():
-    grid = Grid()
+    grid = BinGrid()
     centre = grid.centres(np.array([[5, 0, 7, 7, 7, 7]])) - np.eye(6)[1] * 0.4 * grid.size[1]
     _, indices, shares = grid.cover(grid.span(Boxes(centre, 0.2 * grid.size[None], np.zeros((1, 6)), np.ones(1))))
     assert dict(zip(indices[:, 1].tolist(), shares, strict=True)) == pytest.approx({76: 0.25, 0: 0.75})
 
 
 def test_bayes_rule():
-    prior = Density.of(Grid(), np.arange(4).repeat([1, 1, 2, 4])[:, None] * np.ones(6, dtype=int), np.ones(8))
+    prior = Density.of(BinGrid(), np.arange(4).repeat([1, 1, 2, 4])[:, None] * np.ones(6, dtype=int), np.ones(8))
     posterior = prior.times(np.array([0, 4, 1, 0.5]))
     assert posterior.indices[:, 0].tolist() == [1, 2, 3]
     assert posterior.probability == pytest.approx([0.5, 0.25, 0.25])
@@ -62,7 +62,7 @@ def test_bayes_rule():
 def test_the_true_state_is_never_lost(paper, mapping, elements, gap, longitude):
     looks = [paper.observe(elements, time, 0.5, longitude + time * 7.3e-5)[0] for time in (0.0, gap)]
     assume(elements[0] * (1 - elements[1]) > 1.35 * EARTH_RADIUS)
-    posterior = combine([Sheet.build(look, PAPER, 0.0, mapping=mapping) for look in looks])[-1].posterior
+    posterior = combine([MappedRegion.build(look, PAPER, 0.0, mapping=mapping) for look in looks])[-1].posterior
     assert posterior.holds(paper.truth(elements, 0.0))
     assert posterior.probability.sum() == pytest.approx(1)
 
@@ -74,8 +74,8 @@ def test_density_matches_counted_virtual_debris(paper, mapping):
     with np.errstate(invalid="ignore"):
         a, e = keplerian_elements(states)[:, :2].T
     debris = poincare_elements(states[(a > 3.8e7) & (a < 4.64e7) & (e < 0.3)], 7200.0)
-    sheet = Sheet.build(look, GEO, 7200.0, mapping=mapping).resolved(0.1 * Grid().size)
-    density = overlap([sheet], Grid()).posterior
+    sheet = MappedRegion.build(look, GEO, 7200.0, mapping=mapping).resolved(0.1 * BinGrid().size)
+    density = overlap([sheet], BinGrid()).posterior
     rows = density.find(density.grid.indices(debris))
     assert rows.min() >= 0
     assert np.abs(np.bincount(rows, minlength=len(density)) / len(rows) - density.probability).sum() < 0.35
@@ -83,7 +83,9 @@ def test_density_matches_counted_virtual_debris(paper, mapping):
 
 def test_linear_and_exact_mapping_fill_nearly_the_same_bins(paper):
     look = paper.observe(paper.OBJECTS["GEO2"], 0.0, 0.5, 2.0)[0]
-    linear, exact = (overlap([Sheet.build(look, GEO, 2e4, mapping=m)], Grid()).posterior for m in ("linear", "exact"))
+    linear, exact = (
+        overlap([MappedRegion.build(look, GEO, 2e4, mapping=m)], BinGrid()).posterior for m in ("linear", "exact")
+    )
     assert linear.probability[exact.find(linear.indices) >= 0].sum() > 0.98
 
 
@@ -93,7 +95,7 @@ def test_linear_and_exact_mapping_fill_nearly_the_same_bins(paper):
 def test_each_bound_of_equation_4_can_exclude_an_orbit(paper, bound):
     look, true = paper.observe(paper.OBJECTS["GEO1"], 0.0, 0.5, 5.0)[0], paper.truth(paper.OBJECTS["GEO1"], 0.0)
     held = [
-        combine([Sheet.build(look, region, 0.0)], 2)[-1].posterior.holds(true)
+        combine([MappedRegion.build(look, region, 0.0)], 2)[-1].posterior.holds(true)
         for region in (GEO, replace(GEO, **bound))
     ]
     assert held == [True, False]
@@ -104,7 +106,7 @@ def test_noise_breaks_the_overlap_unless_it_is_allowed_for(paper):
     looks[1] = replace(looks[1], rate=looks[1].rate + 1e-6 * sky_axes(looks[1].direction)[1])
     stated = replace(looks[1], covariance=np.diag([1e-10, 1e-10, 2e-13, 2e-13]))
     blind, allowed = (
-        combine([Sheet.build(k, GEO, 0.0) for k in (looks[0], other)], 16)[-1] for other in (looks[1], stated)
+        combine([MappedRegion.build(k, GEO, 0.0) for k in (looks[0], other)], 16)[-1] for other in (looks[1], stated)
     )
     assert not len(blind.posterior)
     assert allowed.posterior.holds(paper.truth(paper.OBJECTS["GEO1"], 0.0))
@@ -112,7 +114,7 @@ def test_noise_breaks_the_overlap_unless_it_is_allowed_for(paper):
 
 def test_a_shortened_experiment_has_no_false_correlation(paper):
     looks = [look for look in paper.survey(4 * 3600.0) if look[0] in ("GEO1", "GEO2", "MOL1")]
-    members, beliefs, ambiguous = paper.sort_blindly([attributable for _, attributable in looks])
+    members, posteriors, ambiguous = paper.sort_blindly([attributable for _, attributable in looks])
     names = [{looks[k][0] for k in group} for group in members]
     assert (ambiguous, sorted(map(len, names))) == (0, [1, 1, 1])
-    assert all(belief.holds(paper.truth(paper.OBJECTS[name])) for belief, (name,) in zip(beliefs, names, strict=True))
+    assert all(found.holds(paper.truth(paper.OBJECTS[name])) for found, (name,) in zip(posteriors, names, strict=True))

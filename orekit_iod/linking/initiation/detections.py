@@ -17,9 +17,9 @@ from orekit_iod.tracklets.points import Points
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
 log = logging.getLogger(__name__)
-_LONGEST_TRACKLET_S = 900.0
+_LONGEST_TRACKLET_S = 900.0  # over longer, one direction and rate say too little of a track
 _RATE_SIGMA_ARCSEC_S = 0.1  # where a rate comes without one
-_LONGEST_LEVER_S = 20.0
+_LONGEST_LEVER_S = 20.0  # further apart the track would bend, so a very precise rate counts for less than it might
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,6 @@ class Detections:
         owners = np.arange(len(self)).repeat(counts)
         starts = np.concatenate([[0], np.cumsum(counts)])
         rows = self.rows[owners]
-        # Further apart the track would bend, so a very precise rate counts for less than it might.
         lever = np.minimum(rows[:, RATE_WEIGHT] / rows[:, WEIGHT], _LONGEST_LEVER_S)
         offsets = np.where(np.arange(len(owners)) == starts[owners], -lever, lever)[:, None]
         observers = self.vectors(OBSERVER)[owners] + offsets * self.vectors(OBSERVER_VELOCITY)[owners]

@@ -10,12 +10,13 @@ from scipy.special import chdtrc
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.kernels.gauss import A_SIGMA, CHI2, E_SIGMA, INCLINATION, A, E, agreeing, gauss_draws
+from orekit_iod.kernels.layout import STATE_SIZE
 from orekit_iod.linking.initiation.links import Links
-from orekit_iod.linking.initiation.scene import SIGMAS, Scene
+from orekit_iod.linking.initiation.problem import SIGMAS, InitiationProblem
 
 VERDICTS = ("no Gauss solution", "range out of bounds", "orbit outside the region", "inconsistent", "valid")
 UNSOLVED, RANGE, ELEMENTS, INCONSISTENT, VALID = range(5)
-_DRAWS_A_TASK = 8192
+_DRAWS_A_TASK = 8192  # enough to outweigh the cost of sending a task
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Draws:
     """n draws of k detections and their two-body solutions. Indexing picks some of them."""
 
     members: Ints  # (n, k), in order of time
-    orbits: Floats  # (n, 7): epoch and state
+    orbits: Floats  # (n, START_SIZE): epoch and state, as `kernels.hypotheses` lays them out
     figures: Floats  # in the columns of `kernels.gauss`
     ranges: Floats  # (n, k)
     sigmas: Floats  # (n, k)
@@ -40,39 +41,40 @@ class Draws:
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
-def estimate_ranges(scene: Scene, links: Links, members: Ints, pool: Pool) -> tuple[Draws, Ints]:
+def estimate_ranges(problem: InitiationProblem, links: Links, members: Ints, pool: Pool) -> tuple[Draws, Ints]:
     """The draws that keep within the bounds, and how many of all met each verdict.
 
     Each starts from the Lambert orbits of its consecutive pairs.
     """
     numbers = links.numbers(members[:, :-1], members[:, 1:])
     return _estimate(
-        scene, members, links.first_start[np.stack([numbers, numbers + 1], -1)], links.starts, pool, "Gauss ranges"
+        problem, members, links.first_start[np.stack([numbers, numbers + 1], -1)], links.starts, pool, "Gauss ranges"
     )
 
 
-def _estimate(scene: Scene, members: Ints, choices: Ints, starts: Floats, pool: Pool, stage: str) -> tuple[Draws, Ints]:
+def _estimate(
+    problem: InitiationProblem, members: Ints, choices: Ints, starts: Floats, pool: Pool, stage: str
+) -> tuple[Draws, Ints]:
     tasks = [(members[part], choices[part]) for part in slices(len(members), _DRAWS_A_TASK) or [slice(0)]]
-    parts, counts = zip(*pool.map(partial(_judge, scene, starts), tasks, stage), strict=True)
+    parts, counts = zip(*pool.map(partial(_judge, problem, starts), tasks, stage), strict=True)
     return Draws.concatenate(parts), np.sum(counts, axis=0)
 
 
-def _judge(scene: Scene, starts: Floats, task: tuple[Ints, Ints]) -> tuple[Draws, Ints]:
+def _judge(problem: InitiationProblem, starts: Floats, task: tuple[Ints, Ints]) -> tuple[Draws, Ints]:
     members, choices = map(np.ascontiguousarray, task)
-    a_min, a_max, e_max, i_min, i_max = scene.prior.region.bounds_si
+    a_min, a_max, e_max, i_min, i_max = problem.prior.region.bounds_si
     orbits, figures, ranges, sigmas = gauss_draws(
-        scene.detections.rows, members, scene.looseness(members), np.array([a_min, a_max, e_max]), choices, starts
+        problem.detections.rows, members, problem.model_error(members), np.array([a_min, a_max, e_max]), choices, starts
     )
     solved = np.isfinite(figures.sum(axis=1))
-    chi2, a, e, i, a_sigma, e_sigma = np.where(solved[:, None], figures, 0)[
-        :, [CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA]
-    ].T
-    bounds = scene.bounds(scene.whole)[members]
+    finite = np.where(solved[:, None], figures, 0)
+    chi2, a, e, i, a_sigma, e_sigma = finite[:, [CHI2, A, E, INCLINATION, A_SIGMA, E_SIGMA]].T
+    bounds = problem.bounds(problem.whole)[members]
     reach = SIGMAS * sigmas
     in_range = ((ranges + reach)[..., None] >= bounds[..., 0]) & ((ranges - reach)[..., None] <= bounds[..., 1])
     inside = _near(a, a_min, a_max, a_sigma) & _near(e, 0, e_max, e_sigma) & _near(i, i_min, i_max, e_sigma)
-    freedom = 2 * (members.shape[1] + scene.detections.has_rate[members].sum(axis=1)) - 6
-    consistent = chdtrc(np.maximum(freedom, 1), chi2) >= scene.false_rejection
+    freedom = 2 * (members.shape[1] + problem.detections.has_rate[members].sum(axis=1)) - STATE_SIZE
+    consistent = chdtrc(np.maximum(freedom, 1), chi2) >= problem.false_rejection
     failures = [~solved, ~in_range.any(axis=2).all(axis=1), ~inside, ~consistent]
     verdicts = np.select(failures, [UNSOLVED, RANGE, ELEMENTS, INCONSISTENT], VALID)
     draws = Draws(members, orbits, figures, ranges, sigmas, verdicts)
@@ -83,7 +85,7 @@ def _near(values: Floats, low: float, high: float, sigmas: Floats) -> Flags:
     return (values >= low - SIGMAS * sigmas) & (values <= high + SIGMAS * sigmas)
 
 
-def persist(scene: Scene, valid: Draws, pool: Pool) -> tuple[Ints, Draws]:
+def persist(problem: InitiationProblem, valid: Draws, pool: Pool) -> tuple[Ints, Draws]:
     """Each draw's persistence, and the valid groups, one detection larger, that pairs of draws make.
 
     Two draws support each other if they share all but one detection and give those the same ranges. A draw's
@@ -107,7 +109,7 @@ def persist(scene: Scene, valid: Draws, pool: Pool) -> tuple[Ints, Draws]:
     order = np.lexsort((valid.figures[draws, E_SIGMA], *joined.T[::-1]))
     order = order[_changes(joined[order])]
     choices = draws[order, None, None] + np.array([0, 1])
-    groups, _ = _estimate(scene, joined[order], choices, valid.orbits, pool, "Persistent groups")
+    groups, _ = _estimate(problem, joined[order], choices, valid.orbits, pool, "Persistent groups")
     return persistence, groups[groups.verdicts == VALID]
 
 

@@ -11,12 +11,14 @@ from scipy.special import comb
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.kernels.hypotheses import link_pairs
+from orekit_iod.kernels.hypotheses import FATES, START_SIZE, link_pairs
 from orekit_iod.linking.initiation.partitions import Partition
-from orekit_iod.linking.initiation.scene import Scene
+from orekit_iod.linking.initiation.problem import InitiationProblem
 
-_PAIRS_A_TASK = 4096
-_SAMPLE = 600
+_PAIRS_A_TASK = 4096  # enough to outweigh the cost of sending a task
+_SAMPLE = 600  # draws, which give the share that is linked to within 0.02
+_DRAWS_A_PAIR = 4  # a pair counts as this many draws against the limit, since it costs many Lambert problems
+_FEW_PAIRS = 10_000  # so quick to link that no limit refuses them
 _ADVICE = (
     "Split the input by field or by night, shorten --max-span-h, or narrow the region (--e-max, --a-min-km, "
     "--a-max-km, --i-max-deg). For tracklets, catalog is far quicker. --max-draws raises the limit."
@@ -63,22 +65,20 @@ def count_followers(times_s: Floats, span_s: float) -> Ints:
     return np.searchsorted(times_s, times_s + span_s, side="right") - np.arange(len(times_s)) - 1
 
 
-def link(scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints, pool: Pool) -> Links:
+def link(problem: InitiationProblem, cells: list[Partition], hypotheses: int, followers: Ints, pool: Pool) -> Links:
     """Test each pair of detections within the span in each partition."""
     earlier = np.arange(len(followers)).repeat(followers)
     later = earlier + 1 + np.arange(len(earlier)) - (np.cumsum(followers) - followers)[earlier]
-    linked, fates, orbits = _link(scene, cells, hypotheses, np.column_stack([earlier, later]), pool)
-    orbits = orbits[np.argsort(orbits[:, 0], kind="stable")]
-    numbers = orbits[:, 0].astype(int)
-    orbits[:, 0] = scene.detections.times[earlier[numbers]]
-    return Links(followers, linked, orbits, np.searchsorted(numbers, np.arange(len(earlier) + 1)), fates)
+    linked, fates, starts, owners = _link(problem, cells, hypotheses, np.column_stack([earlier, later]), pool)
+    order = np.argsort(owners, kind="stable")
+    return Links(followers, linked, starts[order], np.searchsorted(owners[order], np.arange(len(earlier) + 1)), fates)
 
 
 def check_feasible(
-    scene: Scene, cells: list[Partition], hypotheses: int, followers: Ints, size: int, limit: int
+    problem: InitiationProblem, cells: list[Partition], hypotheses: int, followers: Ints, size: int, limit: int
 ) -> None:
     """Refuse at once an input with too many draws, judging by a sample how many the links will leave."""
-    if (pairs := int(followers.sum())) > max(limit // 4, 10_000):
+    if (pairs := int(followers.sum())) > max(limit // _DRAWS_A_PAIR, _FEW_PAIRS):
         raise InputError(f"{len(followers):,} detections make {pairs:,} pairs, too many to draw from.", _ADVICE)
     blind = comb(followers, size - 1)
     if blind.sum() <= limit:
@@ -87,7 +87,7 @@ def check_feasible(
     firsts = random.choice(len(followers), _SAMPLE, p=blind / blind.sum())
     draws = np.array([[i, *np.sort(i + 1 + random.choice(followers[i], size - 1, replace=False))] for i in firsts])
     sides = draws[:, list(itertools.combinations(range(size), 2))].reshape(-1, 2)
-    share = _link(scene, cells, hypotheses, sides, Pool(1))[0].reshape(_SAMPLE, -1).all(axis=1).mean()
+    share = _link(problem, cells, hypotheses, sides, Pool(1))[0].reshape(_SAMPLE, -1).all(axis=1).mean()
     _refuse_over(limit, share * blind.sum(), "about")
 
 
@@ -96,29 +96,35 @@ def _refuse_over(limit: int, draws: float, how: str) -> None:
         raise InputError(f"the detections make {how} {draws:,.0f} draws, and the limit is {limit:,}.", _ADVICE)
 
 
-def _link(scene: Scene, cells: list[Partition], hypotheses: int, pairs: Ints, pool: Pool) -> tuple[Flags, Ints, Floats]:
-    found = scene.detections
+def _link(
+    problem: InitiationProblem, cells: list[Partition], hypotheses: int, pairs: Ints, pool: Pool
+) -> tuple[Flags, Ints, Floats, Ints]:
+    found = problem.detections
     codes = np.unique(found.stations.astype(str), return_inverse=True)[1]
     # One telescope does not see an object twice at once.
     tested = np.flatnonzero(np.ptp(codes[pairs], axis=1) + np.ptp(found.times[pairs], axis=1) > 0)
     chunks = [tested[part] for part in slices(len(tested), _PAIRS_A_TASK)]
     tasks = list(itertools.product(range(len(cells)), chunks))
-    work = partial(_link_in, scene, hypotheses)
+    work = partial(_link_in, problem, hypotheses)
     outcomes = pool.map(work, [(cells[cell], pairs[chunk]) for cell, chunk in tasks], "Range hypotheses")
     linked = np.zeros(len(pairs), dtype=bool)
-    fates = np.zeros((len(cells), 7), dtype=int)
-    starts = [np.empty((0, 7))]
-    for (cell, chunk), (flags, counts, orbits) in zip(tasks, outcomes, strict=True):
+    fates = np.zeros((len(cells), FATES + 1), dtype=int)
+    starts = [np.empty((0, START_SIZE))]
+    owners = [np.empty(0, dtype=int)]
+    for (cell, chunk), (flags, counts, found_starts, numbers) in zip(tasks, outcomes, strict=True):
         linked[chunk] |= flags
         fates[cell] += counts
-        starts.append(np.column_stack([chunk[orbits[:, 0].astype(int)], orbits[:, 1:]]))
-    return linked, fates, np.concatenate(starts)
+        starts.append(found_starts)
+        owners.append(chunk[numbers])
+    return linked, fates, np.concatenate(starts), np.concatenate(owners)
 
 
-def _link_in(scene: Scene, hypotheses: int, task: tuple[Partition, Ints]) -> tuple[Flags, Ints, Floats]:
+def _link_in(
+    problem: InitiationProblem, hypotheses: int, task: tuple[Partition, Ints]
+) -> tuple[Flags, Ints, Floats, Ints]:
     cell, pairs = task
-    ranges, steps = range_hypotheses(scene.bounds(cell), hypotheses)
-    return link_pairs(scene.detections.rows, ranges, steps, pairs, scene.errors(pairs), np.array(cell))
+    ranges, steps = range_hypotheses(problem.bounds(cell), hypotheses)
+    return link_pairs(problem.detections.rows, ranges, steps, pairs, problem.errors(pairs), np.array(cell))
 
 
 def range_hypotheses(bounds: Floats, count: int) -> tuple[Floats, Floats]:

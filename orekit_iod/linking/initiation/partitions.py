@@ -11,7 +11,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import Region
 
-MOST_PARTITIONS = 4096
+MOST_PARTITIONS = 4096  # each is a pass over all the pairs
 
 
 class Partition(NamedTuple):

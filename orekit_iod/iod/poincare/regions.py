@@ -14,11 +14,18 @@ from orekit_iod.core.region import Region
 from orekit_iod.iod.poincare.bins import Boxes
 from orekit_iod.kernels import poincare
 from orekit_iod.kernels.attributables import LINE, LINE_RATE
-from orekit_iod.kernels.poincare import ACTION, CENTRE, ERROR, EXTENT
+from orekit_iod.kernels.poincare import ACTION, CENTRE, ERROR, EXTENT, HALF_RANGE, PATCH_COLUMNS
 from orekit_iod.tracklets.attributable import Attributable, attributable_rows
 
 MAPPINGS = ("linear", "exact")
-_MOST_TILES = 4_000_000
+_MOST_TILES = 4_000_000  # 700 MB
+_FIRST_ROOM = 16_384  # tiles, beyond 16 for each patch; too little room only costs a second pass
+_EXCUSED = 0.2  # the most by which noise may excuse 1/a (as a share of its bound) and cos i
+_EXCUSED_E = 0.3  # and e, as a share of the way to a parabola, where the elements fail
+_MOST_INCLINATION = math.radians(179)  # the elements are singular at 180°
+_RADIUS_MARGIN = 0.05  # of perigee and apogee, for orbits that noise puts just outside
+_RANGE_STEP = 0.2  # in the logarithm; with _RATE_STEPS, makes first patches small enough for five probes to describe
+_RATE_STEPS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,9 +55,9 @@ class Admissible:
         """The bounds as `kernels.poincare.subdivide` takes them."""
         a_min, a_max, e_max, i_min, i_max = self.region.bounds_si
         limits = np.zeros((3, poincare.COORDINATES))
-        limits[:, poincare.INVERSE_A] = 1 / a_max, 1 / a_min, 0.2 / a_max
-        limits[:, poincare.ECCENTRICITY] = -math.inf, e_max, 0.3 * (1 - e_max)
-        limits[:, poincare.COS_I] = math.cos(min(i_max, math.radians(179))), math.cos(i_min), 0.2
+        limits[:, poincare.INVERSE_A] = 1 / a_max, 1 / a_min, _EXCUSED / a_max
+        limits[:, poincare.ECCENTRICITY] = -math.inf, e_max, _EXCUSED_E * (1 - e_max)
+        limits[:, poincare.COS_I] = math.cos(min(i_max, _MOST_INCLINATION)), math.cos(i_min), _EXCUSED
         limits[:, poincare.PERIGEE] = self.perigee_min_km * 1e3, math.inf, math.inf
         limits[:, poincare.INVERSE_APOGEE] = 1e-3 / self.apogee_max_km, math.inf, math.inf
         return limits
@@ -67,15 +74,17 @@ class Admissible:
         height, speed = np.linalg.norm(observer_si.reshape(2, 3), axis=1)
         perigee = max(a_min * (1 - e_max), self.perigee_min_km * 1e3)
         apogee = a_max * (1 + e_max)
-        near = max(self.range_min_km * 1e3, 0.95 * perigee - height)
-        far = min(self.range_max_km * 1e3, 1.05 * min(apogee, self.apogee_max_km * 1e3) + height)
+        near = max(self.range_min_km * 1e3, (1 - _RADIUS_MARGIN) * perigee - height)
+        far = min(self.range_max_km * 1e3, (1 + _RADIUS_MARGIN) * min(apogee, self.apogee_max_km * 1e3) + height)
         if near >= far:
-            return np.empty((0, 4))
-        edges = np.geomspace(near, far, math.ceil(math.log(far / near) / 0.2) + 1)
-        half = np.diff(edges).repeat(8) / 2
+            return np.empty((0, PATCH_COLUMNS))
+        edges = np.geomspace(near, far, math.ceil(math.log(far / near) / _RANGE_STEP) + 1)
+        half = np.diff(edges).repeat(_RATE_STEPS) / 2
         fastest = math.sqrt(2 * MU / perigee) + speed
-        rates = np.tile(np.arange(-7, 8, 2) / 8 * fastest, len(edges) - 1)
-        return np.column_stack([edges[:-1].repeat(8) + half, rates, half, np.full(len(half), fastest / 8)])
+        rates = np.tile(np.arange(1 - _RATE_STEPS, _RATE_STEPS, 2) / _RATE_STEPS * fastest, len(edges) - 1)
+        return np.column_stack(
+            [edges[:-1].repeat(_RATE_STEPS) + half, rates, half, np.full(len(half), fastest / _RATE_STEPS)]
+        )
 
 
 PAPER = Admissible(
@@ -89,7 +98,7 @@ PAPER = Admissible(
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class MappedRegion:
     """What is left of one admissible region, as tiles in the columns that `kernels.poincare` names."""
 
     attributable: Attributable
@@ -103,7 +112,7 @@ class Sheet:
     @classmethod
     def build(
         cls, one: Attributable, admissible: Admissible, epoch_s: float, drift_rate: float = 0.0, mapping: str = "linear"
-    ) -> "Sheet":
+    ) -> "MappedRegion":
         """The whole region, to be carried to `epoch_s`. `drift_rate` bounds torque over angular momentum, in 1/s."""
         variants = attributable_rows(one[np.newaxis]).repeat(5 if one.covariance.any() else 1, axis=0)  # type: ignore[index]
         sigmas = np.sqrt(np.diag(one.covariance))
@@ -118,10 +127,10 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.tiles)
 
-    def resolved(self, wanted: Floats) -> "Sheet":
+    def resolved(self, wanted: Floats) -> "MappedRegion":
         """The sheet in tiles that extend no further than `wanted` (6,) from their centres, or than half the error."""
-        patches = np.ascontiguousarray(self.tiles[:, :4])
-        room = 16 * len(self) + 16384
+        patches = np.ascontiguousarray(self.tiles[:, :PATCH_COLUMNS])
+        room = 16 * len(self) + _FIRST_ROOM
         while True:
             tiles = np.empty((min(room, _MOST_TILES), poincare.TILE_COLUMNS))
             count = poincare.subdivide(
@@ -136,16 +145,15 @@ class Sheet:
                 )
             room *= 8
 
-    def only(self, which: Ints) -> "Sheet":
+    def only(self, which: Ints) -> "MappedRegion":
         return replace(self, tiles=self.tiles[which])
 
     @property
     def boxes(self) -> Boxes:
         """Virtual debris is uniform in range and range rate, so a tile's area is its probability."""
         error = self.tiles[:, ERROR:]
-        return Boxes(
-            self.tiles[:, CENTRE:EXTENT], self.tiles[:, EXTENT:ERROR] + error, error, self.tiles[:, 2:4].prod(1)
-        )
+        area = self.tiles[:, HALF_RANGE:PATCH_COLUMNS].prod(axis=1)
+        return Boxes(self.tiles[:, CENTRE:EXTENT], self.tiles[:, EXTENT:ERROR] + error, error, area)
 
 
 def _drift(region: Region, rate: float, duration: float) -> Floats:

@@ -1,8 +1,13 @@
-"""The tables of track initiation."""
+"""The result of `initiate`, and its tables."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.observations import Observations
 from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.estimates import estimates_table
 from orekit_iod.fitting.verdict import weaknesses
@@ -12,16 +17,18 @@ from orekit_iod.linking.initiation.draws import VERDICTS
 from orekit_iod.linking.initiation.groups import incidence
 from orekit_iod.linking.initiation.links import Links
 from orekit_iod.linking.initiation.partitions import Partition, range_rate_bounds
+from orekit_iod.linking.initiation.problem import InitiationProblem
 from orekit_iod.linking.initiation.ranking import LIKELY, MORE_LIKELY, RANKS, Ranking
-from orekit_iod.linking.initiation.scene import Scene
+from orekit_iod.results.folder import write_results
 
 SCREENS = {"plane": "plane", "least_a": "least a", "least_e": "least e", "parabolic": "parabolic time"}
+_RANGE_SAMPLES = 65  # at which the bounds on range rate are taken; they vary smoothly with range
 _CELL = ["a_min_km", "a_max_km", "e_min", "e_max", "i_min_deg", "i_max_deg", "node_min_deg", "node_max_deg"]
 
 
-def ranked_tables(scene: Scene, ranking: Ranking) -> dict[str, pd.DataFrame]:
+def ranked_tables(problem: InitiationProblem, ranking: Ranking) -> dict[str, pd.DataFrame]:
     """`groups`, `orbits`, `draws` and `detections`. Groups are numbered by rank, and best first within one."""
-    names = scene.detections.names
+    names = problem.detections.names
     grown = ranking.groups
     draws = ranking.draws
     ranks = np.concatenate([ranking.group_ranks, ranking.draw_ranks])
@@ -63,20 +70,20 @@ def ranked_tables(scene: Scene, ranking: Ranking) -> dict[str, pd.DataFrame]:
         "groups": groups,
         "orbits": pd.concat([pd.DataFrame(head), estimates_table(top.fits)], axis=1),
         "draws": pd.DataFrame(estimates).iloc[order[order >= len(grown)] - len(grown)].reset_index(drop=True),
-        "detections": _detections(scene, ranking, winners),
+        "detections": _detections(problem, ranking, winners),
     }
 
 
-def _detections(scene: Scene, ranking: Ranking, winners: np.ndarray) -> pd.DataFrame:
+def _detections(problem: InitiationProblem, ranking: Ranking, winners: np.ndarray) -> pd.DataFrame:
     """Each detection's bounds in the whole region, and the mean and scatter of its range over the likely draws."""
-    found = scene.detections
-    bounds = scene.bounds(scene.whole)
+    found = problem.detections
+    bounds = problem.bounds(problem.whole)
     likely = ranking.draws[ranking.draw_ranks == LIKELY]
     near = np.fmin.reduce(bounds[..., 0], axis=1)
     far = np.fmax.reduce(bounds[..., 1], axis=1)
     velocity = found.vectors(OBSERVER_VELOCITY)
     lines = found.vectors(LINE)
-    speeds = range_rate_bounds(velocity, lines, found.rates, np.linspace(near, far, 65), scene.whole)
+    speeds = range_rate_bounds(velocity, lines, found.rates, np.linspace(near, far, _RANGE_SAMPLES), problem.whole)
     speeds[:, ~found.has_rate] = np.nan
 
     def total(values: np.ndarray) -> np.ndarray:
@@ -102,9 +109,51 @@ def _detections(scene: Scene, ranking: Ranking, winners: np.ndarray) -> pd.DataF
     return pd.DataFrame(columns)
 
 
-def screens_table(scene: Scene, cells: list[Partition], links: Links) -> pd.DataFrame:
+def screens_table(problem: InitiationProblem, cells: list[Partition], links: Links) -> pd.DataFrame:
     """For each partition, the detections that it admits and what became of its range-pair hypotheses."""
     limits = pd.DataFrame(np.array(cells) * [1e-3, 1e-3, 1, 1, *[180 / np.pi] * 4], columns=_CELL)
-    limits["detections"] = [np.isfinite(scene.bounds(cell)).any(axis=(1, 2)).sum() for cell in cells]
+    limits["detections"] = [np.isfinite(problem.bounds(cell)).any(axis=(1, 2)).sum() for cell in cells]
     limits["hypotheses"] = links.fates[:, :FATES].sum(axis=1)
     return limits.join(pd.DataFrame(links.fates, columns=[*SCREENS, "outside", "inside", "lambert_solutions"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Initiation:
+    """The outcome of `initiate`.
+
+    `groups` has a row for each detection of each ranked group, and `orbits` the refined orbit of each `more likely`
+    one. `draws` has the Gauss ranges of the draws that kept within the bounds, and `verdicts` counts all draws by
+    outcome. `detections` has each detection's bounds and top group; `screens` has each partition's savings.
+    """
+
+    groups: pd.DataFrame
+    orbits: pd.DataFrame
+    draws: pd.DataFrame
+    detections: pd.DataFrame
+    screens: pd.DataFrame
+    verdicts: dict[str, int]
+    settings: dict[str, Any]
+    observations: Observations
+
+    def summary(self) -> str:
+        totals = self.screens.sum()
+        ranks = self.groups.drop_duplicates("group")["rank"].value_counts()
+        fates = {f"dropped by {words}": totals[name] for name, words in SCREENS.items()}
+        fates["left for Lambert's problem"] = totals["outside"] + totals["inside"]
+        placed = (self.detections["group"] != "").sum()
+        lines = [
+            f"{len(self.detections):,} detections, {placed:,} of them in more likely groups",
+            f"{totals['hypotheses']:,.0f} range-pair hypotheses in {len(self.screens):,} partitions",
+            *(f"{count / max(totals['hypotheses'], 1):>11.1%}  {fate}" for fate, count in fates.items()),
+            f"{sum(self.verdicts.values()):,} draws of {self.settings['draw_size']}",
+            *(f"{count:>11,}  {verdict}" for verdict, count in self.verdicts.items() if count),
+            "Groups: " + ", ".join(f"{ranks.get(name, 0):,} {name}" for name in RANKS),
+        ]
+        return "\n".join(lines)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write `groups.csv`, `orbits.csv`, `draws.csv`, `detections.csv`, `screens.csv` and `run.json`."""
+        files = {f"{name}.csv": getattr(self, name) for name in ("groups", "orbits", "draws", "detections", "screens")}
+        summary = {"draws": self.verdicts, "more_likely": len(self.orbits), "notes": self.observations.notes}
+        record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": summary}
+        write_results(folder, "initiate", files, record, overwrite=overwrite)

@@ -39,7 +39,7 @@ def detections(orbit, name, hours, *, observer=None, rates=False, forces=None, n
     return table
 
 
-def scene(*tables, sites=(SITE,)):
+def observed(*tables, sites=(SITE,)):
     return Observations(pd.concat(tables, ignore_index=True), {site.name: site for site in sites})
 
 
