@@ -185,9 +185,8 @@ def _anchored(
     turned = list[Floats]()
     for number in np.flatnonzero(downward[[group[0] for group in members]]):
         group = list(members[number])
-        states = CompiledPropagator(problem.forces).propagate(
-            *unpack_rows(seeds[number]), problem.detections.times[group]
-        )
+        epoch, state, amr = unpack_rows(seeds[number])
+        states = CompiledPropagator(problem.forces).propagate(epoch, state, amr, problem.detections.times[group])
         steepness = np.sum(normalised(states[0, :, POSITION]) * lines[group], axis=1)
         place = int(np.abs(steepness).argmax())
         anchor = group.pop(place)
@@ -206,9 +205,9 @@ def _anchored(
 def _predicted(problem: InitiationProblem, groups: Groups, free: Flags) -> dict[int, list[int]]:
     """By group, the free detection that best matches its orbit, then any others that it foretells sharply."""
     found = problem.detections
-    orbits = groups.fits.orbits
+    epochs, initial, amr = unpack_rows(groups.fits.orbits)
     times, moment = np.unique(found.times, return_inverse=True)
-    states, partials = CompiledPropagator(problem.forces, 1).partials(*unpack_rows(orbits), times)
+    states, partials = CompiledPropagator(problem.forces, 1).partials(epochs, initial, amr, times)
     states = states[:, moment]
     observers = found.vectors(OBSERVER)
     lines = found.vectors(LINE)

@@ -109,7 +109,7 @@ def _link(
     outcomes = pool.map(work, [(cells[cell], pairs[chunk]) for cell, chunk in tasks], "Range hypotheses")
     linked = np.zeros(len(pairs), dtype=bool)
     fates = np.zeros((len(cells), FATES + 1), dtype=int)
-    starts = [np.empty((0, START_SIZE))]
+    starts: list[Floats] = [np.empty((0, START_SIZE))]
     owners = [np.empty(0, dtype=int)]
     for (cell, chunk), (flags, counts, found_starts, numbers) in zip(tasks, outcomes, strict=True):
         linked[chunk] |= flags
