@@ -13,6 +13,7 @@ from orekit_iod.core.arrays import Flags, Floats, Ints
 OUTLIER_CHI2 = float(chdtri(2, 1e-4))  # noise alone passes this once in 10,000 points
 MOST_TERMS = 12  # higher degrees swing between evenly spaced points
 _NOISY_LEVEL = 0.01  # the stated noise stands unless the chance of so much scatter is below this
+_MOST_UNDERSTATED = 3.0  # times the noise: a larger median miss comes from an outlier that has dragged the fit
 _NEGLECTED = 0.05  # of the noise: half of the tenth allowed, as the size of a power is only an estimate
 _SLOWEST_DECAY = 0.6  # from one power to the next; below 1, so that the longest arcs get a count too
 
@@ -72,12 +73,22 @@ def _misses(batch: Batch, weight: Floats, terms: int) -> tuple[Floats, Floats]:
     return squared / np.maximum(np.where(used, 1 - leverage, 1 + leverage), 1e-9), np.sum(squared * used, axis=1)
 
 
-def screen(batch: Batch, terms: int, *, outlier_chi2: float = OUTLIER_CHI2) -> tuple[Flags, Floats]:
+def _median_variance(misses: Floats, kept: Flags) -> Floats:
+    """Each tracklet's variance over the stated one, from the median of its squared misses."""
+    return np.clip(np.nanmedian(np.where(kept, misses, np.nan), axis=1) / chdtri(2, 0.5), 1.0, _MOST_UNDERSTATED**2)
+
+
+def screen(
+    batch: Batch, terms: int, *, outlier_chi2: float = OUTLIER_CHI2, doubt_noise: bool = False
+) -> tuple[Flags, Floats]:
     """Which points to keep, and the factor (1 or more) by which each tracklet is noisier than stated.
 
     The worst point goes while it is an outlier, up to a third of them. What scatter is left sets the noise, and
-    points that are no outliers by that noise come back. `outlier_chi2` is an argument because `smooth` lets its user
-    set the limit.
+    points that are no outliers by that noise come back.
+
+    That trusts the stated noise until a χ² test refutes it. Where it is understated, a short tracklet loses good points
+    and seems too precise. `smooth` publishes each window's errors, so it asks to `doubt_noise`: outliers are then
+    judged by the median miss, only a quarter may go, and any excess of scatter counts.
     """
     count, size = batch.weight.shape
     kept = np.ones((count, size), dtype=bool)
@@ -87,12 +98,12 @@ def screen(batch: Batch, terms: int, *, outlier_chi2: float = OUTLIER_CHI2) -> t
 
     def noise(chi2: Floats) -> Floats:
         freedom = 2 * (kept.sum(axis=1) - terms)
-        return np.where(chi2 > chdtri(freedom, _NOISY_LEVEL), chi2 / freedom, 1.0)
+        return np.where(chi2 > (freedom if doubt_noise else chdtri(freedom, _NOISY_LEVEL)), chi2 / freedom, 1.0)
 
     misses, chi2 = _misses(batch, batch.weight, terms)
-    for _ in range(min(size // 3, size - terms - 1)):
+    for _ in range(min(size // (4 if doubt_noise else 3), size - terms - 1)):
         worst = np.argmax(misses * kept, axis=1)
-        outlying = misses[rows, worst] > outlier_chi2
+        outlying = misses[rows, worst] > outlier_chi2 * (_median_variance(misses, kept) if doubt_noise else 1.0)
         if not outlying.any():
             break
         kept[rows[outlying], worst[outlying]] = False

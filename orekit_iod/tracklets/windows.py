@@ -52,7 +52,7 @@ def split_windows(times_s: Floats, window_s: float | None) -> list[Ints]:
 
 
 def fit_windows(table: pd.DataFrame, window_s: float | None, outlier_sigma: float) -> WindowFits:
-    """Cut each tracklet into windows, and treat each as `prepare_tracklets` treats a tracklet (eqs. 9 to 13)."""
+    """Cut each tracklet into windows, and fit a quadratic to each without its outliers (eqs. 9 to 13)."""
     times = table["time_s"].to_numpy()
     weights = 1 / (table["sigma_arcsec"].to_numpy() * ARCSEC)
     directions = observed_directions(table)
@@ -72,7 +72,7 @@ def fit_windows(table: pd.DataFrame, window_s: float | None, outlier_sigma: floa
         some = np.flatnonzero(sizes == size)
         rows = np.array([windows[k] for k in some])
         batch = Batch(times[rows], directions[rows], weights[rows])
-        kept, noise = polynomials.screen(batch, TERMS, outlier_chi2=outlier_sigma**2)
+        kept, noise = polynomials.screen(batch, TERMS, outlier_chi2=outlier_sigma**2, doubt_noise=True)
         batch = Batch(batch.time_s, batch.direction, batch.weight * kept / noise[:, None])
         middle = np.average(batch.time_s, weights=batch.weight**2, axis=1).round(_TIME_DECIMALS)
         _, fits.direction[some], fits.rate[some], covariance = polynomials.direction_and_rate(batch, TERMS, middle)

@@ -76,10 +76,17 @@ def test_a_window_gives_what_numpys_chebyshev_fit_gives():
 def test_a_window_and_a_tracklet_lose_the_same_outliers():
     random = np.random.default_rng(4)
     noise = random.normal(0, 2, (36, 2))
-    noise[::3] += random.choice([-1, 1], (12, 2)) * random.uniform(30, 300, (12, 2))
+    noise[::4] += random.choice([-1, 1], (9, 2)) * random.uniform(30, 300, (9, 2))
     source = observed((1, 0.3, 1), noise)
-    assert smooth(source).outliers["line"].tolist() == list(range(0, 36, 3))
-    assert prepare_tracklets(source).raw.rows[:, 0].tolist() == source.table["time_s"].drop(range(0, 36, 3)).tolist()
+    assert smooth(source).outliers["line"].tolist() == list(range(0, 36, 4))
+    assert prepare_tracklets(source).raw.rows[:, 0].tolist() == source.table["time_s"].drop(range(0, 36, 4)).tolist()
+
+
+def test_short_windows_keep_their_points_and_honest_errors_when_the_noise_is_understated():
+    path = (1.0, 0.5, 1.0)
+    result = smooth(observed(path, np.random.default_rng(5).normal(0, 2, (6000, 2)), sigma=1.0), window_s=5)
+    assert len(result.outliers) < 30
+    assert errors(result, path)[0].std() == pytest.approx(result.attributables["sigma_arcsec"].mean(), rel=0.1)
 
 
 def test_points_that_share_a_time_are_fitted():
