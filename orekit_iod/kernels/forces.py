@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import EARTH_RADIUS, MU
+from orekit_iod.constants import EARTH_RADIUS, ECLIPTIC_POLE, MU
 from orekit_iod.kernels.jit import inline
 from orekit_iod.kernels.lanes import Lanes, absolute, copysign, greater, lesser, smallest, spread, sqrt
 from orekit_iod.kernels.series import cos_sin
@@ -123,6 +123,23 @@ def inverse_square(offset: Vector) -> Vector:
 def third_body(position: Vector, body: Vector) -> Vector:
     """A body's pull on the object less its pull on the Earth, for GM = 1."""
     return plus(inverse_square(plus(body, position, -1.0)), inverse_square(body), -1.0)
+
+
+@inline
+def radiation_pressure(position: Vector, sun: Vector, pole: Vector, push: Vector) -> Vector:
+    """The acceleration for unit pressure at unit distance from the Sun.
+
+    The push has a part away from the Sun, one across that in the ecliptic, in the sense of Earth's motion about the
+    Sun, and one towards the north of the ecliptic.
+    """
+    light = inverse_square(plus(position, sun, -1.0))
+    acceleration = scaled(light, push[0])
+    if push[1] != 0.0 or push[2] != 0.0:
+        strength = sqrt(dot(light, light))
+        sideways = cross(ECLIPTIC_POLE, light)
+        sideways = scaled(sideways, 1.0 / sqrt(dot(sideways, sideways)))
+        acceleration = plus(plus(acceleration, sideways, strength * push[1]), cross(light, sideways), push[2])
+    return scaled(acceleration, lit_fraction(position, sun, pole))
 
 
 @inline

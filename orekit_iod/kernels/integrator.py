@@ -16,8 +16,7 @@ from orekit_iod.kernels.forces import (
     Dynamics,
     almanac_at,
     geopotential,
-    inverse_square,
-    lit_fraction,
+    radiation_pressure,
     shadow_margins,
     third_body,
 )
@@ -72,14 +71,14 @@ def _pace(elements: Elements, cos: Lanes, sin: Lanes, drift: Lanes) -> Lanes:
 
 
 @inline
-def _gauss_rates(elements: Elements, cos: Lanes, sin: Lanes, push: Vector) -> tuple[Elements, Lanes]:
+def _gauss_rates(elements: Elements, cos: Lanes, sin: Lanes, force: Vector) -> tuple[Elements, Lanes]:
     """The elements' rates and the drift of longitude, from the radial, transverse and normal acceleration."""
     p, f, g, h, k = elements
     w = 1.0 + f * cos + g * sin
     slowness = sqrt(p * (1.0 / MU))
-    radial = push[0] * slowness
-    transverse = push[1] * (slowness / w)
-    normal = push[2] * (slowness / w)
+    radial = force[0] * slowness
+    transverse = force[1] * (slowness / w)
+    normal = force[2] * (slowness / w)
     drift = (h * sin - k * cos) * normal
     turn = 0.5 * (1.0 + h * h + k * k) * normal
     f_rate = ((w + 1.0) * cos + f) * transverse + sin * radial - g * drift
@@ -114,13 +113,13 @@ def _arc_length(p: float, e: float, degree: int) -> float:
 
 @helper
 def _solve_arc(
-    dynamics: Dynamics, degree: int, amr: float, start: Elements, longitude: float, time: float, length: float
+    dynamics: Dynamics, degree: int, push: Vector, start: Elements, longitude: float, time: float, length: float
 ) -> tuple[Elements, Lanes, Elements, Lanes, float]:
     """Along one arc: the elements, the seconds since its start, their two slopes by x in [-1, 1], and its length.
 
     The length is less than asked where an edge of the shadow comes first, and NaN where the orbit fails.
     """
-    may_cut = amr * dynamics.sunlight != 0.0
+    may_cut = dot(push, push) * dynamics.sunlight != 0.0
     while True:
         half = 0.5 * length
         cos, sin = cos_sin(longitude + half + half * nodes())
@@ -135,13 +134,12 @@ def _solve_arc(
             up, ahead, normal = _local_axes(elements, cos, sin)
             radius = _radius(elements, cos, sin)
             position = scaled(up, radius)
-            push = geopotential(dynamics, degree, up, 1.0 / radius, pole, spin)
-            push = plus(push, third_body(position, sun), dynamics.gm_sun)
-            push = plus(push, third_body(position, moon), dynamics.gm_moon)
-            sunlight = lit_fraction(position, sun, pole) * (-amr * dynamics.sunlight)
-            push = plus(push, inverse_square(plus(sun, position, -1.0)), sunlight)
+            force = geopotential(dynamics, degree, up, 1.0 / radius, pole, spin)
+            force = plus(force, third_body(position, sun), dynamics.gm_sun)
+            force = plus(force, third_body(position, moon), dynamics.gm_moon)
+            force = plus(force, radiation_pressure(position, sun, pole, push), dynamics.sunlight)
 
-            rates, drift = _gauss_rates(elements, cos, sin, (dot(push, up), dot(push, ahead), dot(push, normal)))
+            rates, drift = _gauss_rates(elements, cos, sin, (dot(force, up), dot(force, ahead), dot(force, normal)))
             slopes = rates[0] * pace, rates[1] * pace, rates[2] * pace, rates[3] * pace, rates[4] * pace
             before = elements
             elements = _integrated(start, slopes)
@@ -214,7 +212,7 @@ def _interpolate(
 
 @helper
 def trajectory(
-    dynamics: Dynamics, epoch: float, position: Vector, velocity: Vector, amr: float, times: Array, out: Array
+    dynamics: Dynamics, epoch: float, position: Vector, velocity: Vector, push: Vector, times: Array, out: Array
 ) -> None:
     """Fill `out` (m, 6) with the states at the ascending `times`; with NaN from where the orbit fails."""
     if dynamics.two_body:
@@ -236,7 +234,7 @@ def trajectory(
                 break
             asked = way * _arc_length(start[0], e, degree)
             elements, elapsed, slopes, pace, length = _solve_arc(
-                dynamics, degree, amr, start, longitude, epoch + clock, asked
+                dynamics, degree, push, start, longitude, epoch + clock, asked
             )
             duration = whole_integral(pace)
             if not length * duration > 0.0:
@@ -279,5 +277,5 @@ def propagate_batch(dynamics: Dynamics, epochs: Array, states: Array, amr: Array
     """States (n, m, 6) of n orbits at their ascending `times` (n, m)."""
     out = np.empty((*times.shape, 6))
     for n in range(len(states)):
-        trajectory(dynamics, epochs[n], take(states[n], 0), take(states[n], 3), amr[n], times[n], out[n])
+        trajectory(dynamics, epochs[n], take(states[n], 0), take(states[n], 3), (amr[n], 0.0, 0.0), times[n], out[n])
     return out

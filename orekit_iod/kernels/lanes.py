@@ -123,3 +123,15 @@ def row(context: Any, table: Any, index: Any) -> Any:
         return builder.load(builder.gep(rows, [values[1]]), align=8)
 
     return _LANES(table, types.intp), generate
+
+
+@intrinsic
+def put_row(context: Any, table: Any, index: Any, x: Any) -> Any:
+    """The inverse of `row`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        rows = builder.bitcast(data, _VECTOR.as_pointer())
+        builder.store(_spread(context, builder, values[2], x), builder.gep(rows, [values[1]]), align=8)
+
+    return types.none(table, types.intp, x), generate

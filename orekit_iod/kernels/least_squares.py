@@ -34,7 +34,7 @@ _DAMPING_TRIES = 12  # each is ten times stiffer
 _LEAST_DAMPING = 100.0
 _ACROSS_DAMPING = 1e6  # so stiff that a step only crosses the valley
 _CORRECTIONS = 3
-_MOTION_SPREAD = 0.75  # half the region's width in mean motion, over its relative width in a
+MOTION_SPREAD = 0.75  # half the region's width in mean motion, over its relative width in a
 # The figures returned for each fit.
 CHI2, WALL_CHI2, PRIOR_CHI2, FREEDOM, RMS, LOG_VOLUME, CONVERGED, EVALUATIONS, FIGURES = range(9)
 
@@ -163,7 +163,7 @@ def _describe(
     jacobian[:, angles:-PRIORS] = 0.0
     _normal_matrix(settings, jacobian, normal)
     # Where the angles say little, the region's width still bounds the mean motion.
-    motion_sigma = _MOTION_SPREAD * x[MOTION] * (settings.a_max - settings.a_min) / settings.a_max
+    motion_sigma = MOTION_SPREAD * x[MOTION] * (settings.a_max - settings.a_min) / settings.a_max
     normal[MOTION, MOTION] += 1.0 / motion_sigma**2
     factorise(normal)
     inverse = np.zeros((SIZE, SIZE))
@@ -228,7 +228,7 @@ def fit_batch(
                 seed[ROW_EPOCH],
                 take(seed, ROW_X),
                 take(seed, ROW_VX),
-                x[AMR],
+                (x[AMR], 0.0, 0.0),
                 problem.times[rank:][:1],
                 problem.states,
             )

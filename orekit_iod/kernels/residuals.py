@@ -55,7 +55,7 @@ def fill_residuals(dynamics: Dynamics, settings: FitSettings, problem: Problem, 
     points = problem.points
     states = problem.states
     position, velocity = from_anchored(points[0], x)
-    trajectory(dynamics, points[0, TIME], position, velocity, x[AMR], problem.times, states)
+    trajectory(dynamics, points[0, TIME], position, velocity, (x[AMR], 0.0, 0.0), problem.times, states)
     start = 0
     for end in problem.ends:
         common_east = common_north = 0.0

@@ -21,6 +21,13 @@ class Points:
     def of(self, tracklets: Sequence[int] | Ints) -> Floats:
         return np.concatenate([self.rows[self.starts[k] : self.starts[k + 1]] for k in tracklets])
 
+    def only(self, tracklets: Sequence[int] | Ints) -> "Points":
+        """The points of some tracklets, numbered anew."""
+        numbers = np.asarray(tracklets)
+        counts = self.starts[numbers + 1] - self.starts[numbers]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        return Points(self.rows[np.arange(starts[-1]) + (self.starts[numbers] - starts[:-1]).repeat(counts)], starts)
+
     @property
     def counts(self) -> Ints:
         return np.diff(self.starts)

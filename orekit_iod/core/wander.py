@@ -1,0 +1,75 @@
+"""How sunlight's push on an object has varied, and how it may vary next."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import companion, solve_continuous_lyapunov
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.kernels.layout import ORDER, ROW_EPOCH
+
+PIECE_S = DAY / 4  # steps this short stay within tens of metres of a smooth push, even for a fifth of 20 m²/kg
+# Of the variance along the Sun line. A turning shape changes its area more than the direction of what it reflects.
+AXIS_SHARES = np.array([1.0, 0.4, 0.4])
+
+# In units of its decay time, the process obeys (d/dt + 1)^ORDER x = white noise, so its exponential is a short series.
+_DYNAMICS = companion(np.poly([-1] * ORDER))[::-1, ::-1]
+_SERIES = [np.linalg.matrix_power(_DYNAMICS + np.eye(ORDER), power) / math.factorial(power) for power in range(ORDER)]
+_STEADY = solve_continuous_lyapunov(_DYNAMICS, -np.diag(np.eye(ORDER)[-1]))
+_STEADY /= _STEADY[0, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Wander:
+    """An orbit in k pieces, under a push whose three components each wander about a mean as a Matérn-5/2 process.
+
+    `pieces` and the process state are those of `kernels.layout`. `process` has the rest of each piece's process state,
+    after its push, and `covariances` is of the whole. Before the first piece and after the last, the process goes on
+    with the length scale `memory_days`, and the sigma `swing_m2_kg` along the Sun line.
+
+    An object that is not `tumbling` fits a constant AMR, which all its pieces have. Only its covariances then allow
+    for a wandering that is too small to have shown yet.
+    """
+
+    pieces: Floats
+    process: Floats
+    covariances: Floats
+    swing_m2_kg: float
+    memory_days: float
+    tumbling: bool
+
+    @property
+    def times_s(self) -> Floats:
+        return self.pieces[:, ROW_EPOCH]
+
+    @property
+    def mean_push(self) -> Floats:
+        return self.process[-1, -3:]
+
+
+def knots(first_s: float, last_s: float) -> Floats:
+    """The epochs of the pieces that hold these two times and all between. All objects share one grid."""
+    return np.arange(first_s // PIECE_S, last_s // PIECE_S + 1) * PIECE_S
+
+
+def piece_numbers(pieces: Floats, times_s: ArrayLike) -> Ints:
+    """Which piece holds each time; the first for a time before them all."""
+    return np.maximum(np.searchsorted(pieces[:, ROW_EPOCH], np.asarray(times_s), side="right") - 1, 0)
+
+
+def matern(days: ArrayLike, memory_days: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    """Matrices (..., 3, 3) for a Matérn-5/2 process of unit variance and its two derivatives (Hartikainen 2010).
+
+    They are the transition over so many days, or back if those are negative; the covariance gained meanwhile; and the
+    steady covariance.
+    """
+    rate = (np.sqrt(2 * ORDER - 1) / np.asarray(memory_days))[..., None, None]
+    time = np.asarray(days)[..., None, None]
+    x = np.abs(time) * rate
+    units = (rate * np.where(time < 0, -1, 1)) ** np.arange(ORDER)
+    transition = np.exp(-x) * sum(term * x**power for power, term in enumerate(_SERIES)) * units.mT / units
+    steady = _STEADY * units.mT * units
+    return transition, steady - transition @ steady @ transition.mT, steady

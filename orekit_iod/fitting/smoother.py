@@ -1,0 +1,110 @@
+"""The estimator of an object's orbit: an iterated Kalman smoother, averaged over models of the wandering push.
+
+Its cost is linear in the length of the arc. Every piece starts from a state of its own (multiple shooting), so two arcs
+with a month between them can be handed over as they are, and the smoother closes the gap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, logsumexp
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.wander import Wander, knots
+from orekit_iod.fitting.angles import Angles
+from orekit_iod.fitting.bank import Bank, Linearisation, likeliest_models, solve_bank
+from orekit_iod.fitting.models import CANNONBALL, COARSE, LEAST_SCALE_M2_KG
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.kernels.elements import EX, EY, HX, HY, LONGITUDE
+from orekit_iod.kernels.kalman import DATA, FIRST_ELEMENTS, run_smoothers
+from orekit_iod.kernels.layout import CHANGES, MEAN_PUSH, PIECE_PUSH, PUSH, ROW_AMR, SIZE
+from orekit_iod.kernels.pieces import changed_pieces
+from orekit_iod.propagation.pieces import resampled
+
+# The largest change of the elements that ends the iteration. What is left is of second order in it.
+ROUGH = 2e-4  # some tenths of an arcsecond on the most eccentric orbits: enough to weigh a group
+EXACT = 1e-5
+_LONGEST_STEP = 0.1  # of the eccentricity and tilt vectors
+_ITERATIONS = 15
+_SCALE_CHANGE = (
+    1.5  # by this factor the AMR may move before the swings are scaled anew: well within the models' spacing
+)
+_CANNONBALL_CHANCE = 0.05  # a constant AMR is given up only when it is less likely than this
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """An object's orbit, with the evidence for it and the χ² of its angles and priors under the models."""
+
+    wander: Wander
+    biases: Floats
+    bias_covariance: Floats
+    log_evidence: float
+    chi2: float
+    freedom: float
+    iterations: int
+
+    @property
+    def p_value(self) -> float:
+        return float(chdtrc(max(self.freedom, 1.0), self.chi2))
+
+    @property
+    def amr_sigma_m2_kg(self) -> float:
+        return float(np.sqrt(self.wander.covariances[-1, MEAN_PUSH, MEAN_PUSH]))
+
+
+def smooth_orbit(
+    angles: Angles, start: Floats, prior: Prior, forces: ForceModel, tolerance: float = EXACT
+) -> Smoothed | None:
+    """The orbit that the angles and the prior give, from the pieces `start`. None if the iteration does not settle."""
+    pieces = resampled(forces, start, knots(angles.middles_s.min(), angles.middles_s.max()))
+    scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces)
+    for iteration in range(1, _ITERATIONS + 1):
+        linear = Linearisation.about(pieces, angles, forces)
+        if linear is None:
+            return None
+        models = likeliest_models(linear, angles, prior, scale) if tolerance < ROUGH else COARSE
+        if (bank := solve_bank(linear, angles, prior, models, scale)) is None:
+            return None
+        smoothed, changes = _smoothed(linear, bank, scale, iteration)
+        rescaled = amr_scale(float(np.hypot(smoothed.wander.mean_push[0], smoothed.amr_sigma_m2_kg)), forces)
+        settled = np.abs(changes[:, EX : LONGITUDE + 1]).max() < tolerance
+        if settled and (iteration > 2 or scale / _SCALE_CHANGE <= rescaled <= scale * _SCALE_CHANGE):
+            return smoothed
+        stride = np.abs(changes[:, [EX, EY, HX, HY]]).max() / _LONGEST_STEP
+        pieces = smoothed.wander.pieces if stride <= 1 else changed_pieces(pieces, changes / stride)
+        scale = rescaled if iteration <= 2 or not settled else scale
+    return None
+
+
+def amr_scale(amr_m2_kg: float, forces: ForceModel) -> float:
+    """The AMR of which the models' swings are shares."""
+    return max(amr_m2_kg, LEAST_SCALE_M2_KG) * forces.radiation_pressure
+
+
+def _smoothed(linear: Linearisation, bank: Bank, scale_m2_kg: float, iteration: int) -> tuple[Smoothed, Floats]:
+    """The backward pass, and the changes (k, CHANGES) that it makes to the pieces."""
+    weights = bank.weights
+    tumbling = bool(weights[CANNONBALL] < _CANNONBALL_CHANCE)
+    centre = weights if tumbling else np.eye(len(weights))[CANNONBALL]
+    solution = np.zeros((1 + bank.solutions.shape[1],) * 2 + (len(weights),))
+    solution[DATA, DATA] = 1
+    solution[FIRST_ELEMENTS:, DATA] = bank.solutions.T
+    solution[FIRST_ELEMENTS:, FIRST_ELEMENTS:] = np.moveaxis(bank.roots, 0, -1)
+    process, covariances = run_smoothers(bank.system, bank.filtered, solution, centre, weights)
+    process[:, PUSH] += bank.mean_push - linear.pieces[:, PIECE_PUSH]
+    process[:, MEAN_PUSH:] += bank.mean_push
+    changes = np.ascontiguousarray(process[:, :CHANGES])
+
+    swing, memory_days = bank.models.as_one(weights)
+    pieces = changed_pieces(linear.pieces, changes)
+    wander = Wander(pieces, process[:, CHANGES:], covariances, swing * scale_m2_kg, memory_days, tumbling)
+    biases = centre @ bank.solutions[:, CHANGES:]
+    spreads = np.dstack([bank.roots[:, CHANGES:], bank.solutions[:, CHANGES:] - biases])
+    bias_covariance = np.tensordot(weights, spreads @ spreads.mT, 1)
+    log_evidence = float(logsumexp(bank.log_evidence + bank.log_priors))
+    freedom = linear.misses.size - SIZE
+    return Smoothed(
+        wander, biases, bias_covariance, log_evidence, float(centre @ bank.costs), freedom, iteration
+    ), changes

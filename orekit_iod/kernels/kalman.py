@@ -1,0 +1,297 @@
+"""A bank of Kalman filters and smoothers over an orbit's pieces, with one model of the wandering push in each lane.
+
+The state is the change of the elements, the wandering part of the push, its derivatives, and any errors that last a night.
+What has no useful prior (the first orbit, the mean push, biases) is carried as further columns of the mean and solved
+for afterwards, as in the augmented filter of Durbin and Koopman (2012, section 5.7). So no variance is ever huge, and
+a lane with no wandering is exactly weighted least squares.
+
+A matrix of lanes is an array (rows, columns, WIDTH).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.lanes import WIDTH, Lanes, put_row, row, spread, total
+from orekit_iod.kernels.layout import CHANGES, MEAN_PUSH, ORDER, PROCESS_SIZE, STATE_SIZE
+from orekit_iod.kernels.vectors import Array
+
+# The state has the elements, then the wandering push and each of its derivatives (three axes each), then the nights.
+NIGHTS = STATE_SIZE + 3 * ORDER
+# The columns of the mean: the data, then a unit of each first element, of each mean push, and of each bias.
+DATA = 0
+FIRST_ELEMENTS = 1
+FIRST_PUSH = FIRST_ELEMENTS + STATE_SIZE
+FIRST_BIAS = FIRST_PUSH + 3
+
+
+class System(NamedTuple):
+    """The linear problem of k pieces and m whitened measurements, of which `starts[j]:starts[j + 1]` are in piece j."""
+
+    transitions: Array  # (k - 1, 6, CHANGES): the next piece's elements by this piece
+    inputs: Array  # (k - 1, 6, columns): what each column adds to them
+    same_night: Array  # (k - 1, errors): 1 where an error of unit variance lasts into the next piece, else 0
+    starts: Array
+    design: Array  # (m, states)
+    observed: Array  # (m, columns)
+    # For one axis of the push and its derivatives, matrices (ORDER, ORDER) of lanes:
+    drift: Array  # their transition over a piece
+    noise: Array  # the covariance that they gain meanwhile
+    steady: Array  # and the one that they keep
+    axis_shares: Array  # (3,): each axis's share of those covariances
+
+
+class Filtered(NamedTuple):
+    innovations: Array  # (m, columns, WIDTH)
+    variances: Array  # (m, WIDTH), of the innovations
+    gains: Array  # (m, states, WIDTH)
+    means: Array  # for each piece, before its measurements
+    covariances: Array
+
+
+@inline
+def _at(matrix: Array, i: int, j: int) -> Lanes:
+    return row(matrix, i * matrix.shape[1] + j)
+
+
+@inline
+def _put(matrix: Array, i: int, j: int, value: Lanes) -> None:
+    put_row(matrix, i * matrix.shape[1] + j, value)
+
+
+@inline
+def _add(matrix: Array, i: int, j: int, value: Lanes) -> None:
+    _put(matrix, i, j, _at(matrix, i, j) + value)
+
+
+@inline
+def _transpose(matrix: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            below = _at(matrix, i, j)
+            _put(matrix, i, j, _at(matrix, j, i))
+            _put(matrix, j, i, below)
+
+
+@inline
+def _wander(derivative: int, axis: int) -> int:
+    return STATE_SIZE + 3 * derivative + axis
+
+
+@helper
+def _advance(system: System, piece: int, matrix: Array, out: Array) -> None:
+    """`out` gets the transition matrix times `matrix`."""
+    for j in range(matrix.shape[1]):
+        for i in range(STATE_SIZE):
+            value = spread(0.0)
+            for k in range(CHANGES):
+                value += _at(matrix, k, j) * system.transitions[piece, i, k]
+            _put(out, i, j, value)
+        for axis in range(3):
+            for i in range(ORDER):
+                value = spread(0.0)
+                for k in range(ORDER):
+                    value += _at(system.drift, i, k) * _at(matrix, _wander(k, axis), j)
+                _put(out, _wander(i, axis), j, value)
+        for i in range(NIGHTS, len(matrix)):
+            _put(out, i, j, _at(matrix, i, j) * system.same_night[piece, i - NIGHTS])
+
+
+@helper
+def _retreat(system: System, piece: int, matrix: Array, out: Array) -> None:
+    """`out` gets the transposed transition matrix times `matrix`."""
+    for j in range(matrix.shape[1]):
+        for axis in range(3):
+            for i in range(ORDER):
+                value = spread(0.0)
+                for k in range(ORDER):
+                    value += _at(system.drift, k, i) * _at(matrix, _wander(k, axis), j)
+                _put(out, _wander(i, axis), j, value)
+        for i in range(CHANGES):
+            value = _at(out, i, j) if i >= STATE_SIZE else spread(0.0)
+            for k in range(STATE_SIZE):
+                value += _at(matrix, k, j) * system.transitions[piece, k, i]
+            _put(out, i, j, value)
+        for i in range(NIGHTS, len(matrix)):
+            _put(out, i, j, _at(matrix, i, j) * system.same_night[piece, i - NIGHTS])
+
+
+@inline
+def _add_to_each_axis(system: System, block: Array, covariance: Array) -> None:
+    for axis in range(3):
+        for i in range(ORDER):
+            for j in range(ORDER):
+                _add(covariance, _wander(i, axis), _wander(j, axis), _at(block, i, j) * system.axis_shares[axis])
+
+
+@inline
+def _design_times(design: Array, matrix: Array, j: int) -> Lanes:
+    value = spread(0.0)
+    for k in range(len(design)):
+        value += _at(matrix, k, j) * design[k]
+    return value
+
+
+@helper
+def _measure(system: System, m: int, mean: Array, covariance: Array, filtered: Filtered) -> None:
+    design = system.design[m]
+    gains = filtered.gains
+    variance = spread(1.0)
+    for i in range(len(design)):
+        _put(gains, m, i, _design_times(design, covariance, i))
+        variance += _at(gains, m, i) * design[i]
+    put_row(filtered.variances, m, variance)
+    for i in range(len(design)):
+        _put(gains, m, i, _at(gains, m, i) / variance)
+        for j in range(i + 1):
+            left = _at(covariance, i, j) - _at(gains, m, i) * _at(gains, m, j) * variance
+            _put(covariance, i, j, left)
+            _put(covariance, j, i, left)
+    for j in range(mean.shape[1]):
+        innovation = system.observed[m, j] - _design_times(design, mean, j)
+        _put(filtered.innovations, m, j, innovation)
+        for i in range(len(design)):
+            _add(mean, i, j, _at(gains, m, i) * innovation)
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    for k in range(source.shape[0] * source.shape[1]):
+        put_row(target, k, row(source, k))
+
+
+@kernel
+def run_filters(system: System, remember: bool) -> Filtered:
+    """The forward pass. The pieces' means and covariances, which only smoothing needs, are kept if `remember` is set."""
+    count, states = system.design.shape
+    columns = system.observed.shape[1]
+    pieces = len(system.starts) - 1
+    filtered = Filtered(
+        np.empty((count, columns, WIDTH)),
+        np.empty((count, WIDTH)),
+        np.empty((count, states, WIDTH)),
+        np.empty((pieces * remember, states, columns, WIDTH)),
+        np.empty((pieces * remember, states, states, WIDTH)),
+    )
+    mean = np.zeros((states, columns, WIDTH))
+    next_mean = np.empty_like(mean)
+    covariance = np.zeros((states, states, WIDTH))
+    half = np.empty_like(covariance)
+    for i in range(STATE_SIZE):
+        _put(mean, i, FIRST_ELEMENTS + i, spread(1.0))
+    _add_to_each_axis(system, system.steady, covariance)
+    for i in range(NIGHTS, states):
+        _put(covariance, i, i, spread(1.0))
+    for piece in range(pieces):
+        if remember:
+            _copy(mean, filtered.means[piece])
+            _copy(covariance, filtered.covariances[piece])
+        for m in range(system.starts[piece], system.starts[piece + 1]):
+            _measure(system, m, mean, covariance, filtered)
+        if piece + 1 < pieces:
+            _advance(system, piece, mean, next_mean)
+            mean, next_mean = next_mean, mean
+            for i in range(STATE_SIZE):
+                for j in range(columns):
+                    _add(mean, i, j, spread(system.inputs[piece, i, j]))
+            _advance(system, piece, covariance, half)
+            _transpose(half)
+            _advance(system, piece, half, covariance)
+            _add_to_each_axis(system, system.noise, covariance)
+            for i in range(NIGHTS, states):
+                _add(covariance, i, i, spread(1.0 - system.same_night[piece, i - NIGHTS]))
+    return filtered
+
+
+@helper
+def _unmeasure(system: System, m: int, filtered: Filtered, pull: Array, information: Array, work: Array) -> None:
+    """Take a measurement into the later data's `pull` on the state and their `information`: r and N in the book."""
+    design = system.design[m]
+    gains = filtered.gains
+    weight = 1.0 / row(filtered.variances, m)
+    for j in range(pull.shape[1]):
+        left = _at(filtered.innovations, m, j) * weight
+        for i in range(len(design)):
+            left -= _at(gains, m, i) * _at(pull, i, j)
+        for i in range(len(design)):
+            _add(pull, i, j, left * design[i])
+    for i in range(len(design)):
+        value = spread(0.0)
+        for k in range(len(design)):
+            value += _at(information, i, k) * _at(gains, m, k)
+        put_row(work, i, value)
+        weight += value * _at(gains, m, i)
+    for i in range(len(design)):
+        for j in range(len(design)):
+            _add(information, i, j, (weight * design[j] - row(work, j)) * design[i] - row(work, i) * design[j])
+
+
+@helper
+def _multiply(a: Array, b: Array, out: Array) -> None:
+    """As many rows and columns of the product as `out` has."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            value = spread(0.0)
+            for k in range(len(b)):
+                value += _at(a, i, k) * _at(b, k, j)
+            _put(out, i, j, value)
+
+
+@helper
+def _process_roots(solved: Array, solution: Array, roots: Array) -> None:
+    """From the filter's state to the process state, in which the push includes its mean."""
+    for j in range(roots.shape[1]):
+        for i in range(NIGHTS):
+            _put(roots, i, j, _at(solved, i, j))
+        for axis in range(3):
+            _put(roots, MEAN_PUSH + axis, j, _at(solution, FIRST_PUSH + axis, j))
+            _add(roots, _wander(0, axis), j, _at(solution, FIRST_PUSH + axis, j))
+
+
+@kernel
+def run_smoothers(system: System, filtered: Filtered, solution: Array, centre: Array, weights: Array) -> tuple:
+    """The backward pass: for each piece, a change of its process state (k, PROCESS_SIZE) and that one's covariance.
+
+    The first column of `solution` (columns, columns, WIDTH) is each lane's best value for the columns, and the rest is
+    a root of their covariance. The change is the lanes' mean under the weights `centre`. The covariance is their
+    second moment about it under `weights`.
+    """
+    pieces, states, columns, _ = filtered.means.shape
+    changes = np.empty((pieces, PROCESS_SIZE))
+    covariances = np.empty((pieces, PROCESS_SIZE, PROCESS_SIZE))
+    pull = np.zeros((states, columns, WIDTH))
+    information = np.zeros((states, states, WIDTH))
+    work = np.empty_like(information)
+    earlier_pull = np.empty_like(pull)
+    learnt = np.empty((NIGHTS, NIGHTS, WIDTH))
+    smoothed = np.empty((NIGHTS, columns, WIDTH))
+    solved = np.empty((NIGHTS, columns, WIDTH))
+    roots = np.empty((PROCESS_SIZE, columns, WIDTH))
+    for piece in range(pieces - 1, -1, -1):
+        for m in range(system.starts[piece + 1] - 1, system.starts[piece] - 1, -1):
+            _unmeasure(system, m, filtered, pull, information, work)
+        covariance = filtered.covariances[piece]
+        _multiply(covariance, pull, smoothed)
+        for i in range(NIGHTS):
+            for j in range(columns):
+                _add(smoothed, i, j, _at(filtered.means[piece], i, j))
+        _multiply(smoothed, solution, solved)
+        _multiply(covariance, information, work[:NIGHTS])
+        _multiply(work, covariance, learnt)
+        _process_roots(solved, solution, roots)
+        for i in range(PROCESS_SIZE):
+            changes[piece, i] = total(_at(roots, i, DATA) * row(centre, 0))
+            _add(roots, i, DATA, spread(-changes[piece, i]))
+            for j in range(i + 1):
+                moment = _at(covariance, i, j) - _at(learnt, i, j) if i < NIGHTS else spread(0.0)
+                for k in range(columns):
+                    moment += _at(roots, i, k) * _at(roots, j, k)
+                covariances[piece, i, j] = covariances[piece, j, i] = total(moment * row(weights, 0))
+        if piece > 0:
+            _retreat(system, piece - 1, pull, earlier_pull)
+            pull, earlier_pull = earlier_pull, pull
+            _retreat(system, piece - 1, information, work)
+            _transpose(work)
+            _retreat(system, piece - 1, work, information)
+    return changes, covariances

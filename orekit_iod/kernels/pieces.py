@@ -1,0 +1,127 @@
+"""An orbit in pieces, each with a state of its own to start from and a constant push of sunlight.
+
+A change from a piece is counted in its equinoctial elements and its push. In those, an error of thousands of kilometres
+along the track is still linear.
+"""
+
+import numpy as np
+
+from orekit_iod.kernels.elements import LONGITUDE, MOTION, Equinoctial, from_equinoctial, to_equinoctial, wrapped
+from orekit_iod.kernels.forces import Dynamics
+from orekit_iod.kernels.integrator import trajectory
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.layout import CHANGES, PIECE_SIZE, ROW_AMR, ROW_EPOCH, ROW_VX, ROW_X, STATE_SIZE
+from orekit_iod.kernels.vectors import Array, Vector, copy_into, put_state, take
+
+# Steps of the finite differences, each of which moves a GEO object by some tens of metres within a piece.
+_ELEMENT_STEP = 1e-6  # relative for the mean motion
+_PUSH_STEP = 0.1  # m²/kg
+
+
+@inline
+def elements_of(state: Array) -> Equinoctial:
+    return to_equinoctial(take(state, 0), take(state, 3))[0]
+
+
+@helper
+def changed_state(elements: Equinoctial, change: Array) -> tuple[Vector, Vector]:
+    e = elements
+    d = change
+    return from_equinoctial((e[0] + d[0], e[1] + d[1], e[2] + d[2], e[3] + d[3], e[4] + d[4], e[5] + d[5]))
+
+
+@inline
+def _step(elements: Equinoctial, column: int) -> float:
+    if column >= STATE_SIZE:
+        return _PUSH_STEP
+    return _ELEMENT_STEP * (elements[MOTION] if column == MOTION else 1.0)
+
+
+@inline
+def _put_difference(later: Equinoctial, earlier: Equinoctial, scale: float, out: Array) -> None:
+    for k in range(STATE_SIZE):
+        difference = later[k] - earlier[k]
+        out[k] = (wrapped(difference) if k == LONGITUDE else difference) * scale
+
+
+@kernel
+def fly_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -> Array:
+    """States (m, 6) at `times`, of which the ascending `times[starts[k]:starts[k + 1]]` belong to piece k."""
+    states = np.empty((len(times), STATE_SIZE))
+    for k, piece in enumerate(pieces):
+        own = slice(starts[k], starts[k + 1])
+        position = take(piece, ROW_X)
+        trajectory(
+            dynamics, piece[ROW_EPOCH], position, take(piece, ROW_VX), take(piece, ROW_AMR), times[own], states[own]
+        )
+    return states
+
+
+@kernel
+def linearise_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -> tuple[Array, Array, Array]:
+    """As `fly_pieces`, with the derivatives (m, 6, CHANGES) of those states, and of their elements, by their piece."""
+    states = fly_pieces(dynamics, pieces, starts, times)
+    state_partials = np.empty((len(times), STATE_SIZE, CHANGES))
+    element_partials = np.empty((len(times), STATE_SIZE, CHANGES))
+    moved = np.empty((len(times), STATE_SIZE))
+    change = np.zeros(CHANGES)
+    reached = [elements_of(state) for state in states]
+    for k, piece in enumerate(pieces):
+        own = slice(starts[k], starts[k + 1])
+        elements = elements_of(piece[ROW_X:])
+        for column in range(CHANGES if starts[k + 1] > starts[k] else 0):
+            step = change[column] = _step(elements, column)
+            position, velocity = changed_state(elements, change)
+            push = piece[ROW_AMR] + change[6], piece[ROW_AMR + 1] + change[7], piece[ROW_AMR + 2] + change[8]
+            change[column] = 0.0
+            trajectory(dynamics, piece[ROW_EPOCH], position, velocity, push, times[own], moved[own])
+            for m in range(starts[k], starts[k + 1]):
+                _put_difference(elements_of(moved[m]), reached[m], 1.0 / step, element_partials[m, :, column])
+                for axis in range(STATE_SIZE):
+                    state_partials[m, axis, column] = (moved[m, axis] - states[m, axis]) / step
+    return states, state_partials, element_partials
+
+
+@kernel
+def elements_at(piece: Array) -> Equinoctial:
+    return elements_of(piece[ROW_X:])
+
+
+@kernel
+def element_differences(states: Array, others: Array) -> Array:
+    """The elements (n, 6) of states less those of others, with the longitude between -π and π."""
+    differences = np.empty((len(states), STATE_SIZE))
+    for n in range(len(states)):
+        _put_difference(elements_of(states[n]), elements_of(others[n]), 1.0, differences[n])
+    return differences
+
+
+@kernel
+def changed_pieces(pieces: Array, changes: Array) -> Array:
+    """Pieces with `changes` (n, CHANGES) added. NaN where that leaves no bound orbit."""
+    out = np.empty((len(pieces), PIECE_SIZE))
+    for n, piece in enumerate(pieces):
+        out[n, ROW_EPOCH] = piece[ROW_EPOCH]
+        position, velocity = changed_state(elements_of(piece[ROW_X:]), changes[n])
+        put_state(out[n, ROW_X:], position, velocity)
+        for axis in range(3):
+            out[n, ROW_AMR + axis] = piece[ROW_AMR + axis] + changes[n, STATE_SIZE + axis]
+    return out
+
+
+@kernel
+def coast(dynamics: Dynamics, start: Array, times: Array, pushes: Array) -> Array:
+    """Pieces at `times` that lead away from the piece `start`, forwards or back, and have the given pushes."""
+    pieces = np.empty((len(times), PIECE_SIZE))
+    state = np.empty((1, STATE_SIZE))
+    last = start
+    for n in range(len(times)):
+        piece = pieces[n]
+        piece[ROW_EPOCH] = times[n]
+        for axis in range(3):
+            piece[ROW_AMR + axis] = pushes[n, axis]
+        push = take(last if times[n] > last[ROW_EPOCH] else piece, ROW_AMR)
+        trajectory(dynamics, last[ROW_EPOCH], take(last, ROW_X), take(last, ROW_VX), push, times[n : n + 1], state)
+        copy_into(state[0], piece[ROW_X:])
+        last = piece
+    return pieces

@@ -1,0 +1,132 @@
+"""Moving an orbit that is held in pieces, and carrying its wandering push beyond them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.wander import AXIS_SHARES, PIECE_S, Wander, knots, matern, piece_numbers
+from orekit_iod.kernels.forces import Dynamics
+from orekit_iod.kernels.layout import (
+    CHANGES,
+    MEAN_PUSH,
+    PIECE_PUSH,
+    PIECE_SIZE,
+    PROCESS_SIZE,
+    PUSH,
+    ROW_EPOCH,
+    ROW_STATE,
+    STATE,
+    STATE_SIZE,
+)
+from orekit_iod.kernels.pieces import coast, fly_pieces, linearise_pieces
+from orekit_iod.propagation.compiled import dynamics
+
+_MOVING = slice(STATE_SIZE, MEAN_PUSH)  # the push and its derivatives
+
+
+class Linearised(NamedTuple):
+    """States (m, 6), and the derivatives (m, 6, CHANGES) of them and of their elements by their pieces."""
+
+    states: Floats
+    state_partials: Floats
+    element_partials: Floats
+
+
+def as_piece(orbit_row: Floats) -> Floats:
+    """An orbit row as the only piece (1, PIECE_SIZE) of an orbit of constant AMR."""
+    return np.pad(orbit_row, (0, PIECE_SIZE - len(orbit_row)))[None]
+
+
+def fly(forces: ForceModel, pieces: Floats, times_s: Floats) -> Floats:
+    """States (m, 6). The first piece and the last reach as far as is asked."""
+    arguments, ranks = _sorted(forces, pieces, times_s, piece_numbers(pieces, times_s))
+    return fly_pieces(*arguments)[ranks]
+
+
+def linearise(forces: ForceModel, pieces: Floats, times_s: Floats, numbers: Ints) -> Linearised:
+    """Each time is reached from the piece that `numbers` gives it."""
+    arguments, ranks = _sorted(forces, pieces, times_s, numbers)
+    return Linearised(*(part[ranks] for part in linearise_pieces(*arguments)))
+
+
+def resampled(forces: ForceModel, pieces: Floats, times_s: Floats) -> Floats:
+    """The same motion in pieces that start at `times_s`."""
+    out = pieces[piece_numbers(pieces, times_s)]
+    if (new := out[:, ROW_EPOCH] != times_s).any():
+        out[new, ROW_STATE] = fly(forces, pieces, times_s[new])
+        out[:, ROW_EPOCH] = times_s
+    return out
+
+
+def forecast(forces: ForceModel, wander: Wander, first_s: float, last_s: float) -> Wander:
+    """With further pieces, as expected and as uncertain as the process makes them, to hold these two times."""
+    times = wander.times_s
+    before = _continued(forces, wander, 0, knots(first_s, times[0] - PIECE_S)[::-1])
+    after = _continued(forces, wander, -1, knots(times[-1] + PIECE_S, last_s))
+    own = wander.pieces, wander.process, wander.covariances
+    pieces, process, covariances = (np.concatenate([b[::-1], o, a]) for b, o, a in zip(before, own, after, strict=True))
+    return replace(wander, pieces=pieces, process=process, covariances=covariances)
+
+
+def state_covariances(forces: ForceModel, wander: Wander, times_s: Floats) -> Floats:
+    """Covariances (m, 6, 6) of the states at times that the pieces hold."""
+    numbers = piece_numbers(wander.pieces, times_s)
+    partials = linearise(forces, wander.pieces, times_s, numbers).state_partials
+    return partials @ wander.covariances[numbers, :CHANGES, :CHANGES] @ partials.mT
+
+
+def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) -> tuple[Floats, Floats, Floats]:
+    """The pieces, process and covariances at times that lead away from one end."""
+    count = len(times_s)
+    if not count:
+        return wander.pieces[:0], wander.process[:0], wander.covariances[:0]
+    start = wander.pieces[end]
+    *derivatives, mean = wander.process[end].reshape(-1, 3)
+    elapsed = (times_s - start[ROW_EPOCH]) / DAY
+    moving = matern(elapsed, wander.memory_days)[0] @ [start[PIECE_PUSH] - mean, *derivatives]
+    pieces = coast(_dynamics(forces, start[None], times_s), start, np.ascontiguousarray(times_s), mean + moving[:, 0])
+
+    # Forwards, a piece is flown with its push and the process moves on after it. Backwards, the order is the reverse.
+    ahead = elapsed[0] > 0
+    steps = np.diff(elapsed, prepend=0.0)
+    origins = np.vstack([start, pieces[:-1]])
+    if not ahead:
+        origins[:, PIECE_PUSH] = pieces[:, PIECE_PUSH]
+    flights = np.tile(np.eye(PROCESS_SIZE), (count, 1, 1))
+    flights[:, STATE, :CHANGES] = linearise(forces, origins, times_s, np.arange(count)).element_partials
+    drifts, noises = _process_steps(steps, wander)
+    transitions = drifts @ flights if ahead else flights @ drifts
+    if not ahead:
+        noises = flights @ noises @ flights.mT
+    covariances = np.empty_like(transitions)
+    covariance = wander.covariances[end]
+    for k in range(count):
+        covariance = covariances[k] = transitions[k] @ covariance @ transitions[k].T + noises[k]
+    return pieces, np.hstack([moving[:, 1:].reshape(count, -1), np.tile(mean, (count, 1))]), covariances
+
+
+def _process_steps(days: Floats, wander: Wander) -> tuple[Floats, Floats]:
+    """What the process alone does to the process state in each step, and the noise that it adds."""
+    transitions, gained, _ = matern(days, wander.memory_days)
+    drifts = np.tile(np.eye(PROCESS_SIZE), (len(days), 1, 1))
+    drifts[:, _MOVING, _MOVING] = np.kron(transitions, np.eye(3))
+    drifts[:, _MOVING, MEAN_PUSH:] = np.eye(PROCESS_SIZE)[_MOVING, PUSH] - drifts[:, _MOVING, PUSH]
+    noises = np.zeros_like(drifts)
+    noises[:, _MOVING, _MOVING] = np.kron(gained, np.diag(AXIS_SHARES)) * wander.swing_m2_kg**2
+    return drifts, noises
+
+
+def _dynamics(forces: ForceModel, pieces: Floats, times_s: Floats) -> Dynamics:
+    times = np.concatenate([pieces[:, ROW_EPOCH], times_s])
+    return dynamics(forces, times.min(), times.max())
+
+
+def _sorted(forces: ForceModel, pieces: Floats, times_s: Floats, numbers: Ints) -> tuple[tuple, Ints]:
+    """The kernels' arguments, with the times in their order, and where each time has gone."""
+    order = np.lexsort((times_s, numbers))
+    starts = np.searchsorted(numbers[order], np.arange(len(pieces) + 1))
+    return (_dynamics(forces, pieces, times_s), np.ascontiguousarray(pieces), starts, times_s[order]), np.argsort(order)
