@@ -1,7 +1,9 @@
 """An orbit, its Keplerian elements, and its row in a table."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,10 @@ from orekit_iod.kernels.layout import (
     orbit_rows,
 )
 
+if TYPE_CHECKING:
+    from orekit_iod.core.wander import Wander
+
+log = logging.getLogger(__name__)
 PARAMETER_COLUMNS = [parameter.column for parameter in PARAMETERS]
 STATE_COLUMNS = PARAMETER_COLUMNS[STATE]
 ELEMENT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"]
@@ -35,13 +41,20 @@ _TO_COLUMNS = np.array([parameter.to_column for parameter in PARAMETERS])
 class Orbit:
     """An osculating GCRF state (m, m/s) at `epoch_s` (TT since J2000), and the area-to-mass ratio Cr·A/m.
 
-    `covariance_si` is 7x7, of the state and then the ratio.
+    `covariance_si` is 7x7, of the state and then the ratio. A light object also has a `wander`, which says how the
+    push of sunlight on it has varied and may vary; `amr_m2_kg` is then the mean over its arc.
     """
 
     epoch_s: float
     state_si: Floats
     amr_m2_kg: float = 0.0
     covariance_si: Floats | None = None
+    wander: "Wander | None" = None
+
+    @property
+    def tumbling(self) -> bool:
+        """Whether the data rule out a constant AMR."""
+        return self.wander is not None and self.wander.tumbling
 
     @property
     def epoch_utc(self) -> str:
@@ -49,15 +62,24 @@ class Orbit:
 
     @classmethod
     def from_row(cls, row: "pd.Series") -> "Orbit":
-        """The orbit in one row of a result table."""
-        covariance = None
-        values = row.reindex(COVARIANCE_COLUMNS).to_numpy(float)
-        if np.isfinite(values).all():
-            covariance = np.zeros((SIZE, SIZE))
-            covariance[_LOWER] = covariance.T[_LOWER] = values
-            covariance /= np.outer(_TO_COLUMNS, _TO_COLUMNS)
-        state = row[STATE_COLUMNS].to_numpy(float) * 1e3
-        return cls(parse_utc(row["epoch_utc"]), state, float(row["amr_m2_kg"]), covariance)
+        """The orbit in one row of a result table. A row holds no `wander`; a result's `orbits` do."""
+        if row.get("behaviour", "ballistic") != "ballistic":
+            log.warning(
+                f"A row holds only the mean forces on {row.get('object', 'this object')}, so predictions from it will "
+                "be too sure. Take the orbit from the result's `orbits`, or from read_orbits."
+            )
+        return orbit_in_row(row)
+
+
+def orbit_in_row(row: "pd.Series") -> Orbit:
+    covariance = None
+    values = row.reindex(COVARIANCE_COLUMNS).to_numpy(float)
+    if np.isfinite(values).all():
+        covariance = np.zeros((SIZE, SIZE))
+        covariance[_LOWER] = covariance.T[_LOWER] = values
+        covariance /= np.outer(_TO_COLUMNS, _TO_COLUMNS)
+    state = row[STATE_COLUMNS].to_numpy(float) * 1e3
+    return Orbit(parse_utc(row["epoch_utc"]), state, float(row["amr_m2_kg"]), covariance)
 
 
 def rows_of(orbits: Iterable[Orbit]) -> Floats:

@@ -32,8 +32,19 @@ class Region:
 
     @classmethod
     def named(cls, name: "str | Region") -> "Region":
-        """The preset `geo`, `thesis`, `meo` or `heo`. A region is returned as it is."""
+        """The preset `geo`, `thesis`, `meo`, `heo` or `high`. A region is returned as it is."""
         return name if isinstance(name, Region) else PRESETS[require_choice("region", name, PRESETS)]
+
+    def holds(self, other: "Region") -> bool:
+        return self.overlap(other) == other
+
+    def overlap(self, other: "Region") -> "Region | None":
+        """The orbits that lie in both, if there are any."""
+        bounds = {
+            name: (max if "_min_" in name else min)(value, vars(other)[name]) for name, value in vars(self).items()
+        }
+        empty = bounds["a_min_km"] >= bounds["a_max_km"] or bounds["i_min_deg"] >= bounds["i_max_deg"]
+        return None if empty else Region(**bounds)
 
     @property
     def bounds_si(self) -> tuple[float, float, float, float, float]:
@@ -47,4 +58,5 @@ PRESETS = {
     "thesis": Region(a_min_km=41000, a_max_km=43000),
     "meo": Region(a_min_km=24000, a_max_km=31000, e_max=0.2),
     "heo": Region(a_min_km=20000, a_max_km=30000, e_max=0.78),
+    "high": Region(a_min_km=12000, a_max_km=100000, e_max=0.87, i_max_deg=180),
 }

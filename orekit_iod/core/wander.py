@@ -24,7 +24,7 @@ _STEADY /= _STEADY[0, 0]
 
 @dataclass(frozen=True, eq=False)
 class Wander:
-    """An orbit in k pieces, under a push whose three components each wander about a mean as a Matérn-5/2 process.
+    """An orbit in k pieces, under a push whose three components each wander about a mean as a Matérn-7/2 process.
 
     `pieces` and the process state are those of `kernels.layout`. `process` has the rest of each piece's process state,
     after its push, and `covariances` is of the whole. Before the first piece and after the last, the process goes on
@@ -61,7 +61,7 @@ def piece_numbers(pieces: Floats, times_s: ArrayLike) -> Ints:
 
 
 def matern(days: ArrayLike, memory_days: ArrayLike) -> tuple[Floats, Floats, Floats]:
-    """Matrices (..., 3, 3) for a Matérn-5/2 process of unit variance and its two derivatives (Hartikainen 2010).
+    """Matrices (..., ORDER, ORDER) for a Matérn-7/2 process of unit variance and its derivatives.
 
     They are the transition over so many days, or back if those are negative; the covariance gained meanwhile; and the
     steady covariance.

@@ -3,20 +3,23 @@
 import math
 
 import numpy as np
-from scipy.special import logsumexp
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import conic_shape
 from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.fitting.priors import POPULATION, Prior
+from orekit_iod.fitting.smoother import Smoothed
+from orekit_iod.kernels.elements import EX, EY
 from orekit_iod.kernels.layout import (
     AMR,
+    MEAN_PUSH,
     ROW_AMR,
     ROW_STATE,
     SIZE,
     STATE,
     STEPS,
 )
+from orekit_iod.kernels.pieces import elements_at
 
 _NARROWER = 0.9  # no part of the population is as wide as the prior, which would leave nothing to divide by
 SHAPE = slice(0, 3)
@@ -39,22 +42,36 @@ def shape_and_amr(fits: Estimates) -> tuple[Floats, Floats]:
 
 
 def log_likelihoods(fits: Estimates, prior: Prior) -> Floats:
-    """The log-likelihood of each fit's angles if its object is drawn from the population, up to one constant.
+    """The log-likelihood of each fit's angles if its object is drawn from the population, up to one constant."""
+    values, covariances = shape_and_amr(fits)
+    used = [_E_COS, _E_SIN, _AMR]
+    return fits.log_evidence + _population_gains(values[:, used], covariances[:, used][:, :, used], prior)
+
+
+def log_likelihood(smoothed: Smoothed, prior: Prior) -> float:
+    """The same for an orbit whose push may wander."""
+    wander = smoothed.wander
+    elements = elements_at(wander.pieces[0])
+    values = np.array([[elements[EX], elements[EY], wander.mean_push[0]]])
+    used = [EX, EY, MEAN_PUSH]
+    return smoothed.log_evidence + float(_population_gains(values, wander.covariances[:1, used][:, :, used], prior)[0])
+
+
+def _population_gains(values: Floats, covariances: Floats, prior: Prior) -> Floats:
+    """What the population adds to the log of the evidence, for fitted eccentricity vectors and AMRs (n, 3).
 
     Most real orbits are nearly circular, whereas two unrelated coplanar objects fit only some eccentric one. Each
     part of the population multiplies the fit's evidence by the posterior mean of its prior over the weak prior.
     """
-    values, covariances = shape_and_amr(fits)
-    used = [_E_COS, _E_SIN, _AMR] if prior.amr_sigma_m2_kg else [_E_COS, _E_SIN]
-    mean = (values - [0, 0, 0, prior.amr_m2_kg])[:, used]
-    covariance = covariances[:, used][:, :, used]
-    weak = np.array([prior.e_spread] * 2 + [prior.amr_sigma_m2_kg])[: len(used)]
-    terms = [np.full(len(fits), math.log(1 - sum(share for share, _, _ in POPULATION)))]
+    free = 3 if prior.amr_sigma_m2_kg else 2
+    mean = (values - [0, 0, prior.amr_m2_kg])[:, :free]
+    weak = np.array([prior.e_spread, prior.e_spread, prior.amr_sigma_m2_kg])[:free]
+    terms = [np.full(len(values), math.log(1 - sum(share for share, _, _ in POPULATION)))]
     for share, e_sigma, amr_sigma in POPULATION:
-        tight = np.minimum([e_sigma, e_sigma, amr_sigma][: len(used)], _NARROWER * weak)
+        tight = np.minimum([e_sigma, e_sigma, amr_sigma][:free], _NARROWER * weak)
         extra = 1 / (tight**-2 - weak**-2)
-        spread = covariance + np.diag(extra)
+        spread = covariances[:, :free, :free] + np.diag(extra)
         distance = np.sum(mean * np.linalg.solve(spread, mean[..., None])[..., 0], axis=-1)
         gain = np.log(weak / tight).sum() + (np.log(extra).sum() - np.linalg.slogdet(spread)[1] - distance) / 2
         terms.append(math.log(share) + gain)
-    return fits.log_evidence + logsumexp(terms, axis=0)
+    return np.logaddexp.reduce(terms, axis=0)

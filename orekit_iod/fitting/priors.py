@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.region import Region
+from orekit_iod.core.region import PRESETS, Region
 
 # A rough population of high orbits: its shares, the sigma of each component of the eccentricity vector, and the sigma
 # of the AMR. What share is left follows the weak prior.
@@ -12,7 +12,9 @@ POPULATION = (
     (0.4, 0.005, 0.05),  # intact objects adrift
     (0.1, 0.04, 3.0),  # light fragments
 )
-AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments known
+AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments that stay near GEO
+FOIL_AMR_SIGMA = 50.0  # and for the lightest known, of about 150 m²/kg
+_FOIL_E = 0.5  # sunlight gives those at least this eccentricity within weeks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,3 +47,9 @@ class Prior:
     @property
     def amr_max_m2_kg(self) -> float:
         return self.amr_m2_kg + 3 * self.amr_sigma_m2_kg
+
+
+def weak_prior(region: Region) -> Prior:
+    """All that is known of any object in a region. Only the most eccentric orbits are those of the lightest objects."""
+    foils = region.e_max > _FOIL_E and region.a_max_km > PRESETS["heo"].a_max_km
+    return Prior(region=region, amr_sigma_m2_kg=FOIL_AMR_SIGMA if foils else AMR_SIGMA)

@@ -4,23 +4,24 @@ Its cost is linear in the length of the arc. Every piece starts from a state of 
 with a month between them can be handed over as they are, and the smoother closes the gap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, logsumexp
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.wander import Wander, knots
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.bank import Bank, Linearisation, likeliest_models, solve_bank
-from orekit_iod.fitting.models import CANNONBALL, COARSE, LEAST_SCALE_M2_KG
+from orekit_iod.fitting.models import CANNONBALL, COARSE, LEAST_SCALE_M2_KG, LIGHT_M2_KG
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels.elements import EX, EY, HX, HY, LONGITUDE
 from orekit_iod.kernels.kalman import DATA, FIRST_ELEMENTS, run_smoothers
-from orekit_iod.kernels.layout import CHANGES, MEAN_PUSH, PIECE_PUSH, PUSH, ROW_AMR, SIZE
+from orekit_iod.kernels.layout import AMR, CHANGES, MEAN_PUSH, PIECE_PUSH, PROCESS_SIZE, PUSH, ROW_AMR, SIZE, STATE
 from orekit_iod.kernels.pieces import changed_pieces
-from orekit_iod.propagation.pieces import resampled
+from orekit_iod.propagation.pieces import linearise, resampled
 
 # The largest change of the elements that ends the iteration. What is left is of second order in it.
 ROUGH = 2e-4  # some tenths of an arcsecond on the most eccentric orbits: enough to weigh a group
@@ -53,6 +54,18 @@ class Smoothed:
     def amr_sigma_m2_kg(self) -> float:
         return float(np.sqrt(self.wander.covariances[-1, MEAN_PUSH, MEAN_PUSH]))
 
+    def orbit(self, epoch_s: float, forces: ForceModel) -> Orbit:
+        """At a time in the last piece. An intact object has no use for its `wander`, and is spared it."""
+        wander = self.wander
+        flown = linearise(forces, wander.pieces[-1:], np.array([epoch_s]), np.zeros(1, dtype=int))
+        mapping = np.zeros((SIZE, PROCESS_SIZE))
+        mapping[STATE, :CHANGES] = flown.state_partials[0]
+        mapping[AMR, MEAN_PUSH] = 1
+        covariance = mapping @ wander.covariances[-1] @ mapping.T
+        amr = max(float(wander.pieces[:, ROW_AMR].mean()), 0.0)
+        light = wander.tumbling or np.hypot(amr, self.amr_sigma_m2_kg) > LIGHT_M2_KG
+        return Orbit(epoch_s, flown.states[0], amr, (covariance + covariance.T) / 2, wander if light else None)
+
 
 def smooth_orbit(
     angles: Angles, start: Floats, prior: Prior, forces: ForceModel, tolerance: float = EXACT
@@ -76,6 +89,19 @@ def smooth_orbit(
         pieces = smoothed.wander.pieces if stride <= 1 else changed_pieces(pieces, changes / stride)
         scale = rescaled if iteration <= 2 or not settled else scale
     return None
+
+
+def held_orbit(angles: Angles, start: Floats, prior: Prior, forces: ForceModel) -> Smoothed | None:
+    """The uncertainty of an orbit that stays where it is, as where a region's bounds hold a short arc in place."""
+    pieces = resampled(forces, start, knots(angles.middles_s.min(), angles.middles_s.max()))
+    scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces)
+    linear = Linearisation.about(pieces, angles, forces)
+    if linear is None or (bank := solve_bank(linear, angles, prior, COARSE, scale)) is None:
+        return None
+    smoothed = _smoothed(linear, bank, scale, 1)[0]
+    process = np.zeros_like(smoothed.wander.process)
+    process[:, -3:] = bank.mean_push
+    return replace(smoothed, wander=replace(smoothed.wander, pieces=pieces, process=process, tumbling=False))
 
 
 def amr_scale(amr_m2_kg: float, forces: ForceModel) -> float:

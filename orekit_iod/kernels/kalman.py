@@ -1,9 +1,9 @@
 """A bank of Kalman filters and smoothers over an orbit's pieces, with one model of the wandering push in each lane.
 
-The state is the change of the elements, the wandering part of the push, its derivatives, and any errors that last a night.
-What has no useful prior (the first orbit, the mean push, biases) is carried as further columns of the mean and solved
-for afterwards, as in the augmented filter of Durbin and Koopman (2012, section 5.7). So no variance is ever huge, and
-a lane with no wandering is exactly weighted least squares.
+The state is the change of the elements, the wandering part of the push with its derivatives, and any errors that last a
+night. What has no useful prior (the first orbit, the mean push, biases) is carried as further columns of the mean and
+solved for afterwards, which is known as an augmented filter. So no variance is ever huge, and a lane with no wandering
+is exactly weighted least squares.
 
 A matrix of lanes is an array (rows, columns, WIDTH).
 """
@@ -163,7 +163,7 @@ def _copy(source: Array, target: Array) -> None:
 
 @kernel
 def run_filters(system: System, remember: bool) -> Filtered:
-    """The forward pass. The pieces' means and covariances, which only smoothing needs, are kept if `remember` is set."""
+    """The forward pass. Only smoothing needs it to `remember` the pieces' means and covariances."""
     count, states = system.design.shape
     columns = system.observed.shape[1]
     pieces = len(system.starts) - 1
@@ -206,7 +206,7 @@ def run_filters(system: System, remember: bool) -> Filtered:
 
 @helper
 def _unmeasure(system: System, m: int, filtered: Filtered, pull: Array, information: Array, work: Array) -> None:
-    """Take a measurement into the later data's `pull` on the state and their `information`: r and N in the book."""
+    """Take a measurement into the later data's `pull` on the state and their `information` on it."""
     design = system.design[m]
     gains = filtered.gains
     weight = 1.0 / row(filtered.variances, m)

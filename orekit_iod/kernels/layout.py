@@ -54,9 +54,9 @@ PUSH_COLUMNS = ["amr_m2_kg", "sideways_m2_kg", "northward_m2_kg"]
 PIECE_SIZE = ROW_SIZE + 2
 PIECE_PUSH = slice(ROW_AMR, PIECE_SIZE)
 # The *process state* of a piece starts with the CHANGES that move it: its equinoctial elements and its push. Then come
-# the push's first and second derivatives, by days, and the mean about which it wanders.
+# the push's derivatives, by days, and the mean about which it wanders.
 CHANGES = STATE_SIZE + 3
-ORDER = 4  # the push and its two derivatives
+ORDER = 4  # the push and three derivatives: a smoother process forecasts better, but costs more
 MEAN_PUSH = STATE_SIZE + 3 * ORDER
 PROCESS_SIZE = MEAN_PUSH + 3
 PUSH = slice(STATE_SIZE, CHANGES)

@@ -110,6 +110,20 @@ def changed_pieces(pieces: Array, changes: Array) -> Array:
 
 
 @kernel
+def spread_states(states: Array, changes: Array, count: int) -> Array:
+    """`count` rows (count, m, 6): the m states, then with each of their `changes` (m, k, 6) of elements, then again."""
+    out = np.empty((count, len(states), STATE_SIZE))
+    for m in range(len(states)):
+        elements = elements_of(states[m])
+        for k in range(count):
+            copy_into(states[m], out[k, m])
+            if 0 < k <= changes.shape[1]:
+                position, velocity = changed_state(elements, changes[m, k - 1])
+                put_state(out[k, m], position, velocity)
+    return out
+
+
+@kernel
 def coast(dynamics: Dynamics, start: Array, times: Array, pushes: Array) -> Array:
     """Pieces at `times` that lead away from the piece `start`, forwards or back, and have the given pushes."""
     pieces = np.empty((len(times), PIECE_SIZE))

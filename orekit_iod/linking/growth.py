@@ -1,5 +1,6 @@
-"""Growing groups of tracklets by prediction, many groups in step."""
+"""Growing groups of tracklets by prediction: many in step at a constant AMR, then the light ones one by one."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,22 +9,16 @@ from scipy.special import chdtri
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.fitting.priors import Prior
-from orekit_iod.kernels.attributables import EPOCH
-from orekit_iod.kernels.attribution import GAIN, match_batch
-from orekit_iod.kernels.layout import (
-    POSITION,
-)
+from orekit_iod.kernels.attribution import GAIN
+from orekit_iod.linking.matching import match, match_wandering
 from orekit_iod.linking.seeds import Seeds
-from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, orbits_of
-from orekit_iod.propagation.compiled import CompiledPropagator
-from orekit_iod.propagation.protocol import fly_neighbours
+from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, by_prior, may_be_light, orbits_of
 
 REACH_DAYS = 4.6  # on the survey's clock: how far apart the tracklets of a seed may lie, and how far a seed looks
 _CLAIMED = 6.0  # what a tracklet of a firm track loses in log-likelihood as a candidate for another
 _SURE = 10.0  # candidates that gain this much are tried together
 _TRIES = 3  # candidates that may fail before a track is taken to be complete
 _HOPELESS_SEED = 30.0  # a cost that a true pair reaches less than once in 100,000 times
-_NUDGE_M = 100.0  # the covariance is carried by neighbours this near, where motion is linear
 
 
 def grow_seeds(survey: Survey, prior: Prior, claimed: Flags, least: int, seeds: Seeds) -> list[Track]:
@@ -32,8 +27,6 @@ def grow_seeds(survey: Survey, prior: Prior, claimed: Flags, least: int, seeds: 
     good = fits.accepted(FALSE_REJECTION)
     groups, fits = _grow(survey, prior, claimed, [*map(tuple, seeds.pairs[good].tolist())], fits[good], REACH_DAYS)
     tracks = survey.tracks(groups, fits, prior)
-    if prior == survey.prior:
-        return tracks
     grown = {track.members: track for track in tracks if len(track.members) >= min(least, 3)}
     rest = [track for track in tracks if track.members not in grown]
     return rest + extend(survey, claimed, REACH_DAYS, list(grown.values()))
@@ -41,9 +34,35 @@ def grow_seeds(survey: Survey, prior: Prior, claimed: Flags, least: int, seeds: 
 
 def extend(survey: Survey, claimed: Flags, reach_days: float, tracks: Sequence[Track]) -> list[Track]:
     """Each track with all the further tracklets that fit it."""
-    groups = [track.members for track in tracks]
-    fits = survey.fit(groups, orbits_of(tracks), survey.prior)
-    return survey.tracks(*_grow(survey, survey.prior, claimed, groups, fits, reach_days), survey.prior)
+    longer = [follow(survey, claimed, reach_days, track) for track in tracks if track.pieces is not None]
+    for prior, some in by_prior(survey, [track for track in tracks if track.pieces is None]):
+        groups = [track.members for track in some]
+        fits = survey.fit(groups, orbits_of(some), prior)
+        groups, fits = _grow(survey, prior, claimed, groups, fits, reach_days)
+        followed: set[int] = set()
+        for track, light in zip(survey.tracks(groups, fits, prior), may_be_light(fits), strict=True):
+            if light and not followed.issuperset(track.members):
+                track = follow(survey, claimed, reach_days, track)
+                followed.update(track.members)
+            longer.append(track)
+    return longer
+
+
+def follow(survey: Survey, claimed: Flags, reach_days: float, track: Track) -> Track:
+    """A track with all the further tracklets that fit it if its push wanders; as it was, if it has no need to."""
+    clutter = survey.log_clutter + _CLAIMED * claimed
+    best, wander = survey.smoothed(track)
+    while wander:
+        found, figures, pieces = match_wandering(survey, clutter, best.members, wander, reach_days)
+        for more in _trials(best.members, found, figures[:, GAIN]):
+            trial, moved = survey.smoothed(best._replace(members=tuple(sorted((*best.members, *more))), pieces=pieces))
+            if trial.score > best.score + _SURE * (len(more) - 1):
+                best = trial
+                wander = moved
+                break
+        else:
+            return best if wander.tumbling or best.members != track.members or track.score == -math.inf else track
+    return track
 
 
 def _grow(
@@ -77,26 +96,3 @@ def _trials(group: Group, found: Ints, gains: Floats) -> list[list[int]]:
     likely = found[found >= 0].tolist()
     together = likely[: min(np.count_nonzero(gains > _SURE), 2 * len(group) - 3)]
     return [together] * (len(together) > 1) + [[tracklet] for tracklet in likely[:_TRIES]]
-
-
-def match(
-    survey: Survey, clutter: Floats, groups: Sequence[Group], orbits: Floats, covariances: Floats, reach_days: float
-) -> tuple[Ints, Floats]:
-    """`kernels.attribution.match_batch` for orbit rows, within the reach and twice its own span of each group."""
-    pivots = survey.index.pivots
-    members = np.full((len(groups), max(map(len, groups))), -1)
-    for row, group in zip(members, groups, strict=True):
-        row[: len(group)] = group
-    first = survey.clock[members[:, 0]]
-    last = survey.clock[members.max(axis=1)]
-    reach = reach_days + 2 * (last - first)
-    bins = np.searchsorted(survey.clock[pivots], np.column_stack([first - reach, last + reach]))
-    steps = np.minimum(bins[:, :1] + np.arange((bins[:, 1] - bins[:, 0]).max()), bins[:, 1:] - 1)
-
-    sigmas = np.sqrt(np.maximum(np.einsum("nii->ni", covariances), 1e-30))
-    variances, axes = np.linalg.eigh(np.nan_to_num(covariances / sigmas[:, None] / sigmas[..., None]))
-    roots = (sigmas[..., None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT
-    scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, POSITION], axis=1), _NUDGE_M)
-    times = survey.attributables[pivots[steps], EPOCH]
-    states = fly_neighbours(CompiledPropagator(survey.forces, workers=1), orbits, roots * scales[:, None, None], times)
-    return match_batch(survey.attributables, survey.index, clutter, states, scales, bins, members)

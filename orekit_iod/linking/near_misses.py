@@ -15,7 +15,8 @@ from orekit_iod.kernels.layout import (
     SIZE,
     STATE_SIZE,
 )
-from orekit_iod.linking.growth import REACH_DAYS, match
+from orekit_iod.linking.growth import REACH_DAYS
+from orekit_iod.linking.matching import match
 from orekit_iod.linking.passes import in_chunks
 from orekit_iod.linking.survey import Group, Survey
 

@@ -5,50 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from orekit_iod.core.arrays import Flags, Ints
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.fitting.priors import Prior
 from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
 from orekit_iod.linking.seeds import FREE, WITHHELD, Seeds, find_seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, weigh
+from orekit_iod.linking.zones import Pass
 
-
-class Pass(NamedTuple):
-    """The sigmas of the eccentricity's components and of the AMR (none for the weak prior), and the gaps in days."""
-
-    sigmas: tuple[float, float] | None
-    gaps_days: tuple[float, float]
-
-
-# The parts of `fitting.priors.POPULATION`, with room for a seed's AMR to be twice as far out.
-_KEPT = (0.0006, 0.05)
-_DRIFTING = (0.005, 0.1)
-_LIGHT = (0.04, 3.0)
-_ANY = None
-# Gaps in days: too short to show an orbit, the same night, the next, and those after it.
-_MINUTES = (0.0, 0.015)
-_NIGHT = (0.015, 0.6)
-_NEXT_NIGHT = (0.6, 1.6)
-_LATER = (1.6, REACH_DAYS)
-PASSES = (
-    Pass(_KEPT, _NIGHT),
-    Pass(_DRIFTING, _NIGHT),
-    Pass(_KEPT, _NEXT_NIGHT),
-    Pass(_DRIFTING, _NEXT_NIGHT),
-    Pass(_LIGHT, _NIGHT),
-    Pass(_ANY, _NIGHT),
-    Pass(_KEPT, _LATER),
-    Pass(_DRIFTING, _LATER),
-    Pass(_LIGHT, _NEXT_NIGHT),
-    Pass(_ANY, _NEXT_NIGHT),
-    Pass(_ANY, _LATER),
-    Pass(_ANY, _MINUTES),
-)
 _FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
 _FARTHEST_DAYS = 60.0  # how far a known object looks for new tracklets
 _FIRST_WAVE_DAYS = 0.5  # the seeds of one night
@@ -83,12 +51,9 @@ class Linker:
         self._complete(set(), _FARTHEST_DAYS)
 
     def run(self, search: Pass) -> None:
-        prior = self._prior(search)
-        if prior is None:
-            return
         settled = set(self.assignment.standing)
-        reopen = search.sigmas in (_KEPT, _DRIFTING)
-        seeds = find_seeds(self.survey, prior, search.gaps_days, self._owners(reopen), self.pool)
+        prior, gaps_days, reopen = search
+        seeds = find_seeds(self.survey, prior, gaps_days, self._owners(reopen), self.pool)
         # Most seeds of an object become needless once one has grown, so the waves start small.
         days = _FIRST_WAVE_DAYS
         while len(seeds):
@@ -135,13 +100,6 @@ class Linker:
         self.assignment.restore(
             [track._replace(score=max(track.score, 1.0)) for track in self.assignment.weigh(tracks)], []
         )
-
-    def _prior(self, search: Pass) -> Prior | None:
-        weak = self.survey.prior
-        if search.sigmas is None:
-            return weak
-        e_sigma, amr_sigma = search.sigmas
-        return replace(weak, e_sigma=e_sigma, amr_sigma_m2_kg=amr_sigma) if e_sigma < weak.e_spread else None
 
     def _complete(self, settled: set[Group], reach_days: float) -> None:
         """Extend the tracks that conflicts have left, which are those that are not `settled`."""

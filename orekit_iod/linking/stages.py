@@ -18,8 +18,9 @@ from orekit_iod.kernels.layout import (
     ROW_SIZE,
 )
 from orekit_iod.linking.checkpoint import Arrays, Checkpoints
-from orekit_iod.linking.passes import PASSES, Linker
+from orekit_iod.linking.passes import Linker
 from orekit_iod.linking.survey import Survey, Track, orbits_of
+from orekit_iod.linking.zones import passes
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.errors import with_shared_error
 from orekit_iod.tracklets.preparation import Tracklets
@@ -61,6 +62,7 @@ def link(
     """
     saved = checkpoints.load("linking")
     tolerated = float(saved["tolerated"]) if saved else max(_TOLERATED, shared)
+    searches = passes(prior.region)
     while True:
         linker = Linker(Survey.build(tracklets, prior, forces, tolerated), least, fresh, pool)
         if saved:
@@ -68,10 +70,10 @@ def link(
             linker.hints = {track.members: track for track in _unpack(saved, "hints")}
         else:
             linker.adopt(known)
-        for number in range(int(saved["passes"]) if saved else 0, len(PASSES)):
+        for number in range(int(saved["passes"]) if saved else 0, len(searches)):
             if pool.progress:
-                pool.progress("Linking", number, len(PASSES))
-            linker.run(PASSES[number])
+                pool.progress("Linking", number, len(searches))
+            linker.run(searches[number])
             state = {
                 "standing": linker.assignment.standing,
                 "reserve": linker.assignment.reserve,
@@ -80,7 +82,7 @@ def link(
             arrays = {key: array for name, tracks in state.items() for key, array in _pack(name, [*tracks.values()])}
             checkpoints.save("linking", arrays | {"passes": number + 1, "tolerated": tolerated})
         if pool.progress:
-            pool.progress("Linking", len(PASSES), len(PASSES))
+            pool.progress("Linking", len(searches), len(searches))
         known = [track for _, track in sorted(linker.assignment.standing.items())]
         saved = None
         shared = shared_error(tracklets, known, prior, forces)

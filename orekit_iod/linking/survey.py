@@ -3,23 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from orekit_iod.constants import DAY, MU
 from orekit_iod.core.angles import normalised
-from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import keplerian_elements
+from orekit_iod.core.region import PRESETS
+from orekit_iod.core.wander import Wander
+from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.estimates import Estimates
-from orekit_iod.fitting.evidence import log_likelihoods
+from orekit_iod.fitting.evidence import log_likelihood, log_likelihoods
 from orekit_iod.fitting.least_squares import Groups, fit_orbits
-from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.models import LIGHT_M2_KG
+from orekit_iod.fitting.priors import Prior, weak_prior
+from orekit_iod.fitting.smoother import ROUGH, smooth_orbit
 from orekit_iod.kernels.attributables import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
 from orekit_iod.kernels.attribution import Index
 from orekit_iod.kernels.layout import (
+    AMR,
+    ROW_AMR,
     ROW_SIZE,
+    ROW_STATE,
 )
+from orekit_iod.propagation.pieces import as_piece
 from orekit_iod.tracklets.attributable import attributable_rows
 from orekit_iod.tracklets.errors import point_sigmas, with_shared_error
 from orekit_iod.tracklets.points import Points
@@ -29,6 +41,10 @@ Group = tuple[int, ...]
 """Tracklet numbers in ascending order, which is the order of time."""
 
 FALSE_REJECTION = 1e-5  # of each step of a track's growth, of which a survey takes many thousands
+_POOR_FIT = 0.01  # a p-value under which a light track is weighed again, with a push that may wander
+_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
+_GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
+_WALL_MARGIN = 0.15  # of the region's width: an orbit this near to the edge of the part near GEO may lie beyond it
 _BIN_S = 2400.0  # Kepler's laws alone carry a prediction across a bin of the index
 _LONGEST_PAUSE_DAYS = 30.0  # no seed is tried across a longer one
 # Rough densities for the likelihood ratio: of unrelated tracklets, in angles and in rates over the mean motion; and
@@ -38,17 +54,26 @@ _LOG_OBJECTS = 10.0
 
 
 class Track(NamedTuple):
-    """A group, its orbit row, and the log of how much likelier it is as one object than as clutter."""
+    """A group, its orbit row, and the log of how much likelier it is as one object than as clutter.
+
+    A track whose push wanders has its orbit in `pieces` too.
+    """
 
     members: Group
     orbit: Floats
     score: float
     p_value: float = 1.0
+    pieces: Floats | None = None
+
+    @property
+    def path(self) -> Floats:
+        """The orbit in pieces, whether it wanders or not."""
+        return as_piece(self.orbit) if self.pieces is None else self.pieces
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What every task of the linker needs. `prior` is the weak one, under which all tracks are compared.
+    """What every task of the linker needs. `prior` is the weak one of the whole region.
 
     `attributables` has the columns of `kernels.attributables`. `clock` is the `observing_clock`.
     """
@@ -74,10 +99,16 @@ class Survey:
     def __len__(self) -> int:
         return len(self.attributables)
 
+    @cached_property
+    def near_geo(self) -> Prior | None:
+        """The weak prior of the part of the region that is near GEO. It keeps one night's arc there from straying."""
+        region = self.prior.region.overlap(PRESETS["geo"])
+        return region and weak_prior(region)
+
     @property
     def log_clutter(self) -> float:
         """The log of the density of unrelated tracklets, per rad² and (rad/s)²."""
-        a_min, a_max, *_ = self.prior.region.bounds_si
+        a_min, a_max, *_ = (self.near_geo or self.prior).region.bounds_si
         return math.log(_CLUTTER * ((a_min + a_max) / 2) ** 3 / MU)
 
     def fit(self, groups: Groups, seeds: Floats, prior: Prior, hopeless: float = math.inf) -> Estimates:
@@ -88,21 +119,61 @@ class Survey:
         scores = np.full(len(groups), -math.inf)
         good = np.flatnonzero(fits.accepted(self.false_rejection) & np.isfinite(fits.chi2))
         if passed := [groups[k] for k in good.tolist()]:
-            members = np.concatenate(passed)
-            sigmas = self.attributables[members, ANGLE_SIGMA] * self.attributables[members, RATE_SIGMA]
-            # Each normal point beyond two adds 2 to χ² on average, whatever the orbit.
-            spare = self.points.starts[members + 1] - self.points.starts[members] - 2
-            worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas)
-            starts = np.cumsum([0, *map(len, passed[:-1])])
-            scores[good] = log_likelihoods(fits[good], prior) + np.add.reduceat(worth, starts) + _LOG_OBJECTS
+            scores[good] = log_likelihoods(fits[good], prior) + self._worth(passed)
         scores[np.isnan(scores)] = -math.inf
         return [Track(*row) for row in zip(groups, fits.orbits, scores.tolist(), fits.p_value.tolist(), strict=True)]
+
+    def smoothed(self, track: Track) -> tuple[Track, Wander | None]:
+        """The track fitted and scored with a push that may wander, and its orbit if it has one."""
+        fit = smooth_orbit(Angles.of(self.points, track.members), track.path, self.prior, self.forces, ROUGH)
+        if fit is None or not fit.p_value >= self.false_rejection:
+            return track._replace(score=-math.inf, p_value=0.0), None
+        score = log_likelihood(fit, self.prior) + self._worth([track.members])[0]
+        pieces = fit.wander.pieces
+        return Track(track.members, pieces[-1, :ROW_SIZE], float(score), fit.p_value, pieces), fit.wander
+
+    def _worth(self, groups: Sequence[Group]) -> Floats:
+        """What turns the log-likelihood of each group's whitened angles into a ratio against clutter."""
+        members = np.concatenate(groups)
+        starts = np.cumsum([0, *map(len, groups[:-1])])
+        sigmas = self.attributables[members, ANGLE_SIGMA] * self.attributables[members, RATE_SIGMA]
+        # Each normal point beyond two adds 2 to χ² on average, whatever the orbit.
+        spare = self.points.starts[members + 1] - self.points.starts[members] - 2
+        gaps = np.diff(self.attributables[members, EPOCH], prepend=0.0) > _GAP_S
+        gaps[starts] = False
+        worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas) - _GAP_COST * gaps
+        return np.add.reduceat(worth, starts) + _LOG_OBJECTS
+
+
+def by_prior(survey: Survey, tracks: Sequence[Track]) -> list[tuple[Prior, list[Track]]]:
+    """Tracks of constant AMR, sorted by the weak prior to fit them under: that near GEO, or the whole region's."""
+    near = np.zeros(len(tracks), dtype=bool)
+    if survey.near_geo and survey.near_geo != survey.prior:
+        a_min, a_max, e_max, i_min, i_max = survey.near_geo.region.bounds_si
+        orbits = orbits_of(tracks)
+        a, e, i = keplerian_elements(orbits[:, ROW_STATE]).T[:3]
+        places = np.abs([(2 * a - a_min - a_max) / (a_max - a_min), e / e_max, (i - i_min) / (i_max - i_min)])
+        near = (places.max(axis=0) < 1 - _WALL_MARGIN) & (orbits[:, ROW_AMR] < 2 * survey.near_geo.amr_sigma_m2_kg)
+    parts = (survey.near_geo or survey.prior, near), (survey.prior, ~near)
+    return [(prior, list(compress(tracks, chosen))) for prior, chosen in parts if chosen.any()]
+
+
+def may_be_light(fits: Estimates) -> Flags:
+    """Which fits have an AMR that is large, and by more than its own uncertainty."""
+    sigmas = np.sqrt(np.abs(fits.covariances[:, AMR, AMR]))
+    return np.isfinite(fits.chi2) & (fits.orbits[:, ROW_AMR] > LIGHT_M2_KG + sigmas)
 
 
 def weigh(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
     """The tracks with their orbits fitted afresh, and their scores."""
-    groups = [track.members for track in tracks]
-    return survey.tracks(groups, survey.fit(groups, orbits_of(tracks), survey.prior), survey.prior)
+    weighed = {track.members: survey.smoothed(track)[0] for track in tracks if track.pieces is not None}
+    for prior, some in by_prior(survey, [track for track in tracks if track.pieces is None]):
+        groups = [track.members for track in some]
+        fits = survey.fit(groups, orbits_of(some), prior)
+        for track, light in zip(survey.tracks(groups, fits, prior), may_be_light(fits), strict=True):
+            rivals = [survey.smoothed(track)[0]] if light and track.p_value < _POOR_FIT else []
+            weighed[track.members] = max([track, *rivals], key=lambda item: item.score)
+    return [weighed[track.members] for track in tracks]
 
 
 def orbits_of(tracks: Sequence[Track]) -> Floats:

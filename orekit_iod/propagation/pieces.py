@@ -9,6 +9,7 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.wander import AXIS_SHARES, PIECE_S, Wander, knots, matern, piece_numbers
+from orekit_iod.kernels.elements import LONGITUDE, MOTION
 from orekit_iod.kernels.forces import Dynamics
 from orekit_iod.kernels.layout import (
     CHANGES,
@@ -25,6 +26,10 @@ from orekit_iod.kernels.layout import (
 from orekit_iod.kernels.pieces import coast, fly_pieces, linearise_pieces
 from orekit_iod.propagation.compiled import dynamics
 
+# The mean push drifts as the Sun moves round a spin axis, which an arc of a few nights cannot show. A forecast allows
+# for a trend of this share of the AMR a day, until it has reached _MOST_DRIFT.
+_DAILY_DRIFT = 0.0015
+_MOST_DRIFT = 0.1
 _MOVING = slice(STATE_SIZE, MEAN_PUSH)  # the push and its derivatives
 
 
@@ -79,6 +84,18 @@ def state_covariances(forces: ForceModel, wander: Wander, times_s: Floats) -> Fl
     return partials @ wander.covariances[numbers, :CHANGES, :CHANGES] @ partials.mT
 
 
+def rough_element_covariances(wander: Wander, times_s: Floats) -> Floats:
+    """Covariances (m, 6, 6) of the elements, with no propagation: between those of the pieces on either side."""
+    numbers = piece_numbers(wander.pieces, times_s)
+    share = np.clip((times_s - wander.times_s[numbers]) / PIECE_S, 0, 1)[:, None, None]
+    sides = []
+    for side in (numbers, np.minimum(numbers + 1, len(wander.pieces) - 1)):
+        drift = np.tile(np.eye(STATE_SIZE), (len(side), 1, 1))
+        drift[:, LONGITUDE, MOTION] = times_s - wander.times_s[side]
+        sides.append(drift @ wander.covariances[side, STATE, STATE] @ drift.mT)
+    return (1 - share) * sides[0] + share * sides[1]
+
+
 def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) -> tuple[Floats, Floats, Floats]:
     """The pieces, process and covariances at times that lead away from one end."""
     count = len(times_s)
@@ -99,6 +116,8 @@ def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) ->
     flights = np.tile(np.eye(PROCESS_SIZE), (count, 1, 1))
     flights[:, STATE, :CHANGES] = linearise(forces, origins, times_s, np.arange(count)).element_partials
     drifts, noises = _process_steps(steps, wander)
+    drifted = (np.minimum(_DAILY_DRIFT * np.abs(elapsed), _MOST_DRIFT) * mean[0]) ** 2
+    noises[:, MEAN_PUSH:, MEAN_PUSH:] = np.diff(drifted, prepend=0.0)[:, None, None] * np.diag(AXIS_SHARES)
     transitions = drifts @ flights if ahead else flights @ drifts
     if not ahead:
         noises = flights @ noises @ flights.mT

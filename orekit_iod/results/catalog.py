@@ -1,5 +1,6 @@
 """A catalogue, and the folder that stores it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ import pandas as pd
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
-from orekit_iod.core.orbit import COVARIANCE_COLUMNS, STATE_COLUMNS, Orbit
+from orekit_iod.core.orbit import COVARIANCE_COLUMNS, STATE_COLUMNS, Orbit, orbit_in_row
 from orekit_iod.core.region import Region
 from orekit_iod.core.time import parse_utc
+from orekit_iod.core.wander import Wander
 from orekit_iod.formats.observations.stations import read_stations, stations_csv
 from orekit_iod.formats.text.output import Content
 from orekit_iod.results.folder import RUN_FILE, locked, read_results, write_results
+from orekit_iod.results.wander import forces_table, read_wanders, wander_files, with_wanders
 
 CATALOG_VERSION = 1
 STORED_TIME = "tt_since_j2000_s"  # beside `time_utc`, which is rounded and depends on the table of leap seconds
@@ -52,10 +55,16 @@ class Catalog:
     observations: Observations
     settings: dict[str, Any]
     figures: dict[str, Any] = field(default_factory=dict)
+    wanders: Mapping[str, Wander] = field(default_factory=dict, repr=False)
+
+    @property
+    def forces(self) -> pd.DataFrame:
+        """The push of sunlight on each tumbling object over time."""
+        return forces_table(self.wanders)
 
     @property
     def orbits(self) -> dict[str, Orbit]:
-        return {row["object"]: Orbit.from_row(row) for _, row in self.objects.iterrows()}
+        return with_wanders({row["object"]: orbit_in_row(row) for _, row in self.objects.iterrows()}, self.wanders)
 
     def summary(self) -> str:
         objects = self.objects
@@ -89,6 +98,7 @@ class Catalog:
         files: dict[str, Content] = {f"{name}.csv": getattr(self, name) for name in _NEEDED}
         files["observations.csv"] = self.observations.to_frame().assign(**{STORED_TIME: self.observations.table.time_s})
         files["stations.csv"] = stations_csv(self.observations.stations)
+        files |= wander_files(self.wanders)
         files["report.html"] = catalog_page(self.summary(), self.observations, vars(self), self.settings)
         record = {
             "catalog_version": CATALOG_VERSION,
@@ -114,6 +124,7 @@ def read_catalog(folder: str | Path) -> Catalog:
         run, files = read_results(folder, *(f"{name}.csv" for name in _NEEDED))
         settings = _settings(run, folder / RUN_FILE)
         stations = read_stations(folder / "stations.csv")
+        wanders = read_wanders(folder, run["files"])
     tables = {name: _checked(files.get(f"{name}.csv"), name, folder) for name in _NEEDED}
     points = tables.pop("observations").rename(columns={STORED_TIME: "time_s"})
     points = points.drop(columns="time_utc", errors="ignore").assign(file="", line=0)
@@ -136,7 +147,7 @@ def read_catalog(folder: str | Path) -> Catalog:
     observations = Observations(
         points.drop(columns="order"), stations, run.get("inputs", {}), tuple(figures.pop("notes", ()))
     )
-    return Catalog(**tables, observations=observations, settings=settings, figures=figures)
+    return Catalog(**tables, observations=observations, settings=settings, figures=figures, wanders=wanders)
 
 
 def _settings(run: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -60,8 +60,9 @@ def assemble_catalog(
         figures.update(zip(UNCHANGED, (new_tracklets, born, changed, len(retired)), strict=True))
         retired = pd.concat([earlier.retired, retired], ignore_index=True)
     unlinked = unlinked_table(tracklets, linking, names, stale)
+    wanders = {name: item.orbit.wander for name, item in zip(names, linking.objects, strict=True) if item.orbit.wander}
     result = Catalog(
-        objects, members, unlinked, residuals, tracklets.set_aside, retired, observations, settings, figures
+        objects, members, unlinked, residuals, tracklets.set_aside, retired, observations, settings, figures, wanders
     )
     return (
         with_matches(result, _earlier_matches(earlier, objects)) if earlier and "match" in earlier.objects else result

@@ -15,6 +15,7 @@ from orekit_iod.fitting.verdict import poor_position
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
 from orekit_iod.linking.objects import LinkedObject, Linking
 from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.results.wander import behaviour_columns
 from orekit_iod.tracklets.preparation import Tracklets
 
 MANOEUVRED = "manoeuvred"
@@ -52,8 +53,9 @@ def objects_table(tracklets: Tracklets, linking: Linking, names: Sequence[str]) 
             [names[manoeuvres.follows[k]] if k in manoeuvres.follows else "" for k in numbers], dtype=str
         ),
     }
+    history = pd.concat([pd.DataFrame(history), behaviour_columns(orbits)], axis=1)
     split = table.columns.get_loc("position_sigma_km") + 1
-    parts = [head, table.iloc[:, :split], pd.DataFrame(history), table.iloc[:, split:]]
+    parts = [head, table.iloc[:, :split], history, table.iloc[:, split:]]
     return pd.concat(parts, axis=1).sort_values("object", ignore_index=True)
 
 

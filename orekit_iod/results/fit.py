@@ -1,18 +1,20 @@
 """The outcome of `fit`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.orbit import Orbit, orbit_in_row
+from orekit_iod.core.wander import Wander
 from orekit_iod.core.words import counted
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import write_results
+from orekit_iod.results.wander import forces_table, wander_files, with_wanders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +33,12 @@ class Fit:
     residuals: pd.DataFrame
     biases: pd.DataFrame
     record: Mapping[str, Any]
+    wanders: Mapping[str, Wander] = field(default_factory=dict, repr=False)
+
+    @property
+    def forces(self) -> pd.DataFrame:
+        """The push of sunlight on each tumbling object over time."""
+        return forces_table(self.wanders)
 
     @property
     def outliers(self) -> pd.DataFrame:
@@ -39,7 +47,8 @@ class Fit:
 
     @property
     def orbits(self) -> dict[str, Orbit]:
-        return {row["object"]: Orbit.from_row(row) for _, row in self.objects[self.objects["fitted"]].iterrows()}
+        fitted = self.objects[self.objects["fitted"]]
+        return with_wanders({row["object"]: orbit_in_row(row) for _, row in fitted.iterrows()}, self.wanders)
 
     def trajectories(self) -> dict[str, Trajectory]:
         settings = self.record["settings"]
@@ -82,6 +91,7 @@ class Fit:
             "residuals.csv": self.residuals,
             "outliers.csv": self.outliers,
         }
+        files |= wander_files(self.wanders)
         if len(self.biases):
             files["biases.csv"] = self.biases
         if len(self.residuals):

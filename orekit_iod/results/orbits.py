@@ -9,10 +9,11 @@ import pandas as pd
 from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import STATE_COLUMNS, Orbit
+from orekit_iod.core.orbit import STATE_COLUMNS, Orbit, orbit_in_row
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.propagation.trajectories import Trajectory
-from orekit_iod.results.folder import RUN_FILE, read_results
+from orekit_iod.results.folder import RUN_FILE, locked, read_results
+from orekit_iod.results.wander import read_wanders, with_wanders
 
 _RESTORE = "Restore the file, or run the command that wrote it again."
 
@@ -38,7 +39,10 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
     Where a name has several solutions, the first, which is the best, is taken.
     """
     folder = Path(folder)
-    run, tables = read_results(folder, "objects.csv", "pairs.csv")
+    read_results(folder)
+    with locked(folder):
+        run, tables = read_results(folder, "objects.csv", "pairs.csv")
+        wanders = read_wanders(folder, run["files"])
     if not tables:
         raise InputError("this folder holds no orbits.", "Name one that correlate, catalog or fit wrote.", folder)
     file, table = next(iter(tables.items()))
@@ -57,12 +61,12 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
     except (TypeError, AttributeError):
         raise InputError("settings.forces is not a force model.", _RESTORE, folder / RUN_FILE) from None
     propagator = str(run.get("settings", {}).get("propagator", "auto"))
-    return SavedOrbits(orbits, forces, table.reset_index(drop=True), folder / file, propagator)
+    return SavedOrbits(with_wanders(orbits, wanders), forces, table.reset_index(drop=True), folder / file, propagator)
 
 
 def _orbit(row: "pd.Series", path: Path, line: int) -> Orbit:
     try:
-        orbit = Orbit.from_row(row)
+        orbit = orbit_in_row(row)
     except (ValueError, TypeError, AttributeError):
         raise InputError("this row's epoch or one of its numbers cannot be read.", _RESTORE, path, line) from None
     radius, speed = np.linalg.norm(orbit.state_si.reshape(2, 3), axis=1)

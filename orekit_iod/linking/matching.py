@@ -1,0 +1,65 @@
+"""Which tracklets lie where an uncertain orbit says that they should."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.wander import Wander
+from orekit_iod.kernels.attributables import EPOCH
+from orekit_iod.kernels.attribution import match_batch
+from orekit_iod.kernels.layout import POSITION, STENCIL
+from orekit_iod.kernels.pieces import spread_states
+from orekit_iod.linking.survey import Group, Survey
+from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.propagation.pieces import fly, forecast, rough_element_covariances
+from orekit_iod.propagation.protocol import fly_neighbours
+
+_NUDGE_M = 100.0  # a covariance is carried by neighbours this near, where motion is linear
+_NUDGE_SIGMAS = 0.01  # or this many sigmas away, for the same reason
+_SPANS = 2  # a track looks this many times its own span further than a seed does
+
+
+def match(
+    survey: Survey, clutter: Floats, groups: Sequence[Group], orbits: Floats, covariances: Floats, reach_days: float
+) -> tuple[Ints, Floats]:
+    """`kernels.attribution.match_batch` for orbit rows of constant AMR."""
+    members, bins = _within_reach(survey, groups, reach_days)
+    steps = np.minimum(bins[:, :1] + np.arange((bins[:, 1] - bins[:, 0]).max()), bins[:, 1:] - 1)
+    sigmas, roots = _roots(covariances)
+    scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, POSITION], axis=1), _NUDGE_M)
+    times = survey.attributables[survey.index.pivots[steps], EPOCH]
+    states = fly_neighbours(CompiledPropagator(survey.forces, workers=1), orbits, roots * scales[:, None, None], times)
+    return match_batch(survey.attributables, survey.index, clutter, states, scales, bins, members)
+
+
+def match_wandering(
+    survey: Survey, clutter: Floats, group: Group, wander: Wander, reach_days: float
+) -> tuple[Ints, Floats, Floats]:
+    """The same for one orbit whose push wanders, and its pieces over all the time that was searched."""
+    members, bins = _within_reach(survey, [group], reach_days)
+    times = survey.attributables[survey.index.pivots[bins[0, 0] : bins[0, 1]], EPOCH]
+    wander = forecast(survey.forces, wander, times.min(), times.max())
+    roots = _roots(rough_element_covariances(wander, times))[1]
+    states = spread_states(fly(survey.forces, wander.pieces, times), roots * _NUDGE_SIGMAS, STENCIL)
+    scales = np.array([_NUDGE_SIGMAS])
+    found, figures = match_batch(survey.attributables, survey.index, clutter, states[None], scales, bins, members)
+    return found[0], figures[0], wander.pieces
+
+
+def _within_reach(survey: Survey, groups: Sequence[Group], reach_days: float) -> tuple[Ints, Ints]:
+    """The groups as rows padded with -1, and for each the span of the index's bins to search."""
+    members = np.full((len(groups), max(map(len, groups))), -1)
+    for row, group in zip(members, groups, strict=True):
+        row[: len(group)] = group
+    first = survey.clock[members[:, 0]]
+    last = survey.clock[members.max(axis=1)]
+    reach = reach_days + _SPANS * (last - first)
+    return members, np.searchsorted(survey.clock[survey.index.pivots], np.column_stack([first - reach, last + reach]))
+
+
+def _roots(covariances: Floats) -> tuple[Floats, Floats]:
+    """The sigmas, and rows whose outer products add up to each covariance."""
+    sigmas = np.sqrt(np.maximum(np.einsum("nii->ni", covariances), 1e-40))
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariances / sigmas[:, None] / sigmas[..., None]))
+    return sigmas, (sigmas[..., None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT

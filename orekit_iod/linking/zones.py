@@ -1,0 +1,70 @@
+"""Where to look for seeds, and in what order: cheap and likely orbits first, and the rest among what those leave."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from orekit_iod.core.region import PRESETS, Region
+from orekit_iod.fitting.priors import AMR_SIGMA, Prior, weak_prior
+from orekit_iod.linking.growth import REACH_DAYS
+
+
+class Pass(NamedTuple):
+    """A prior for seeds, and their gaps in days. A pass that `reopens` also seeds from tracks that may be mixtures."""
+
+    prior: Prior
+    gaps_days: tuple[float, float]
+    reopens: bool
+
+
+# Zones of orbits, and in each the sigmas of the eccentricity's components and of the AMR; none for the weak prior's.
+# The first three are the parts of `fitting.priors.POPULATION`, with room for a seed's AMR to be twice as far out.
+_KEPT = PRESETS["geo"], 0.0006, 0.05
+_DRIFTING = PRESETS["geo"], 0.005, 0.1
+_LIGHT = PRESETS["geo"], 0.04, 3.0
+_NEAR_GEO = PRESETS["geo"], None, AMR_SIGMA
+_NAVIGATION = PRESETS["meo"], 0.01, 0.1
+_TRANSFER = PRESETS["heo"], None, 0.1
+_FOILS = Region(a_min_km=30000, a_max_km=65000, e_max=0.87), None, None
+_ANY = None, None, None
+# Gaps in days: too short to show an orbit, the same night, the next, and those after it.
+_MINUTES = (0.0, 0.015)
+_NIGHT = (0.015, 0.6)
+_NEXT_NIGHT = (0.6, 1.6)
+_LATER = (1.6, REACH_DAYS)
+_ORDER = (
+    (_KEPT, _NIGHT),
+    (_DRIFTING, _NIGHT),
+    (_NAVIGATION, _NIGHT),
+    (_KEPT, _NEXT_NIGHT),
+    (_DRIFTING, _NEXT_NIGHT),
+    (_LIGHT, _NIGHT),
+    (_NEAR_GEO, _NIGHT),
+    (_TRANSFER, _NIGHT),
+    (_FOILS, _NIGHT),
+    (_ANY, _NIGHT),
+    (_NAVIGATION, _NEXT_NIGHT),
+    (_KEPT, _LATER),
+    (_DRIFTING, _LATER),
+    (_LIGHT, _NEXT_NIGHT),
+    (_NEAR_GEO, _NEXT_NIGHT),
+    (_TRANSFER, _NEXT_NIGHT),
+    (_ANY, _NEXT_NIGHT),
+    (_NAVIGATION, _LATER),
+    (_NEAR_GEO, _LATER),
+    (_TRANSFER, _LATER),
+    (_ANY, _MINUTES),
+)
+
+
+def passes(region: Region) -> list[Pass]:
+    """The passes, each cut to the region. A region that none of the zones overlaps is searched whole at every gap."""
+    found = []
+    for zone, gaps_days in (*_ORDER, *[(_ANY, _LATER)] * (not region.holds(PRESETS["geo"]))):
+        bounds, e_sigma, amr_sigma = zone
+        if (part := region.overlap(bounds or region)) is None:
+            continue
+        weak = weak_prior(part)
+        if e_sigma is None or e_sigma < weak.e_spread:
+            prior = replace(weak, e_sigma=e_sigma, amr_sigma_m2_kg=amr_sigma or weak.amr_sigma_m2_kg)
+            found.append(Pass(prior, gaps_days, zone in (_KEPT, _DRIFTING)))
+    return list(dict.fromkeys(found))

@@ -1,0 +1,97 @@
+"""The wandering pushes of a result's objects: `forces.csv` to read, and `wander.npz` to predict from."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.time import format_utc
+from orekit_iod.core.wander import PIECE_S, Wander
+from orekit_iod.formats.text.output import Content
+from orekit_iod.kernels.layout import CHANGES, PIECE_PUSH, PIECE_SIZE, PROCESS_SIZE, PUSH, PUSH_COLUMNS
+from orekit_iod.results.folder import WANDER_FILE
+
+_SIGMA_COLUMNS = [name.replace("_m2_kg", "_sigma_m2_kg") for name in PUSH_COLUMNS]
+_INNER = np.tril_indices(CHANGES)
+
+
+def behaviour_columns(orbits: list[Orbit]) -> pd.DataFrame:
+    """For `objects.csv`: how each object moves, and for a tumbling one the size and memory of its wandering."""
+    wanders = [orbit.wander if orbit.tumbling else None for orbit in orbits]
+    return pd.DataFrame(
+        {
+            "behaviour": pd.Series(["tumbling" if wander else "ballistic" for wander in wanders], dtype=str),
+            "amr_swing_m2_kg": np.array([wander.swing_m2_kg if wander else np.nan for wander in wanders]),
+            "memory_days": np.array([wander.memory_days if wander else np.nan for wander in wanders]),
+        }
+    )
+
+
+def forces_table(wanders: Mapping[str, Wander]) -> pd.DataFrame:
+    """A row for each piece of each tumbling object's orbit, with its push and the sigmas of that."""
+    tumbling = {name: wander for name, wander in wanders.items() if wander.tumbling}
+    pieces = np.concatenate([np.empty((0, PIECE_SIZE)), *(wander.pieces for wander in tumbling.values())])
+    variances = [np.einsum("nii->ni", wander.covariances)[:, PUSH] for wander in tumbling.values()]
+    sigmas = np.sqrt(np.concatenate([np.empty((0, 3)), *variances]))
+    columns = {
+        "object": pd.Series([name for name, wander in tumbling.items() for _ in wander.pieces], dtype=str),
+        "time_utc": pd.Series(format_utc(pieces[:, 0] + PIECE_S / 2), dtype=str),
+        **dict(zip(PUSH_COLUMNS, pieces[:, PIECE_PUSH].T.round(6), strict=True)),
+        **dict(zip(_SIGMA_COLUMNS, sigmas.T.round(6), strict=True)),
+    }
+    return pd.DataFrame(columns)
+
+
+def wander_files(wanders: Mapping[str, Wander]) -> dict[str, Content]:
+    """Only an orbit's two ends are ever continued, so the pieces between keep just what moves them."""
+    files: dict[str, Content] = {"forces.csv": forces_table(wanders)}
+    if wanders:
+        items = list(wanders.values())
+        np.savez_compressed(
+            buffer := io.BytesIO(),
+            objects=np.array(list(wanders), dtype=str),
+            counts=[len(item.pieces) for item in items],
+            models=[(item.swing_m2_kg, item.memory_days, item.tumbling) for item in items],
+            pieces=np.concatenate([item.pieces for item in items]),
+            covariances=np.concatenate([item.covariances[:, *_INNER] for item in items]),
+            end_process=[item.process[[0, -1]] for item in items],
+            end_covariances=[item.covariances[[0, -1]] for item in items],
+        )
+        files[WANDER_FILE] = buffer.getvalue()
+    return files
+
+
+def read_wanders(folder: Path, files: list[str]) -> dict[str, Wander]:
+    """Those of a locked folder whose `run.json` lists these `files`."""
+    if WANDER_FILE not in files:
+        return {}
+    try:
+        stored = dict(np.load(io.BytesIO((folder / WANDER_FILE).read_bytes())))
+        ends = np.cumsum(stored["counts"])
+        spans = map(slice, ends - stored["counts"], ends)
+        return {str(stored["objects"][k]): _unpacked(stored, k, span) for k, span in enumerate(spans)}
+    except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile, zlib.error):
+        remedy = "Restore it, or run the command that wrote it again."
+        raise InputError("this file is missing or damaged.", remedy, folder / WANDER_FILE) from None
+
+
+def with_wanders(orbits: Mapping[str, Orbit], wanders: Mapping[str, Wander]) -> dict[str, Orbit]:
+    return {name: replace(orbit, wander=wanders.get(name)) for name, orbit in orbits.items()}
+
+
+def _unpacked(stored: Mapping[str, np.ndarray], number: int, span: slice) -> Wander:
+    pieces = stored["pieces"][span]
+    process = np.zeros((len(pieces), PROCESS_SIZE - CHANGES))
+    covariances = np.zeros((len(pieces), PROCESS_SIZE, PROCESS_SIZE))
+    covariances[:, *_INNER] = covariances.mT[:, *_INNER] = stored["covariances"][span]
+    process[[0, -1]] = stored["end_process"][number]
+    covariances[[0, -1]] = stored["end_covariances"][number]
+    swing, memory_days, tumbling = stored["models"][number].tolist()
+    return Wander(pieces, process, covariances, swing, memory_days, bool(tumbling))
