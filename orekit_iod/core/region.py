@@ -35,17 +35,6 @@ class Region:
         """The preset `geo`, `thesis`, `meo`, `heo` or `high`. A region is returned as it is."""
         return name if isinstance(name, Region) else PRESETS[require_choice("region", name, PRESETS)]
 
-    def holds(self, other: "Region") -> bool:
-        return self.overlap(other) == other
-
-    def overlap(self, other: "Region") -> "Region | None":
-        """The orbits that lie in both, if there are any."""
-        bounds = {
-            name: (max if "_min_" in name else min)(value, vars(other)[name]) for name, value in vars(self).items()
-        }
-        empty = bounds["a_min_km"] >= bounds["a_max_km"] or bounds["i_min_deg"] >= bounds["i_max_deg"]
-        return None if empty else Region(**bounds)
-
     @property
     def bounds_si(self) -> tuple[float, float, float, float, float]:
         """The five bounds in metres and radians, as the kernels take them."""
@@ -60,3 +49,10 @@ PRESETS = {
     "heo": Region(a_min_km=20000, a_max_km=30000, e_max=0.78),
     "high": Region(a_min_km=12000, a_max_km=100000, e_max=0.87, i_max_deg=180),
 }
+
+
+def overlap(one: Region, other: Region) -> Region | None:
+    """The orbits that lie in both regions, if there are any."""
+    bounds = {name: (max if "_min_" in name else min)(value, vars(other)[name]) for name, value in vars(one).items()}
+    empty = bounds["a_min_km"] >= bounds["a_max_km"] or bounds["i_min_deg"] >= bounds["i_max_deg"]
+    return None if empty else Region(**bounds)

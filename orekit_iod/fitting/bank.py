@@ -140,7 +140,7 @@ def _system(linear: Linearisation, angles: Angles, mean_push: Floats, models: Mo
     states = NIGHTS + 2 * len(errors.longitudes)
     beyond = (pieces[:, PIECE_PUSH] - mean_push)[..., None]
 
-    rows = np.zeros((count, 2, states + FIRST_BIAS + len(errors.bias_root)))
+    rows: Floats = np.zeros((count, 2, states + FIRST_BIAS + len(errors.bias_root)))
     design = rows[..., :states]
     observed = rows[..., states:]
     design[..., :CHANGES] = linear.slopes

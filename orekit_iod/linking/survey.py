@@ -14,7 +14,7 @@ from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.core.region import PRESETS
+from orekit_iod.core.region import PRESETS, overlap
 from orekit_iod.core.wander import Wander
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.estimates import Estimates
@@ -102,8 +102,8 @@ class Survey:
     @cached_property
     def near_geo(self) -> Prior | None:
         """The weak prior of the part of the region that is near GEO. It keeps one night's arc there from straying."""
-        region = self.prior.region.overlap(PRESETS["geo"])
-        return region and weak_prior(region)
+        region = overlap(self.prior.region, PRESETS["geo"])
+        return weak_prior(region) if region else None
 
     @property
     def log_clutter(self) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from orekit_iod.core.region import PRESETS, Region
+from orekit_iod.core.region import PRESETS, Region, overlap
 from orekit_iod.fitting.priors import AMR_SIGMA, Prior, weak_prior
 from orekit_iod.linking.growth import REACH_DAYS
 
@@ -59,9 +59,9 @@ _ORDER = (
 def passes(region: Region) -> list[Pass]:
     """The passes, each cut to the region. A region that none of the zones overlaps is searched whole at every gap."""
     found = []
-    for zone, gaps_days in (*_ORDER, *[(_ANY, _LATER)] * (not region.holds(PRESETS["geo"]))):
+    for zone, gaps_days in (*_ORDER, *[(_ANY, _LATER)] * (overlap(region, PRESETS["geo"]) is None)):
         bounds, e_sigma, amr_sigma = zone
-        if (part := region.overlap(bounds or region)) is None:
+        if (part := overlap(region, bounds or region)) is None:
             continue
         weak = weak_prior(part)
         if e_sigma is None or e_sigma < weak.e_spread:
