@@ -8,6 +8,7 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.fitting.confirmation import AGREEMENT_RAD
 from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.fitting.least_squares import Groups, fit_orbits
 from orekit_iod.fitting.priors import Prior
@@ -18,7 +19,6 @@ from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.points import Points
 from orekit_iod.tracklets.preparation import Tracklets
 
-_AGREEMENT_RAD = 5e-7  # 0.1": two propagators that differ by less, as seen from the station, agree
 _ROUNDS = 8  # two are usual; DSST on a light fragment needs more
 
 
@@ -52,7 +52,7 @@ def confirmed(tracklets: Tracklets, groups: Groups, fits: Estimates, prior: Prio
     for index in np.flatnonzero(np.isfinite(fits.chi2)).tolist():
         one = fits[index : index + 1]
         group = groups[index]
-        if _disagreement(tracklets.normal.of(group), one, confirm)[1] > _AGREEMENT_RAD:
+        if _disagreement(tracklets.normal.of(group), one, confirm)[1] > AGREEMENT_RAD:
             changed.append(index)
             refits.append(_refit_under(confirm, tracklets, group, one, prior))
     return fits.updated(np.array(changed), Estimates.concatenate(refits)) if changed else fits
@@ -85,7 +85,7 @@ def _refit_under(
         offsets, worst = _disagreement(rows, fit, confirm)
         if not math.isfinite(worst + fit.chi2[0]):
             break
-        if np.linalg.norm(offsets - applied, axis=1).max() <= _AGREEMENT_RAD * ranges:
+        if np.linalg.norm(offsets - applied, axis=1).max() <= AGREEMENT_RAD * ranges:
             return fit
         moved = rows.copy()
         applied = offsets

@@ -1,16 +1,21 @@
 """A `ForceModel` as Orekit's force models, numerical or semi-analytical, for an object of one kilogram."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from orekit_iod.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, MU, SOLAR_PRESSURE
+from orekit_iod.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, ECLIPTIC_POLE, MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit.context import CONVENTIONS, GCRF, itrf, to_date
 from orekit_iod.orekit.samples import gravity_provider
 
 # isort: split
+from java.util import List
+from org.hipparchus.geometry.euclidean.threed import Vector3D
+from org.orekit.attitudes import CelestialBodyPointed
 from org.orekit.bodies import CelestialBodyFactory, OneAxisEllipsoid
+from org.orekit.forces import BoxAndSolarArraySpacecraft, FixedPanel
 from org.orekit.forces.gravity import HolmesFeatherstoneAttractionModel, Relativity, SolidTides, ThirdBodyAttraction
 from org.orekit.forces.gravity.potential import GravityFieldFactory
 from org.orekit.forces.radiation import (
@@ -32,11 +37,38 @@ ALBEDO_CELL = math.radians(15)
 SHADOW_TOLERANCE_S = 1e-3
 SHORT_PERIOD_DEGREE = 4  # of DSST's field: higher ones double its cost and vanish in its other errors
 _FROZEN_FOR_S = 30 * DAY
+_GRAZING = 1e-6  # the least cosine of incidence: a mirror that is edge on to the Sun would feel nothing
 
 
 def cannonball(amr_m2_kg: float) -> Any:
     """A square metre whose reflection coefficient is the area-to-mass ratio, so that Orekit can estimate it."""
     return IsotropicRadiationSingleCoefficient(1.0, float(amr_m2_kg))
+
+
+def mirror(push: Sequence[float]) -> Any:
+    """A flat mirror that feels this push of three components when the body is held `facing_the_sun`.
+
+    Light pushes a mirror along its normal, with twice its area times the squared cosine of the incidence. A fit may
+    pass through a push towards the Sun, which takes the opposite mirror and a negative factor.
+    """
+    strength = math.hypot(*push)
+    sign = math.copysign(1.0, push[0])
+    cosine = max(abs(push[0]) / strength, _GRAZING)
+    normal = Vector3D(-cosine, -sign * push[1] / strength, -sign * push[2] / strength)
+    body = BoxAndSolarArraySpacecraft(
+        List.of(FixedPanel(normal, strength / (2 * cosine**2), False, 0.0, 0.0, 0.0, 1.0))
+    )
+    factor = body.getRadiationParametersDrivers().get(0)
+    factor.setMinValue(-1.0)
+    factor.setValue(sign)
+    return body
+
+
+@cache
+def facing_the_sun() -> Any:
+    """The attitude with x along the light and z towards the north of the ecliptic: the axes of the push."""
+    sun = CelestialBodyFactory.getSun()
+    return CelestialBodyPointed(GCRF, sun, Vector3D(*ECLIPTIC_POLE), Vector3D.MINUS_I, Vector3D.PLUS_K)
 
 
 @cache
@@ -67,7 +99,7 @@ def gravity_models(forces: ForceModel) -> list[Any]:
 
 
 def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float) -> list[Any]:
-    """The pressure of light on a `cannonball`. The shadow's edges are looked for every `shadow_check_s`."""
+    """The pressure of light on a `cannonball` or `mirror`. The shadow's edges are sought every `shadow_check_s`."""
     sun = CelestialBodyFactory.getSun()
     models = []
     if forces.radiation_pressure:

@@ -1,6 +1,7 @@
 """Orekit's numerical and DSST propagators, one orbit at a time."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -47,11 +48,14 @@ def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) 
     return integrator
 
 
-def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float, shadow_check_s: float) -> Any:
-    propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s, amr_m2_kg))
+def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[float], shadow_check_s: float) -> Any:
+    propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)))
     models = _shared_gravity_models(forces)
-    if amr_m2_kg:
-        models = models + dynamics.radiation_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s, shadow_check_s)
+    if any(push[1:]):
+        propagator.setAttitudeProvider(dynamics.facing_the_sun())
+        models = models + dynamics.radiation_models(forces, dynamics.mirror(push), epoch_s, shadow_check_s)
+    elif push[0]:
+        models = models + dynamics.radiation_models(forces, dynamics.cannonball(push[0]), epoch_s, shadow_check_s)
     for model in models:
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0))
@@ -92,11 +96,14 @@ def propagate(
     forces: ForceModel,
     epoch_s: float,
     state: Floats,
-    amr_m2_kg: float,
+    push: Sequence[float],
     times_s: Floats,
     shadow_check_s: float,
 ) -> Floats:
-    """States (m, 6) of one orbit; NaN on a side of the epoch on which Orekit gives up."""
+    """States (m, 6) of one orbit; NaN on a side of the epoch on which Orekit gives up.
+
+    The `push` is the AMR, and for the numerical propagator perhaps the two components across the Sun line.
+    """
     times, which = np.unique(times_s, return_inverse=True)
     states = np.where((times == epoch_s)[:, None], state, np.nan)
     orbit = to_orbit(epoch_s, state)
@@ -105,9 +112,9 @@ def propagate(
             continue
         try:
             if name == "dsst":
-                propagator = _dsst(forces, orbit, epoch_s, amr_m2_kg)
+                propagator = _dsst(forces, orbit, epoch_s, push[0])
             else:
-                propagator = _numerical(forces, orbit, epoch_s, amr_m2_kg, shadow_check_s)
+                propagator = _numerical(forces, orbit, epoch_s, push, shadow_check_s)
             states[side] = _run(propagator, times[side].tolist())
         except FAILURES:
             continue

@@ -1,14 +1,16 @@
-"""Orekit's `numerical` and `dsst` propagators behind the Propagator protocol."""
+"""Orekit's `numerical` and `dsst` propagators behind the Propagator protocol, and its flight of an orbit's pieces."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from orekit_iod.constants import DAY, EARTH_RADIUS, MU
-from orekit_iod.core.arrays import Floats
+from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.kernels.layout import PIECE_PUSH, ROW_EPOCH, ROW_STATE
 from orekit_iod.kernels.perturbations import J2, sunlight
 from orekit_iod.propagation import almanac
 from orekit_iod.propagation.protocol import as_batch, difference_partials
@@ -51,6 +53,32 @@ def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_
     return _CHECK_ANGLE / motion / max(abs(amr_m2_kg), 1e-3) ** 0.25
 
 
+def _flight(
+    name: str, forces: ForceModel, epoch_s: float, state: Floats, push: Sequence[float], times_s: Floats
+) -> Floats:
+    from orekit_iod.orekit import propagators
+
+    strength = math.hypot(*push)
+    if not (math.isfinite(strength) and stays_in_orbit(state)):
+        return np.full((len(times_s), 6), np.nan)
+    span = float(np.abs(times_s - epoch_s).max())
+    check = shadow_check_interval(epoch_s, state, strength * forces.radiation_pressure, span)
+    return propagators.propagate(name, forces, epoch_s, state, push, times_s, check)
+
+
+def fly_with_orekit(forces: ForceModel, pieces: Floats, times_s: Floats, numbers: Ints) -> Floats:
+    """States (m, 6) by the numerical propagator. Each time is reached from the piece that `numbers` gives it."""
+    states = np.empty((len(times_s), 6))
+    if len(times_s):
+        almanac.check_coverage(times_s.min(), times_s.max())
+    for number in np.unique(numbers):
+        piece = pieces[number]
+        own = numbers == number
+        start = float(piece[ROW_EPOCH]), piece[ROW_STATE], piece[PIECE_PUSH].tolist()
+        states[own] = _flight("numerical", forces, *start, times_s[own])
+    return states
+
+
 class OrekitPropagator:
     """Orekit's Dormand-Prince 8(5,3) integration of the osculating (`numerical`) or mean (`dsst`) elements.
 
@@ -58,7 +86,7 @@ class OrekitPropagator:
     """
 
     def __init__(self, name: str = "numerical", forces: ForceModel | None = None) -> None:
-        from orekit_iod.orekit import propagators, samples
+        from orekit_iod.orekit import propagators, samples  # noqa: F401 (Java must be loaded before threads call)
 
         self.name = require_choice("Orekit propagator", name, OREKIT_PROPAGATORS)
         self.forces = forces = forces or ForceModel()
@@ -66,7 +94,6 @@ class OrekitPropagator:
             raise InputError("DSST has no solid tides, albedo or relativity.", "Use the numerical propagator.")
         if forces.degree >= 2:
             samples.gravity_provider(forces.degree, forces.field_order)
-        self._propagate_one = propagators.propagate
 
     def propagate(self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike) -> Floats:
         """States (n, m, 6)."""
@@ -76,10 +103,7 @@ class OrekitPropagator:
             return result
         almanac.check_coverage(min(epochs.min(), times.min()), max(epochs.max(), times.max()))
         for row, (epoch, state, amr) in enumerate(zip(epochs.tolist(), states, ratios.tolist(), strict=True)):
-            if math.isfinite(amr) and stays_in_orbit(state):
-                span = float(np.abs(times[row] - epoch).max())
-                check = shadow_check_interval(epoch, state, amr * self.forces.radiation_pressure, span)
-                result[row] = self._propagate_one(self.name, self.forces, epoch, state, amr, times[row], check)
+            result[row] = _flight(self.name, self.forces, epoch, state, [amr], times[row])
         return result
 
     def partials(
