@@ -37,7 +37,6 @@ ALBEDO_CELL = math.radians(15)
 SHADOW_TOLERANCE_S = 1e-3
 SHORT_PERIOD_DEGREE = 4  # of DSST's field: higher ones double its cost and vanish in its other errors
 _FROZEN_FOR_S = 30 * DAY
-_GRAZING = 1e-6  # the least cosine of incidence: a mirror that is edge on to the Sun would feel nothing
 
 
 def cannonball(amr_m2_kg: float) -> Any:
@@ -45,23 +44,18 @@ def cannonball(amr_m2_kg: float) -> Any:
     return IsotropicRadiationSingleCoefficient(1.0, float(amr_m2_kg))
 
 
-def mirror(push: Sequence[float]) -> Any:
-    """A flat mirror that feels this push of three components when the body is held `facing_the_sun`.
+def pushed_bodies(push: Sequence[float]) -> list[Any]:
+    """Bodies that together feel a push of three components, when they are held `facing_the_sun`.
 
-    Light pushes a mirror along its normal, with twice its area times the squared cosine of the incidence. A fit may
-    pass through a push towards the Sun, which takes the opposite mirror and a negative factor.
+    Light pushes a flat mirror along its normal, with twice its area times the squared cosine of the incidence. It
+    cannot pull one, so the mirror turns by 45° at most, and a cannonball takes back what that gives too much.
     """
-    strength = math.hypot(*push)
-    sign = math.copysign(1.0, push[0])
-    cosine = max(abs(push[0]) / strength, _GRAZING)
-    normal = Vector3D(-cosine, -sign * push[1] / strength, -sign * push[2] / strength)
-    body = BoxAndSolarArraySpacecraft(
-        List.of(FixedPanel(normal, strength / (2 * cosine**2), False, 0.0, 0.0, 0.0, 1.0))
-    )
-    factor = body.getRadiationParametersDrivers().get(0)
-    factor.setMinValue(-1.0)
-    factor.setValue(sign)
-    return body
+    amr, sideways, northward = push
+    along = max(amr, math.hypot(sideways, northward))
+    strength = math.hypot(along, sideways, northward)
+    area = strength**3 / (2 * along**2)
+    mirror = FixedPanel(Vector3D(-along, -sideways, -northward), area, False, 0.0, 0.0, 0.0, 1.0)
+    return [BoxAndSolarArraySpacecraft(List.of(mirror))] + [cannonball(amr - along)] * (amr < along)
 
 
 @cache
@@ -99,7 +93,7 @@ def gravity_models(forces: ForceModel) -> list[Any]:
 
 
 def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float) -> list[Any]:
-    """The pressure of light on a `cannonball` or `mirror`. The shadow's edges are sought every `shadow_check_s`."""
+    """The pressure of light on a body. The shadow's edges are looked for every `shadow_check_s`."""
     sun = CelestialBodyFactory.getSun()
     models = []
     if forces.radiation_pressure:

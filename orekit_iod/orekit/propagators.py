@@ -50,13 +50,12 @@ def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) 
 
 def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[float], shadow_check_s: float) -> Any:
     propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)))
-    models = _shared_gravity_models(forces)
+    bodies = [dynamics.cannonball(push[0])] if push[0] else []
     if any(push[1:]):
         propagator.setAttitudeProvider(dynamics.facing_the_sun())
-        models = models + dynamics.radiation_models(forces, dynamics.mirror(push), epoch_s, shadow_check_s)
-    elif push[0]:
-        models = models + dynamics.radiation_models(forces, dynamics.cannonball(push[0]), epoch_s, shadow_check_s)
-    for model in models:
+        bodies = dynamics.pushed_bodies(push)
+    light = [model for body in bodies for model in dynamics.radiation_models(forces, body, epoch_s, shadow_check_s)]
+    for model in _shared_gravity_models(forces) + light:
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0))
     return propagator
