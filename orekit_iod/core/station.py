@@ -15,8 +15,9 @@ class Station:
     """A site on the WGS84 ellipsoid, longitude east positive.
 
     `sigma_arcsec` is the on-sky noise of one point on each axis; `tracklet_sigma_arcsec` is a further error that all
-    points of a tracklet share. `time_bias_s` is how far the clock runs ahead of UTC, so it is subtracted from the
-    time tags. `aberration` and `refraction` say whether the observatory has `corrected` its angles for them.
+    points of a tracklet share, and `night_sigma_arcsec` one that all of a night share. `time_bias_s` is how far the
+    clock runs ahead of UTC, so it is subtracted from the time tags. `aberration` and `refraction` say whether the
+    observatory has `corrected` its angles for them.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Station:
     aberration: str = "corrected"
     refraction: str = "corrected"
     tracklet_sigma_arcsec: float = 0.0
+    night_sigma_arcsec: float = 0.0
 
     def __post_init__(self) -> None:
         limits = {
@@ -36,6 +38,7 @@ class Station:
             "alt_m": (-500, 9000),
             "sigma_arcsec": (1e-4, 36000),
             "tracklet_sigma_arcsec": (0, 36000),
+            "night_sigma_arcsec": (0, 36000),
             "time_bias_s": (-86400, 86400),
         }
         for field, (low, high) in limits.items():

@@ -84,9 +84,19 @@ class Bank:
 
 
 def solve_bank(
-    linear: Linearisation, angles: Angles, prior: Prior, models: Models, scale_m2_kg: float, *, remember: bool = True
+    linear: Linearisation,
+    angles: Angles,
+    prior: Prior,
+    models: Models,
+    scale_m2_kg: float,
+    *,
+    remember: bool = True,
+    bounded: bool = True,
 ) -> Bank | None:
-    """Filter under every model, with swings that are shares of `scale_m2_kg`. None if the numbers break down."""
+    """Filter under every model, with swings that are shares of `scale_m2_kg`. None if the numbers break down.
+
+    Unless it is `bounded`, the AMR may come out negative, which keeps the problem linear.
+    """
     mean_push = linear.pieces[:, PIECE_PUSH].mean(axis=0)
     system = _system(linear, angles, mean_push, models, scale_m2_kg)
     filtered = run_filters(system, remember)
@@ -111,7 +121,7 @@ def solve_bank(
     # A negative AMR is moved to zero, along the line of least cost. Its covariance stays.
     amr = FIRST_PUSH - FIRST_ELEMENTS
     lack = np.minimum(mean_push[0] + means[amr] + (spreads @ sigmas)[:, amr, 0], 0.0)
-    if lack.any() and prior.amr_sigma_m2_kg:
+    if bounded and lack.any() and prior.amr_sigma_m2_kg:
         sigmas -= inverses.mT @ (roots[:, amr] * (lack / np.sum(roots[:, amr] ** 2, axis=1))[:, None])[..., None]
     costs = np.sum((misfit + (design @ sigmas)[..., 0]) ** 2, axis=1) + np.sum(sigmas**2, axis=(1, 2))
     volumes = np.log(np.einsum("lii->li", factors)).sum(axis=1) + np.log(filtered.variances).sum(axis=0) / 2

@@ -1,19 +1,180 @@
-"""The errors that the points of a tracklet share."""
+"""The errors of telescopes: their noise, what a tracklet or a night shares, and their biases."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from orekit_iod.core.arrays import Floats
-from orekit_iod.kernels.measurement import SHARE, WEIGHT
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.angles import from_sky, normalised, sky_axes
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.station import Station
+from orekit_iod.kernels.measurement import DIRECTION, SHARE, TIME, WEIGHT
+from orekit_iod.tracklets.attributable import Attributable
 from orekit_iod.tracklets.points import Points, shares
-from orekit_iod.tracklets.preparation import Tracklets
+from orekit_iod.tracklets.preparation import Tracklets, observer_states
+
+# A station's biases: how far its clock runs ahead, and how far east and north on the sky its angles lie.
+BIAS_COLUMNS = ["time_bias_s", "east_bias_arcsec", "north_bias_arcsec"]
+BIAS_COUNT = len(BIAS_COLUMNS)
+CLOCK = 0
+POINTING = slice(1, 3)
+_BIAS_SIGMA_COLUMNS = [name.replace("_bias", "_bias_sigma") for name in BIAS_COLUMNS]
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """One station's random errors. `noise_factor` multiplies the stated noise of a point; the sigmas are totals."""
+
+    noise_factor: float
+    tracklet_sigma_arcsec: float
+    night_sigma_arcsec: float
+
+    @classmethod
+    def stated(cls, station: Station) -> "Scatter":
+        return cls(1.0, station.tracklet_sigma_arcsec, station.night_sigma_arcsec)
+
+
+@dataclass(frozen=True, eq=False)
+class StationErrors:
+    """What is known of the errors of the `stations`. Those that are not among the s `estimates` are as they state.
+
+    `biases` (s, 3) are in BIAS_COLUMNS, beyond any that the stations state, and have the `bias_covariance` (3s, 3s).
+    Both are zero for a kind of bias that the data do not show. `clock_differences` has, whether or not they are
+    significant, how far clocks run ahead of the `reference` station's, and the sigma of that.
+    """
+
+    stations: Mapping[str, Station]
+    estimates: Mapping[str, Scatter] = field(default_factory=dict)
+    biases: Floats = field(default_factory=lambda: np.zeros((0, BIAS_COUNT)))
+    bias_covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    reference: str = ""
+    clock_differences: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    @classmethod
+    def stated(cls, stations: Mapping[str, Station]) -> "StationErrors":
+        return cls(dict(stations))
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any] | None, stations: Mapping[str, Station]) -> "StationErrors":
+        """The inverse of `record`. The `stations` may have become more."""
+        if not record:
+            return cls.stated(stations)
+        estimates = {name: Scatter(**values) for name, values in record["estimates"]}
+        size = BIAS_COUNT * len(estimates)
+        biases = np.array(record["biases"], dtype=float).reshape(-1, BIAS_COUNT)
+        covariance = np.array(record["bias_covariance"], dtype=float).reshape(size, size)
+        return cls(dict(stations), estimates, biases, covariance, record["reference"], record["clock_differences"])
+
+    def record(self) -> dict[str, Any]:
+        """All but the stations, in the types of JSON."""
+        return {
+            "estimates": [[name, asdict(scatter)] for name, scatter in self.estimates.items()],
+            "biases": self.biases.tolist(),
+            "bias_covariance": self.bias_covariance.tolist(),
+            "reference": self.reference,
+            "clock_differences": {name: list(values) for name, values in self.clock_differences.items()},
+        }
+
+    def scatter(self, name: str) -> Scatter:
+        return self.estimates.get(name) or Scatter.stated(self.stations[name])
+
+    def biases_of(self, names: Sequence[str]) -> Floats:
+        """The biases (n, 3) of n stations."""
+        return np.vstack([self.biases, np.zeros(BIAS_COUNT)])[self._numbers_of(names)]
+
+    def bias_covariance_of(self, names: Sequence[str]) -> Floats:
+        """The covariance (3n, 3n) of the biases of n different stations."""
+        columns = (BIAS_COUNT * self._numbers_of(names)[:, None] + np.arange(BIAS_COUNT)).ravel()
+        return np.pad(self.bias_covariance, (0, BIAS_COUNT))[np.ix_(columns, columns)]
+
+    def corrections(self, name: str) -> list[str]:
+        """In which ways a station is taken to differ from what it states."""
+        found = self.scatter(name)
+        stated = Scatter.stated(self.stations[name])
+        biases = self.biases_of([name])[0]
+        differs = {
+            "noise": found.noise_factor != stated.noise_factor,
+            "tracklet": found.tracklet_sigma_arcsec != stated.tracklet_sigma_arcsec,
+            "night": found.night_sigma_arcsec != stated.night_sigma_arcsec,
+            "clock": biases[CLOCK] != 0,
+            "pointing": biases[POINTING].any(),
+        }
+        return [kind for kind in differs if differs[kind]]
+
+    def table(self) -> pd.DataFrame:
+        """The content of `station_errors.csv`."""
+        names = list(self.estimates or self.stations)
+        sigmas = np.sqrt(np.diag(self.bias_covariance_of(names))).reshape(-1, BIAS_COUNT)
+        clocks = np.reshape([self.clock_differences.get(name, (np.nan, np.nan)) for name in names], (-1, 2))
+        scatters = [asdict(self.scatter(name)) for name in names]
+        columns = {
+            "station": pd.Series(names, dtype=str),
+            "applied": pd.Series([" ".join(self.corrections(name)) for name in names], dtype=str),
+            **{key: np.array([row[key] for row in scatters], dtype=float) for key in Scatter.__annotations__},
+            **dict(zip(BIAS_COLUMNS, self.biases_of(names).T, strict=True)),
+            **dict(zip(_BIAS_SIGMA_COLUMNS, sigmas.T, strict=True)),
+            "reference_station": self.reference,
+            "clock_difference_s": clocks[:, 0],
+            "clock_difference_sigma_s": clocks[:, 1],
+        }
+        return pd.DataFrame(columns).round(5)
+
+    def applied(self, tracklets: Tracklets) -> Tracklets:
+        """Tracklets as `prepare_tracklets` gave them, with these errors for their own and the biases taken out."""
+        names = tracklets.table["station"].tolist()
+        if not any(self.corrections(name) for name in set(names)):
+            return tracklets
+        sites = [self.stations[name] for name in names]
+        scatters = [self.scatter(name) for name in names]
+        shared = np.array([scatter.tracklet_sigma_arcsec for scatter in scatters]) * ARCSEC
+        clocks = self.biases_of(names)[:, CLOCK]
+        offsets = self.biases_of(names)[:, POINTING] * ARCSEC
+        # A tracklet that was found to be noisier than its station keeps its own noise.
+        own = tracklets.table["noise_factor"].to_numpy(float)
+        factors = np.array([scatter.noise_factor for scatter in scatters])
+        factors = np.where(own > 1, np.maximum(factors / own, 1), factors)
+
+        def corrected(points: Points) -> Points:
+            owners = points.owners
+            times = points.rows[:, TIME] - clocks[owners]
+            weights = points.rows[:, WEIGHT] / factors[owners]
+            directions = shifted_back(points.rows[:, DIRECTION : DIRECTION + 3], offsets[owners])
+            line = times, observer_states(sites, owners, times)[:, :3], directions, *sky_axes(directions)
+            return Points(np.column_stack([*line, weights, shares(owners, weights, shared)]), points.starts)
+
+        old = tracklets.attributables
+        angles = np.diag([1.0, 1.0, 0.0, 0.0])
+        of_points = old.covariance - np.multiply.outer(tracklets.raw.shared_variances, angles)
+        covariance = of_points * factors[:, None, None] ** 2 + np.multiply.outer(shared**2, angles)
+        epochs = old.epoch_s - clocks
+        directions = shifted_back(old.direction, offsets)
+        observers = observer_states(sites, np.arange(len(sites)), epochs)
+        attributables = Attributable(epochs, directions, from_sky(directions, old.sky_rates), observers, covariance)
+        table = tracklets.table.assign(**{key: tracklets.table[key] - clocks for key in ("first_s", "last_s")})
+        return Tracklets(
+            table, attributables, corrected(tracklets.raw), corrected(tracklets.normal), tracklets.set_aside
+        )
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.estimates)}
+
+    def _numbers_of(self, names: Sequence[str]) -> Ints:
+        return np.array([self._numbers.get(name, len(self.estimates)) for name in names], dtype=int)
+
+
+def shifted_back(directions: Floats, offsets_rad: Floats) -> Floats:
+    """Unit vectors (n, 3) without their offsets (n, 2) to the east and north."""
+    return normalised(directions - from_sky(directions, offsets_rad))
 
 
 def point_sigmas(tracklets: Tracklets) -> Floats:
     """The typical noise of one point of each tracklet, in radians."""
-    raw = tracklets.raw
-    return np.sqrt(raw.counts / np.add.reduceat(raw.rows[:, WEIGHT] ** 2, raw.starts[:-1]))
+    return np.sqrt(tracklets.raw.counts / tracklets.raw.information)
 
 
 def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
@@ -22,10 +183,7 @@ def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
 
     def widened(points: Points) -> Points:
         rows = points.rows.copy()
-        information = np.add.reduceat(rows[:, WEIGHT] ** 2, points.starts[:-1])
-        stated = ((1 - np.add.reduceat(rows[:, SHARE], points.starts[:-1])) ** -2 - 1) / information
-        owners = np.arange(len(variances)).repeat(points.counts)
-        rows[:, SHARE] = shares(owners, rows[:, WEIGHT], np.sqrt(stated + variances))
+        rows[:, SHARE] = shares(points.owners, rows[:, WEIGHT], np.sqrt(points.shared_variances + variances))
         return Points(rows, points.starts)
 
     return replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal)) if shared else tracklets

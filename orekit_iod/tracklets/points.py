@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.kernels.measurement import SHARE, WEIGHT
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,21 @@ class Points:
     @property
     def counts(self) -> Ints:
         return np.diff(self.starts)
+
+    @property
+    def owners(self) -> Ints:
+        """The number of each point's tracklet."""
+        return np.arange(len(self.starts) - 1).repeat(self.counts)
+
+    @property
+    def information(self) -> Floats:
+        """For each tracklet, the inverse variance of its mean, were the errors of its points independent."""
+        return np.add.reduceat(self.rows[:, WEIGHT] ** 2, self.starts[:-1])
+
+    @property
+    def shared_variances(self) -> Floats:
+        """Of the error that each tracklet's points share: the inverse of `shares`."""
+        return ((1 - np.add.reduceat(self.rows[:, SHARE], self.starts[:-1])) ** -2 - 1) / self.information
 
 
 def shares(owners: Ints, weights: Floats, shared_rad: Floats) -> Floats:

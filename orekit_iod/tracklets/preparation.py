@@ -91,7 +91,7 @@ def prepare_tracklets(observations: Observations) -> Tracklets:
     shared = np.array([site.tracklet_sigma_arcsec for site in sites]) * ARCSEC
     moments = moments[order]
     moments[:, 0, 0] += shared**2
-    observer = _observer_states(sites, np.arange(len(order)), epoch[order])
+    observer = observer_states(sites, np.arange(len(order)), epoch[order])
     attributables = Attributable(epoch[order], direction[order], rate[order], observer, np.kron(moments, np.eye(2)))
     numbers = np.full(size, -1)
     numbers[order] = np.arange(len(order))
@@ -126,7 +126,8 @@ def _reasons(counts: Ints, timed: np.ndarray, noise: Floats, sigmas: Floats) -> 
     return reasons
 
 
-def _observer_states(sites: Sequence[Station], owners: Ints, times: Floats) -> Floats:
+def observer_states(sites: Sequence[Station], owners: Ints, times: Floats) -> Floats:
+    """The state at each time of the site whose number `owners` gives."""
     states = np.empty((len(times), 6))
     codes, distinct = pd.factorize(np.array([site.name for site in sites], dtype=object))
     for code in range(len(distinct)):
@@ -150,7 +151,7 @@ def _points(parts: list[tuple[Ints, Batch]], numbers: Ints, sites: Sequence[Stat
     times = flat[:, 1]
     weights = flat[:, 2]
     directions = flat[:, 3:]
-    observer = _observer_states(sites, owners, times)[:, :3]
+    observer = observer_states(sites, owners, times)[:, :3]
     rows = np.column_stack(
         [times, observer, directions, *sky_axes(directions), weights, shares(owners, weights, shared)]
     )

@@ -37,12 +37,13 @@ LAYOUT = Layout(
         "alt_m": Column("alt altitude height elevation elev h", _LENGTHS, numeric=True),
         "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True),
         "tracklet_sigma_arcsec": Column("trackletsigma", ARCSEC_UNITS, numeric=True),
+        "night_sigma_arcsec": Column("nightsigma", ARCSEC_UNITS, numeric=True),
         "time_bias_s": Column("timebias clockbias", {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}, numeric=True),
         "aberration": Column("aberration"),
         "refraction": Column("refraction"),
     },
     "A station list has the columns station,lat_deg,lon_deg,alt_m and optionally "
-    "sigma_arcsec,tracklet_sigma_arcsec,time_bias_s,aberration,refraction.",
+    "sigma_arcsec,tracklet_sigma_arcsec,night_sigma_arcsec,time_bias_s,aberration,refraction.",
 )
 _REQUIRED = {"name": "station", "lat_deg": "lat_deg", "lon_deg": "lon_deg", "alt_m": "alt_m"}
 _SITE = re.compile(r"(\w{4}) +[^\s\d]\S{0,3} +([+-]?\d+\.\d+) +([+-]?\d+\.\d+) +([+-]?\d+\.?\d*)(?: .*)?", re.ASCII)

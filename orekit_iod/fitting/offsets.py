@@ -1,0 +1,78 @@
+"""What an object's angles say of the offsets of its tracklets, once its orbit and its wandering are integrated out.
+
+Every error of a station but the noise of its points is an offset of whole tracklets. So one run of the filters, with
+a column for each offset, leaves a small Gaussian problem in which any such errors can be tried. Units are arcseconds.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.fitting.angles import Angles, Systematics
+from orekit_iod.fitting.bank import Linearisation, solve_bank
+from orekit_iod.fitting.models import COARSE
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.smoother import amr_scale
+from orekit_iod.kernels.layout import CHANGES, ROW_AMR, SIZE
+from orekit_iod.tracklets.points import Points
+
+
+class Judged(NamedTuple):
+    """An object under trial errors. Its arrays are means over the models of the push, by their probabilities."""
+
+    log_evidence: float
+    chi2: float
+    pull: Floats  # (2t,): the gradient of the log evidence by the offsets' means
+    pull_squares: Floats  # (2t, 2t)
+    precision: Floats  # (2t, 2t): what the angles know of those means
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """For each model, the figures of `Judged` when the 2t offsets have a mean of zero and these `variances`."""
+
+    variances: Floats
+    log_weights: Floats
+    costs: Floats
+    pulls: Floats
+    precisions: Floats
+    freedom: int
+
+    @classmethod
+    def of(cls, points: Points, pieces: Floats, prior: Prior, forces: ForceModel) -> "Offsets | None":
+        """None if the pieces are no orbit."""
+        count = len(points.counts)
+        variances = (1 / points.information / ARCSEC**2).repeat(2)  # of a tracklet's mean, which keeps numbers near one
+        shifts = ARCSEC * np.eye(2 * count).reshape(count, 2, -1)[points.owners]
+        angles = Angles(points, Systematics(shifts, np.diag(np.sqrt(variances)), shifts[:, 0, :0], np.empty(0)))
+        linear = Linearisation.about(pieces, angles, forces)
+        scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces)
+        bank = linear and solve_bank(linear, angles, prior, COARSE, scale, remember=False, bounded=False)
+        if not bank:
+            return None
+        roots = bank.roots[:, CHANGES:] / variances[:, None]
+        pulls = bank.solutions[:, CHANGES:] / variances
+        precisions = np.diag(1 / variances) - roots @ roots.mT
+        freedom = max(2 * len(points.rows) - SIZE, 1)
+        return cls(variances, bank.log_evidence + bank.log_priors, bank.costs, pulls, precisions, freedom)
+
+    def judged(self, means: Floats, covariance: Floats) -> Judged:
+        """With offsets of these means (2t,) and this covariance."""
+        added = covariance - np.diag(self.variances)
+        pulls = self.pulls - self.precisions @ means
+        widening = np.eye(len(means)) + self.precisions @ added
+        solved = np.linalg.solve(widening, np.dstack([self.precisions, pulls]))
+        left = solved[..., -1]
+        changes = -(self.pulls + pulls) @ means - np.sum(pulls * (left @ added), axis=1)
+        log_weights = self.log_weights - (changes + np.linalg.slogdet(widening)[1]) / 2
+        log_evidence = float(logsumexp(log_weights))
+        weights = np.exp(log_weights - log_evidence)
+        precision = np.tensordot(weights, solved[..., :-1], 1)
+        return Judged(
+            log_evidence, weights @ (self.costs + changes), weights @ left, left.T * weights @ left, precision
+        )
