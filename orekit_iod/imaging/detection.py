@@ -29,7 +29,7 @@ from orekit_iod.imaging.priors import GaussianPrior, shape_of
 from orekit_iod.imaging.result import Detection
 from orekit_iod.imaging.search import TESTS, Candidate, Outcome, prepare_field, search, without_stars
 from orekit_iod.imaging.stars import looks_like_stars
-from orekit_iod.imaging.target import Target, check_range, choose_station, choose_target
+from orekit_iod.imaging.target import Target, at_the_frame, check_range, choose_station, choose_target
 from orekit_iod.imaging.view import MIDDLE, NODES, FrameGeometry, Tracking
 from orekit_iod.kernels.layout import AMR, STATE, orbit_rows
 from orekit_iod.propagation import almanac, make_propagator
@@ -98,6 +98,7 @@ def detect(
             "The frame looks %.0f° below the horizon. Check its time and station.", -np.degrees(np.arcsin(sine))
         )
     dynamics = make_propagator(propagator, forces or target.forces)
+    target = at_the_frame(target, view.middle_s, dynamics.forces)
     field = prepare_field(frame.pixels, fwhm_px, frame.fwhm_px)
     sampler = Sampler(target.prior, view, dynamics, np.random.default_rng(seed))
     cloud = sampler.draw(particles)

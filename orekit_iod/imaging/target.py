@@ -18,6 +18,7 @@ from orekit_iod.fitting.priors import Prior
 from orekit_iod.formats.observations.screening import find_station, unknown_station
 from orekit_iod.formats.text.files import FilePath, quoted
 from orekit_iod.imaging.priors import AdmissiblePrior, GaussianPrior, OrbitPrior
+from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.orbits import read_orbits
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
@@ -52,6 +53,17 @@ def choose_target(
     amr = Prior.for_amr(Region(), amr_m2_kg).amr_m2_kg
     label = str(prepared.table["object"].iat[0])
     return Target(AdmissiblePrior(prepared.attributables[0], region, amr), name, label, tracklet)
+
+
+def at_the_frame(target: Target, time_s: float, forces: ForceModel) -> Target:
+    """Particles are cannonballs, so an orbit whose push may wander is first carried to the time of the frame."""
+    if not (isinstance(target.prior, GaussianPrior) and target.prior.orbit.wander):
+        return target
+    orbit = Trajectory.fitted(target.prior.orbit, forces, "auto").cannonball_at(time_s)
+    if not np.isfinite(orbit.state_si).all():
+        cause = f"the orbit of {quoted(target.name)} meets the Earth on the way to the frame's time."
+        raise InputError(cause, "Check that time, or give a newer --prior.")
+    return replace(target, prior=replace(target.prior, orbit=orbit))
 
 
 def _one_of(names: Sequence[str], name: str | None, kind: str) -> str:

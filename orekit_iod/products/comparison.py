@@ -86,7 +86,7 @@ def compare(
     stop_utc: str | None = None,
     step_s: float = 900.0,
 ) -> Comparison:
-    """Radial, along-track and cross-track errors of the orbits of a result folder, a fit, or a mapping by name.
+    """Radial, along-track and cross-track errors of the orbits of a result or its folder, or a mapping by name.
 
     An orbit is compared with the reference of its name, or else with the nearest within 300 km. By default the times
     are those within three days of its epoch that the reference covers; a start or stop outside it is refused.

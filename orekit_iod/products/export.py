@@ -17,12 +17,14 @@ from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.orbit import Orbit, keplerian_elements
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.core.words import listing
 from orekit_iod.formats.orbits.odm_writer import oem_text, one_line, opm_text
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
 from orekit_iod.formats.text.files import FilePath, TextFile
+from orekit_iod.kernels.layout import POSITION
 from orekit_iod.products.sources import as_list, chosen
-from orekit_iod.propagation import almanac
+from orekit_iod.propagation import PROPAGATORS, almanac
 from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import write_results
@@ -39,6 +41,12 @@ _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _ROUND_STEPS_S = (900.0, 600.0, 300.0, 120.0, 60.0, 30.0)
 _STEP_ANGLE = math.radians(4)  # the most that an object may turn in a step, for interpolation to follow it well
 _LEAST_LAST_STEP = 0.1  # of a step: two states closer together would make a reader's interpolation ill-conditioned
+_TUMBLING = ["The object tumbles: the push of sunlight on it varies in size and direction."]
+_CANNONBALL_WARNING = [
+    "SOLAR_RAD_AREA is the push along the Sun line at the epoch. Propagating it as a cannonball leaves out",
+    "the push across that line and all later change, and gives too small a covariance. The user-defined",
+    "parameters say by how much. Prefer the OEM, whose states and covariances include both.",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +104,12 @@ def export_orbits(
     if not saved.orbits:
         raise InputError("this run found no orbit, so there is none to export.", "Name another folder.", folder)
     trajectories = chosen("orbit", saved.trajectories(), objects)
-    if propagator != "auto":
+    if require_choice("propagator", propagator, ("auto", *PROPAGATORS)) != "auto":
         trajectories = {name: replace(item, propagator=propagator) for name, item in trajectories.items()}
     orbits = {name: item.orbit for name, item in trajectories.items()}
+    if propagator == "dsst" and (tumbling := [name for name, orbit in orbits.items() if orbit.tumbling]):
+        cause = f"DSST moves only objects of constant AMR, not the tumbling {listing(tumbling)}."
+        raise InputError(cause, "Give --propagator numerical or auto, or choose other orbits with --object.")
     spans = {name: _span(orbit, start_utc, stop_utc) for name, orbit in orbits.items()}
     steps = {name: step_s or _step(orbit) for name, orbit in orbits.items()}
     if "oem" in kinds and sum((last - first) / steps[name] for name, (first, last) in spans.items()) > MAX_STATES:
@@ -109,7 +120,6 @@ def export_orbits(
         almanac.check_coverage(min(span[0] for span in spans.values()), max(span[1] for span in spans.values()))
     numbers = {name: index for index, name in enumerate(saved.orbits)}
     stems = _file_stems(saved.orbits)
-    comments = _comments(asdict(saved.forces))
     files: dict[str, str] = {}
     tles = []
 
@@ -117,9 +127,10 @@ def export_orbits(
         trajectory = trajectories[name]
         first, last = spans[name]
         row = dict[str, Any](object=name)
+        comments = _comments(trajectory)
         if "opm" in kinds:
             row["opm"] = f"{stems[name]}.opm"
-            files[row["opm"]] = opm_text(name, trajectory.orbit, comments)
+            files[row["opm"]] = _opm(name, trajectory, comments)
         if only_epochs:
             return row
         row["start_utc"], row["stop_utc"] = format_utc([first, last])
@@ -149,7 +160,7 @@ def export_orbits(
         "stop_utc": stop_utc,
         "step_s": step_s,
         "covariance_every": covariance_every,
-        "propagator": next(iter(trajectories.values())).propagator,
+        "propagator": ", ".join(dict.fromkeys(item.propagator for item in trajectories.values())),
         "forces": asdict(saved.forces),
     }
     inputs = {str(saved.path): hashlib.sha256(saved.path.read_bytes()).hexdigest()}
@@ -186,6 +197,29 @@ def _states(trajectory: Trajectory, times: Floats) -> Floats:
     if not np.isfinite(states).all():
         raise _LostError("the orbit meets the Earth or escapes within the span")
     return states
+
+
+def _opm(name: str, trajectory: Trajectory, comments: list[str]) -> str:
+    """An OPM's reader flies a cannonball, so that of a tumbling object says what this leaves out."""
+    orbit = trajectory.orbit
+    if not (orbit.wander and orbit.tumbling):
+        return opm_text(name, orbit, comments)
+    ball = replace(trajectory.cannonball_at(orbit.epoch_s), state_si=orbit.state_si)
+    push, sigmas = trajectory.push_at(orbit.epoch_s)
+    later = np.array([orbit.epoch_s + DAY])
+    miss = Trajectory(ball, trajectory.forces).states(later) - trajectory.states(later)
+    parameters = {
+        "SIDEWAYS_M2_KG": push[1],
+        "SIDEWAYS_SIGMA_M2_KG": sigmas[1],
+        "NORTHWARD_M2_KG": push[2],
+        "NORTHWARD_SIGMA_M2_KG": sigmas[2],
+        "MEAN_AMR_M2_KG": orbit.amr_m2_kg,
+        "AMR_SWING_M2_KG": orbit.wander.swing_m2_kg,
+        "MEMORY_DAYS": orbit.wander.memory_days,
+        "CANNONBALL_MISS_1_DAY_KM": np.linalg.norm(miss[0, POSITION]) / 1e3,
+        "POSITION_SIGMA_1_DAY_KM": np.sqrt(np.trace(trajectory.covariances(later)[0, POSITION, POSITION])) / 1e3,
+    }
+    return opm_text(name, ball, comments + _CANNONBALL_WARNING, parameters)
 
 
 def _covariances(trajectory: Trajectory, times: Floats, every: int) -> dict[int, Floats]:
@@ -226,8 +260,11 @@ def _file_stems(names: Iterable[str]) -> dict[str, str]:
     return stems
 
 
-def _comments(forces: dict[str, Any]) -> list[str]:
+def _comments(trajectory: Trajectory) -> list[str]:
+    forces = asdict(trajectory.forces)
     degree = forces["degree"]
     order = forces["degree"] if forces["order"] is None else forces["order"]
     others = [name.replace("_", " ") for name, value in forces.items() if value is True]
-    return [f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."]
+    return [
+        f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."
+    ] + _TUMBLING * trajectory.orbit.tumbling

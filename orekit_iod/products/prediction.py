@@ -73,7 +73,7 @@ def predict(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Prediction:
-    """Directions, rates, uncertainty and illumination of the orbits of a result folder, a fit, or a mapping by name.
+    """Directions, rates, uncertainty and illumination of the orbits of a result or its folder, or a mapping by name.
 
     The times run from `start_utc` to `stop_utc` in steps, or are `times_utc`. `objects` and `station` choose among
     those given. A row is `visible` above `min_elevation_deg`, sunlit, with the Sun 12° or more below the horizon.

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,9 +21,6 @@ from orekit_iod.formats.text.files import quoted
 from orekit_iod.propagation.interpolation import EphemerisTable
 from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.propagation.trajectories import Trajectory
-
-if TYPE_CHECKING:
-    pass
 
 log = logging.getLogger(__name__)
 OLD_TLE_DAYS = 7  # satellites that keep station burn every week or few, which no earlier TLE knows of

@@ -62,7 +62,7 @@ def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, st
 
 
 def as_references(source: Paths | Orbits) -> References:
-    """Orbits to check against: those of files or folders, of a fit, or of a mapping by name."""
+    """Orbits to check against: those of files or folders, of a fit or catalogue, or of a mapping by name."""
     if not isinstance(source, str | PathLike | Sequence):
         return References(_results(as_trajectories(source)[0], ""), {})
     references = read_references(source)

@@ -69,12 +69,16 @@ def resampled(forces: ForceModel, pieces: Floats, times_s: Floats) -> Floats:
 
 def forecast(forces: ForceModel, wander: Wander, first_s: float, last_s: float) -> Wander:
     """With further pieces, as expected and as uncertain as the process makes them, to hold these two times."""
-    times = wander.times_s
-    before = _continued(forces, wander, 0, knots(first_s, times[0] - PIECE_S)[::-1])
-    after = _continued(forces, wander, -1, knots(times[-1] + PIECE_S, last_s))
+    before, after = (_continued(forces, wander, *side) for side in _sides(wander, first_s, last_s))
     own = wander.pieces, wander.process, wander.covariances
     pieces, process, covariances = (np.concatenate([b[::-1], o, a]) for b, o, a in zip(before, own, after, strict=True))
     return replace(wander, pieces=pieces, process=process, covariances=covariances)
+
+
+def expected_pieces(forces: ForceModel, wander: Wander, first_s: float, last_s: float) -> Floats:
+    """The pieces of `forecast` alone, which spares the cost of their covariances."""
+    before, after = (_coasted(forces, wander, *side)[0] for side in _sides(wander, first_s, last_s))
+    return np.concatenate([before[::-1], wander.pieces, after])
 
 
 def state_covariances(forces: ForceModel, wander: Wander, times_s: Floats) -> Floats:
@@ -96,16 +100,32 @@ def rough_element_covariances(wander: Wander, times_s: Floats) -> Floats:
     return (1 - share) * sides[0] + share * sides[1]
 
 
-def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) -> tuple[Floats, Floats, Floats]:
-    """The pieces, process and covariances at times that lead away from one end."""
-    count = len(times_s)
-    if not count:
-        return wander.pieces[:0], wander.process[:0], wander.covariances[:0]
+def _sides(wander: Wander, first_s: float, last_s: float) -> list[tuple[int, Floats]]:
+    """Each end of an orbit, and the epochs of the pieces that lead away from it."""
+    times = wander.times_s
+    return [(0, knots(first_s, times[0] - PIECE_S)[::-1]), (-1, knots(times[-1] + PIECE_S, last_s))]
+
+
+def _coasted(forces: ForceModel, wander: Wander, end: int, times_s: Floats) -> tuple[Floats, Floats]:
+    """The pieces and process that are expected at times that lead away from one end."""
+    if not len(times_s):
+        return wander.pieces[:0], wander.process[:0]
     start = wander.pieces[end]
     *derivatives, mean = wander.process[end].reshape(-1, 3)
     elapsed = (times_s - start[ROW_EPOCH]) / DAY
     moving = matern(elapsed, wander.memory_days)[0] @ [start[PIECE_PUSH] - mean, *derivatives]
     pieces = coast(_dynamics(forces, start[None], times_s), start, np.ascontiguousarray(times_s), mean + moving[:, 0])
+    return pieces, np.hstack([moving[:, 1:].reshape(len(pieces), -1), np.tile(mean, (len(pieces), 1))])
+
+
+def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) -> tuple[Floats, Floats, Floats]:
+    """The pieces, process and covariances at times that lead away from one end."""
+    pieces, process = _coasted(forces, wander, end, times_s)
+    if not (count := len(pieces)):
+        return pieces, process, wander.covariances[:0]
+    start = wander.pieces[end]
+    mean = process[0, -3:]
+    elapsed = (times_s - start[ROW_EPOCH]) / DAY
 
     # Forwards, a piece is flown with its push and the process moves on after it. Backwards, the order is the reverse.
     ahead = elapsed[0] > 0
@@ -125,7 +145,7 @@ def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) ->
     covariance = wander.covariances[end]
     for k in range(count):
         covariance = covariances[k] = transitions[k] @ covariance @ transitions[k].T + noises[k]
-    return pieces, np.hstack([moving[:, 1:].reshape(count, -1), np.tile(mean, (count, 1))]), covariances
+    return pieces, process, covariances
 
 
 def _process_steps(days: Floats, wander: Wander) -> tuple[Floats, Floats]:

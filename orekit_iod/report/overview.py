@@ -14,6 +14,7 @@ from orekit_iod.fitting.verdict import poor_amr
 
 ORBIT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "amr_m2_kg", "amr_sigma_m2_kg", "rms_arcsec", "position_sigma_km"]
 _LEAST_AMR = 1e-3
+_LIGHTEST_AMR = 150.0  # of the fragments that are known
 _LEAST_E = 1e-5
 
 
@@ -66,7 +67,12 @@ def shapes(orbits: pd.DataFrame) -> Figure:
     size = _size(len(orbits))
     axes.scatter(amr[vague], e[vague], s=size, facecolors="none", edgecolors=colours[vague], linewidths=0.6, alpha=0.6)
     axes.scatter(amr[~vague], e[~vague], s=size, c=colours[~vague], linewidths=0)
-    axes.set(xscale="log", yscale="log", xlim=(0.7 * _LEAST_AMR, 100), ylim=(0.7 * _LEAST_E, 1))
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlim=(0.7 * _LEAST_AMR, 1.5 * max(amr.max(), _LIGHTEST_AMR)),
+        ylim=(0.7 * _LEAST_E, 1),
+    )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FormatStrFormatter("%g"))
     axes.minorticks_off()

@@ -37,9 +37,14 @@ def render_page(
     tables: Sequence[PageTable],
     settings: Mapping[str, Any],
     notes: Sequence[str] = (),
+    pushes: Sequence[Mapping[str, Any]] = (),
 ) -> str:
-    """The page. `figures` go by caption, as figures or PNG files. Tables with no rows are left out."""
+    """The page. `figures` go by caption, as figures or PNG files. Tables with no rows are left out.
+
+    `pushes` come from `report.pushes.push_series`, and the page draws them itself.
+    """
     environment = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("page.html").render(
         title=title,
         summary=summary,
@@ -47,6 +52,7 @@ def render_page(
         tables=[(table, _cells(table.rows.head(MOST_ROWS))) for table in tables if len(table.rows)],
         settings=json.dumps(settings, indent=2, default=str, ensure_ascii=False),
         notes=notes,
+        pushes=pushes,
         version=__version__,
     )
 

@@ -10,10 +10,11 @@ from scipy.sparse.csgraph import connected_components
 from orekit_iod.core.observations import Observations
 from orekit_iod.report.overview import ORBIT_COLUMNS, overview_figures
 from orekit_iod.report.page import PageTable, render_page
+from orekit_iod.report.pushes import push_series
 
 Record = Mapping[str, Any]
 _PAIR = ["first", "second", "revolutions", "mahalanobis", "log_likelihood", *ORBIT_COLUMNS, "poorly_determined"]
-_OBJECT = ["object", "norad", "name", "match", "tracklets", *ORBIT_COLUMNS, "flags", "reason"]
+_OBJECT = ["object", "norad", "name", "match", "tracklets", "behaviour", *ORBIT_COLUMNS, "flags", "reason"]
 _POINT = ["object", "tracklet", "time_utc", "dra_cosdec_arcsec", "ddec_arcsec", "file", "line"]
 _RESIDUALS = "Residuals on the sky, against time and against each other."
 
@@ -34,28 +35,32 @@ def pairs_page(
     return render_page("Tracklet correlation", summary, figures, tables, settings, observations.notes)
 
 
-def catalog_page(summary: str, observations: Observations, tables: Mapping[str, pd.DataFrame], settings: Record) -> str:
+def catalog_page(summary: str, observations: Observations, tables: Mapping[str, Any], settings: Record) -> str:
     objects = tables["objects"]
     members = tables["members"]
     owners = pd.Series(pd.Index(objects["object"]).get_indexer(members["object"]), index=members["tracklet"])
     figures = overview_figures(observations.table, owners, objects.assign(owner=range(len(objects))), "object")
     shown = [
         PageTable("Objects", _columns(objects, _OBJECT), "objects.csv"),
+        _station_errors(tables.get("station_errors")),
         PageTable("Tracklets not linked", tables["unlinked"], "unlinked.csv"),
         PageTable("Tracklets set aside", tables["set_aside"], "set_aside.csv"),
         PageTable("Names taken out of use", tables["retired"], "retired.csv"),
     ]
-    return render_page("Catalogue", summary, figures, shown, settings, observations.notes)
+    pushes = push_series(tables["forces"], tables["residuals"])
+    return render_page("Catalogue", summary, figures, shown, settings, observations.notes, pushes)
 
 
 def fit_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
     tables = [
         PageTable("Objects", _columns(files["objects.csv"], _OBJECT), "objects.csv"),
         PageTable("Biases", files.get("biases.csv", pd.DataFrame()), "biases.csv"),
+        _station_errors(files.get("station_errors.csv")),
         PageTable("Points set aside as outliers", _columns(files["outliers.csv"], _POINT), "outliers.csv"),
     ]
     figures = {_RESIDUALS: files["residuals.png"]} if "residuals.png" in files else {}
-    return render_page("Orbit fit", summary, figures, tables, record["settings"], record.get("notes", ()))
+    pushes = push_series(files["forces.csv"], files["residuals.csv"])
+    return render_page("Orbit fit", summary, figures, tables, record["settings"], record.get("notes", ()), pushes)
 
 
 def validation_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
@@ -83,6 +88,10 @@ def study_page(summary: str, files: Mapping[str, Any], settings: Record) -> str:
         PageTable("Misses", files["misses.csv"], "misses.csv"),
     ]
     return render_page("Comparison study", summary, figures, tables, settings)
+
+
+def _station_errors(table: pd.DataFrame | None) -> PageTable:
+    return PageTable("Errors of the stations", pd.DataFrame() if table is None else table, "station_errors.csv")
 
 
 def _columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from orekit_iod.core.time import parse_utc
 from orekit_iod.core.wander import Wander
 from orekit_iod.formats.observations.stations import read_stations, stations_csv
 from orekit_iod.formats.text.output import Content
+from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE, locked, read_results, write_results
 from orekit_iod.results.wander import forces_table, read_wanders, wander_files, with_wanders
 
@@ -66,6 +67,10 @@ class Catalog:
     def orbits(self) -> dict[str, Orbit]:
         return with_wanders({row["object"]: orbit_in_row(row) for _, row in self.objects.iterrows()}, self.wanders)
 
+    def trajectories(self) -> dict[str, Trajectory]:
+        dynamics = ForceModel(**self.settings["forces"]), self.settings["propagator"]
+        return {name: Trajectory.fitted(orbit, *dynamics) for name, orbit in self.orbits.items()}
+
     def summary(self) -> str:
         objects = self.objects
         figures = self.figures
@@ -99,7 +104,8 @@ class Catalog:
         files["observations.csv"] = self.observations.to_frame().assign(**{STORED_TIME: self.observations.table.time_s})
         files["stations.csv"] = stations_csv(self.observations.stations)
         files |= wander_files(self.wanders)
-        files["report.html"] = catalog_page(self.summary(), self.observations, vars(self), self.settings)
+        tables = {name.removesuffix(".csv"): content for name, content in files.items()}
+        files["report.html"] = catalog_page(self.summary(), self.observations, tables, self.settings)
         record = {
             "catalog_version": CATALOG_VERSION,
             "points": len(self.observations.table),

@@ -1,6 +1,7 @@
 """Writing an orbit as a CCSDS orbit parameter message (OPM) or ephemeris message (OEM), 502.0-B-2, in KVN."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -17,7 +18,8 @@ _LAGRANGE_DEGREE = 7  # what the OEM advises its reader to use
 _LOWER = np.tril_indices(6)
 
 
-def opm_text(name: str, orbit: Orbit, comments: list[str]) -> str:
+def opm_text(name: str, orbit: Orbit, comments: list[str], parameters: Mapping[str, float] | None = None) -> str:
+    """Those of the `parameters` that are finite are written as user-defined ones, by keyword."""
     lines = [*header("OPM", "2.0", comments), "", *_metadata(name), "", f"EPOCH = {orbit.epoch_utc}"]
     for axis, value in zip(_AXES, orbit.state_si / 1e3, strict=True):
         lines.append(f"{axis} = {value:.13f} [km/s]" if "DOT" in axis else f"{axis} = {value:.9f} [km]")
@@ -34,6 +36,7 @@ def opm_text(name: str, orbit: Orbit, comments: list[str]) -> str:
             unit = ("km**2", "km**2/s", "km**2/s**2")[int(row > 2) + int(column > 2)]
             lines.append(f"C{_AXES[row]}_{_AXES[column]} = {orbit.covariance_si[row, column] / 1e6:.15e} [{unit}]")
         lines += ["", f"USER_DEFINED_AMR_SIGMA_M2_KG = {math.sqrt(abs(orbit.covariance_si[AMR, AMR])):.6e}"]
+    lines += [f"USER_DEFINED_{key} = {value:.6e}" for key, value in (parameters or {}).items() if math.isfinite(value)]
     return "\n".join(lines) + "\n"
 
 
