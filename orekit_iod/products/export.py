@@ -41,7 +41,7 @@ _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _ROUND_STEPS_S = (900.0, 600.0, 300.0, 120.0, 60.0, 30.0)
 _STEP_ANGLE = math.radians(4)  # the most that an object may turn in a step, for interpolation to follow it well
 _LEAST_LAST_STEP = 0.1  # of a step: two states closer together would make a reader's interpolation ill-conditioned
-_TUMBLING = ["The object tumbles: the push of sunlight on it varies in size and direction."]
+_TUMBLING = "The object tumbles: the push of sunlight on it varies in size and direction."
 _CANNONBALL_WARNING = [
     "SOLAR_RAD_AREA is the push along the Sun line at the epoch. Propagating it as a cannonball leaves out",
     "the push across that line and all later change, and gives too small a covariance. The user-defined",
@@ -265,6 +265,5 @@ def _comments(trajectory: Trajectory) -> list[str]:
     degree = forces["degree"]
     order = forces["degree"] if forces["order"] is None else forces["order"]
     others = [name.replace("_", " ") for name, value in forces.items() if value is True]
-    return [
-        f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."
-    ] + _TUMBLING * trajectory.orbit.tumbling
+    line = f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."
+    return [line, _TUMBLING] if trajectory.orbit.tumbling else [line]

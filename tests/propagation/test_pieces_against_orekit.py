@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from fragments import FORCES, chain
 from synthetic import EQUINOX, SOLSTICE, overhead
 
 from orekit_iod import ForceModel
@@ -9,16 +10,7 @@ from orekit_iod.kernels.layout import PIECE_PUSH, ROW_AMR, ROW_VX
 from orekit_iod.propagation.orekit import fly_with_orekit
 from orekit_iod.propagation.pieces import fly
 
-FORCES = ForceModel()
 SHAPES = {"geo": {"i_deg": 1.0, "anomaly": 0.0}, "eccentric": {"a_km": 45000, "e": 0.8, "i_deg": 3.0, "anomaly": 0.4}}
-
-
-def chain(orbit, pushes):
-    pieces = [np.r_[orbit.epoch_s, orbit.state_si, pushes[0]]]
-    for push in pushes[1:]:
-        end = pieces[-1][:1] + PIECE_S
-        pieces.append(np.r_[end, fly(FORCES, pieces[-1][None], end)[0], push])
-    return np.array(pieces)
 
 
 @pytest.mark.parametrize("epoch", [EQUINOX, SOLSTICE], ids=["equinox", "solstice"])
@@ -52,7 +44,7 @@ def test_orekit_confirms_true_pieces_and_no_others(shape, amr):
     pushes = amr * np.random.default_rng(0).normal([1, 0, 0], 0.05, (6, 3))
     pieces = chain(overhead(EQUINOX, **SHAPES[shape]), pushes)
     assert pieces_confirmed(FORCES, pieces)
-    assert pieces_confirmed(ForceModel.precise(), pieces)
+    assert pieces_confirmed(ForceModel(albedo=True), pieces)
     for column in range(PIECE_PUSH.start, PIECE_PUSH.stop):
         wrong = pieces.copy()
         wrong[2, column] += 0.05 * wrong[2, ROW_AMR]

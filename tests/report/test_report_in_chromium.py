@@ -8,10 +8,13 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+from fragments import fragment_fit
 from synthetic import SOLSTICE, observations, overhead, track
 
 from orekit_iod import correlate
+from orekit_iod.core.time import format_utc
 from orekit_iod.report.page import PageTable, render_page
+from orekit_iod.report.pushes import push_series
 
 HOSTILE = ["<script>", "</script><script>document.title='run'</script>", '"><img src=x onerror="document.title=1">']
 QUIET = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -82,3 +85,45 @@ def test_a_table_of_5000_objects_sorts_and_filters_all_rows_but_draws_few(in_bro
     assert seen["up"] == rows.nsmallest(200, "a_km")["object"].tolist()
     assert seen["down"] == rows.nlargest(200, "a_km")["object"].tolist()
     assert seen["filtered"] == ["O4321x"]
+
+
+def test_a_fit_draws_its_tumbling_object_under_its_name(in_browser, tmp_path):
+    fit = fragment_fit(HOSTILE[1])
+    fit.save(tmp_path / "fit")
+    seen = in_browser(
+        (tmp_path / "fit" / "report.html").read_text(encoding="utf-8"),
+        """const all = (selector) => [...document.querySelectorAll(selector)];
+           return {title: document.title, texts: all("option, td").map(item => item.textContent),
+                   marks: ["circle", ".band"].map(mark => all(mark).length),
+                   panels: all("svg g").slice(0, 3).map(panel => ({
+                       values: [...panel.querySelectorAll("text[text-anchor]")].map(text => +text.textContent),
+                       heights: [...panel.querySelectorAll(".grid")].map(line => line.y1.baseVal.value),
+                       curve: [...panel.querySelector(".curve").points].map(point => point.y)}))}""",
+    )
+    assert seen["title"].startswith("Orbit fit")
+    assert seen["texts"][:2] == [HOSTILE[1]] * 2 and "tumbling" in seen["texts"]
+    assert seen["marks"] == [2 * fit.residuals["tracklet"].nunique(), 6]
+    for panel, column in zip(seen["panels"], ["amr_m2_kg", "sideways_m2_kg", "northward_m2_kg"], strict=True):
+        axis = np.polyfit(panel["heights"][: len(panel["values"])], panel["values"], 1)
+        assert np.polyval(axis, panel["curve"]) == pytest.approx(fit.forces[column], abs=0.01)
+
+
+def test_a_month_of_300_fragments_makes_a_small_page_that_draws_one_at_a_time(in_browser):
+    random = np.random.default_rng(0)
+    names = np.array([f"O{k}" for k in range(300)])
+    times = np.tile(format_utc(SOLSTICE + 21600 * np.arange(120)), 300)
+    rows = pd.DataFrame({"object": names.repeat(120), "time_utc": times, "tracklet": np.arange(36000)})
+    columns = fragment_fit().forces.columns[2:]
+    forces = rows.assign(**{name: random.uniform(0, 1 if "sigma" in name else 5, 36000) for name in columns})
+    residuals = rows[:-120:4].assign(dra_cosdec_arcsec=0.77, ddec_arcsec=-0.55)
+    page = render_page("Catalogue", "", {}, [], {}, pushes=push_series(forces, residuals))
+    assert len(page) < 1.3e6
+    seen = in_browser(
+        page,
+        """const chooser = document.querySelector("select");
+           return ["O7", "O299"].map(name => {
+               chooser.value = name;
+               chooser.dispatchEvent(new Event("change"));
+               return ["circle", ".curve"].map(mark => document.querySelectorAll(mark).length)})""",
+    )
+    assert seen == [[60, 3], [0, 3]]
