@@ -43,9 +43,9 @@ from .results.posterior import Posterior as Posterior
 from .results.smoothing import Smoothing as Smoothing
 from .simulation.noise import Noise as Noise
 from .simulation.population import Population as Population
+from .simulation.result import Simulation as Simulation
 from .simulation.schedules import Revisits as Revisits
 from .simulation.schedules import Stripes as Stripes
-from .simulation.survey import Simulation as Simulation
 from .simulation.survey import simulate as simulate
 from .simulation.truth import Visibility as Visibility
 from .studies.study import Study as Study

@@ -4,7 +4,8 @@ from orekit_iod.core.resources import bundled
 from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.formats.text.output import write_file
 from orekit_iod.simulation.population import Population
-from orekit_iod.simulation.survey import Simulation, simulate
+from orekit_iod.simulation.result import Simulation
+from orekit_iod.simulation.survey import simulate
 
 
 def example_survey() -> Simulation:

@@ -1,5 +1,6 @@
 """`orekit-iod simulate`."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,8 +23,8 @@ class Objects:
         list[str] | None,
         Option(
             metavar="KIND=N",
-            help="N random objects of a kind: kept, drifting, fragments, thesis, meo or gto. May be repeated. "
-            "[default: thesis=100, unless --tle is given]",
+            help="N random objects of a kind: kept, drifting, fragments, tumbling, foils, thesis, meo, gto or molniya. "
+            "May be repeated. [default: thesis=100, unless --tle is given]",
         ),
     ] = None
     tle: Annotated[Path | None, Option(metavar="FILE", help="Observe the objects of a TLE or OMM file.")] = None
@@ -33,18 +34,25 @@ class Objects:
     amr: Annotated[str | None, Option(metavar="DIST", help="Area-to-mass ratios Cr·A/m of all objects, in m²/kg.")] = (
         None
     )
+    tumbling: Annotated[
+        str | None, Option(metavar="DIST", help="How far the random objects are from a ball, from 0 to 1.")
+    ] = None
 
     def sources(self) -> "list[Source]":
         from orekit_iod.simulation.population import Population
 
         sources: list[Source] = [self.tle] if self.tle else []
-        if self.tle and not self.objects and (self.a_km or self.e or self.i_deg):
-            raise InputError("--a-km, --e and --i-deg shape random objects, not TLEs.", "Add --objects, or drop them.")
+        if self.tle and not self.objects and (self.a_km or self.e or self.i_deg or self.tumbling):
+            raise InputError(
+                "--a-km, --e, --i-deg and --tumbling shape random objects, not TLEs.", "Add --objects, or drop them."
+            )
         for text in self.objects or ([] if self.tle else ["thesis=100"]):
             kind, _, count = text.rpartition("=")
             if not (count.isdecimal() and len(count) < 10):
                 raise InputError(f'"{text}" is no number of objects.', "Give --objects a kind and a number: kept=20")
-            sources.append(Population(kind or "thesis", int(count), self.a_km, self.e, self.i_deg, self.amr))
+            sources.append(
+                Population(kind or "thesis", int(count), self.a_km, self.e, self.i_deg, self.amr, self.tumbling)
+            )
         return sources
 
 
@@ -108,6 +116,19 @@ class Errors:
     time_bias_s: Annotated[float, Option(help="How far the clock runs ahead, in s.")] = 0.0
     outlier_share: Annotated[float, Option(help="Share of the points that are outliers, from 0 to 1.")] = 0.0
     outlier_arcsec: Annotated[float, Option(help="Typical jump of an outlier, in arcsec.")] = 20.0
+    night_sigma_arcsec: Annotated[float, Option(help="Error common to a station's night, in arcsec.")] = 0.0
+    pointing_sigma_arcsec: Annotated[float, Option(help="Scatter of the stations' own biases, in arcsec.")] = 0.0
+    clock_sigma_s: Annotated[float, Option(help="Scatter of the stations' own clock errors, in s.")] = 0.0
+
+
+def _night_numbers(text: str) -> list[int]:
+    numbers: list[int] = []
+    for part in text.replace(" ", "").split(",") if text else []:
+        ends = re.fullmatch(r"([0-9]{1,4})(?:\.\.([0-9]{1,4}))?", part)
+        if not ends or int(ends[1]) > int(ends[2] or ends[1]):
+            raise InputError(f'"{part}" is no night or range of nights.', "Count them from 1: --nights-off 3,5..30")
+        numbers += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    return numbers
 
 
 def simulate(
@@ -120,6 +141,8 @@ def simulate(
     stations: Annotated[Path | None, Option(metavar="FILE", help="The station list. [default: Zimmerwald]")] = None,
     start: Annotated[str, Option(metavar="DATE", help="Date of the first evening, or a UTC time.")] = "2025-09-15",
     nights: Annotated[int, Option(help="Number of nights.")] = 3,
+    nights_off: Annotated[str, Option(metavar="LIST", help="Nights without observing, such as 3,5..30.")] = "",
+    cloudy: Annotated[float, Option(help="Probability that a station loses a night.")] = 0.0,
     points: Annotated[str, Option(metavar="DIST", help="Points in a tracklet.")] = "5,6,7",
     tracklet_s: Annotated[str, Option(metavar="DIST", help="Length of a tracklet, in s.")] = "120..180",
     detection: Annotated[float, Option(help="Probability that a scheduled tracklet is recorded.")] = 1.0,
@@ -137,15 +160,18 @@ def simulate(
     such as 0.02@9,log:1..30@1.
     """
     from orekit_iod.simulation import survey as simulation
+    from orekit_iod.simulation.result import FORMATS
 
     output.check()
-    require_choice("format", format, simulation.FORMATS)
+    require_choice("format", format, FORMATS)
     with progress_bars() as progress:
         result = simulation.simulate(
             objects.sources(),
             stations,
             start_utc=start,
             nights=nights,
+            nights_off=_night_numbers(nights_off),
+            cloudy=cloudy,
             schedule=schedule.model(),
             points=points,
             tracklet_s=tracklet_s,

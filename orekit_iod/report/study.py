@@ -14,6 +14,7 @@ _WIDTH_IN = 7.2  # two columns of a journal
 _COLOURS = ["#d55e00", "#e69f00", "#cc79a7", "#0072b2", "#009e73", "#56b4e9", "#555555"]  # Okabe and Ito's
 _MARKERS = "sv^oDPX*"
 _LABELS = {
+    "tumbling": ("Tumbling", ""),
     "amr_m2_kg": ("AMR", " m²/kg"),
     "revolutions": ("Revolutions", ""),
     "e": ("Eccentricity", ""),

@@ -1,10 +1,10 @@
 """The errors of simulated angles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orekit_iod.constants import ARCSEC
+from orekit_iod.constants import ARCSEC, DAY
 from orekit_iod.core.angles import normalised, sky_axes
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.station import Station
@@ -20,6 +20,9 @@ class Noise:
     `sigma_arcsec` is drawn for each point and `tracklet_sigma_arcsec` once a tracklet. The biases are the same for
     all points; `time_bias_s` is how far the clock runs ahead. A share `outlier_share` of the points is moved by a
     further half to twice `outlier_arcsec`, in a random direction.
+
+    Each station adds errors of its own, drawn with these sigmas: `night_sigma_arcsec` once a night, and
+    `pointing_sigma_arcsec` and `clock_sigma_s` once for the survey.
     """
 
     sigma_arcsec: float | None = None
@@ -29,12 +32,17 @@ class Noise:
     time_bias_s: float = 0.0
     outlier_share: float = 0.0
     outlier_arcsec: float = 20.0
+    night_sigma_arcsec: float = 0.0
+    pointing_sigma_arcsec: float = 0.0
+    clock_sigma_s: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("sigma_arcsec", "tracklet_sigma_arcsec", "outlier_arcsec"):
             require_within(name, getattr(self, name) or 0, 0, 3600)
         for name in ("ra_bias_arcsec", "dec_bias_arcsec", "time_bias_s"):
             require_within(name, getattr(self, name), -3600, 3600)
+        for name in ("night_sigma_arcsec", "pointing_sigma_arcsec", "clock_sigma_s"):
+            require_within(name, getattr(self, name), 0, 60)
         require_within("outlier_share", self.outlier_share, 0, 1)
 
     def telescope(self, station: Station) -> Station:
@@ -55,5 +63,39 @@ class Noise:
         outlier = random.random(count) < self.outlier_share
         jumps = self.outlier_arcsec * 2 ** random.uniform(-1, 1, count) * np.exp(2j * np.pi * random.random(count))
         errors += outlier[:, None] * np.column_stack([jumps.real, jumps.imag])
-        east, north = sky_axes(directions)
-        return normalised(directions + ARCSEC * (errors[:, :1] * east + errors[:, 1:] * north)), outlier
+        return shifted(directions, errors), outlier
+
+
+@dataclass(frozen=True, eq=False)
+class StationErrors:
+    """One station's `noise`, with its own biases, and its error (n, 2) in each night from `first_s` on."""
+
+    station: Station
+    noise: Noise
+    first_s: float
+    nightly_arcsec: Floats
+
+    @classmethod
+    def draw(
+        cls, station: Station, noise: Noise, first_s: float, nights: int, random: np.random.Generator
+    ) -> "StationErrors":
+        east, north, clock = random.normal(size=3).tolist()
+        own = replace(
+            noise,
+            ra_bias_arcsec=noise.ra_bias_arcsec + noise.pointing_sigma_arcsec * east,
+            dec_bias_arcsec=noise.dec_bias_arcsec + noise.pointing_sigma_arcsec * north,
+            time_bias_s=noise.time_bias_s + noise.clock_sigma_s * clock,
+        )
+        # The survey's days need not be this station's, so they may touch one night more.
+        return cls(station, own, first_s, noise.night_sigma_arcsec * random.normal(size=(nights + 1, 2)))
+
+    def night_offsets(self, times_s: Floats) -> Floats:
+        """Arcseconds east and north (n, 2). A night runs from local noon, as `time_s` does at Greenwich."""
+        nights = np.floor(np.append(self.first_s, times_s) / DAY + self.station.lon_deg / 360).astype(int)
+        return self.nightly_arcsec.take(nights[1:] - nights[0], axis=0, mode="clip")
+
+
+def shifted(directions: Floats, offsets_arcsec: Floats) -> Floats:
+    """Directions (n, 3) moved east and north by (n, 2)."""
+    east, north = sky_axes(directions)
+    return normalised(directions + ARCSEC * (offsets_arcsec[:, :1] * east + offsets_arcsec[:, 1:] * north))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,32 @@ from orekit_iod.simulation.distributions import Distribution, require_within, sa
 LOWEST_PERIGEE_M = EARTH_RADIUS + 200e3  # the simulated forces have no drag, which would soon end a lower orbit
 INTACT_AMR = "log:0.008..0.06"
 
-LIMITS = {"a_km": (6600.0, 200000.0), "e": (0.0, 0.95), "i_deg": (0.0, 179.0), "amr_m2_kg": (0.0, 100.0)}
+LIMITS = {"a_km": (6600.0, 200000.0), "e": (0.0, 0.95), "i_deg": (0.0, 179.0), "amr_m2_kg": (0.0, 200.0)}
+
+
+class Kind(NamedTuple):
+    """The usual distributions of a kind of object. One whose perigee sinks below `floor_m` is drawn again."""
+
+    a_km: str
+    e: str
+    i_deg: str
+    amr_m2_kg: str
+    tumbling: str = "0"
+    argp_deg: tuple[float, float] | None = None
+    floor_m: float | None = None
+
+
 KINDS = {
-    "kept": ("42164..42168", "0.00005..0.0005", "0.01..0.15", INTACT_AMR),
-    "drifting": ("41950..42600", "log:0.0003..0.01", "1..15", INTACT_AMR),
-    "fragments": ("41000..43000", "0.02..0.25", "0..15", "log:1..30"),
-    "thesis": ("41000..43000", "0..0.3", "0..10", "0.01,0.1,1,10"),
-    "meo": ("25400..29700", "log:0.0005..0.02", "53..66", INTACT_AMR),
-    "gto": ("24000..25500", "0.68..0.73", "2..28", INTACT_AMR),
+    "kept": Kind("42164..42168", "0.00005..0.0005", "0.01..0.15", INTACT_AMR),
+    "drifting": Kind("41950..42600", "log:0.0003..0.01", "1..15", INTACT_AMR),
+    "fragments": Kind("41000..43000", "0.02..0.25", "0..15", "log:1..30"),
+    "tumbling": Kind("41000..43000", "0.02..0.25", "0..15", "log:1..30", "log:0.03..1"),
+    # On so light an object, drag would outweigh sunlight up to about 1,000 km.
+    "foils": Kind("35000..60000", "0.45..0.85", "0..35", "log:20..150", "log:0.02..0.3", floor_m=EARTH_RADIUS + 1e6),
+    "thesis": Kind("41000..43000", "0..0.3", "0..10", "0.01,0.1,1,10"),
+    "meo": Kind("25400..29700", "log:0.0005..0.02", "53..66", INTACT_AMR),
+    "gto": Kind("24000..25500", "0.68..0.73", "2..28", INTACT_AMR),
+    "molniya": Kind("26400..26700", "0.66..0.74", "62..65", INTACT_AMR, argp_deg=(250, 290), floor_m=LOWEST_PERIGEE_M),
 }
 _MOST_DRAWS = 1000  # if none of so many clears the atmosphere, the distributions are at fault
 
@@ -29,9 +48,11 @@ _MOST_DRAWS = 1000  # if none of so many clears the atmosphere, the distribution
 class Population:
     """`count` objects with random osculating elements. Node, perigee and mean anomaly are uniform.
 
-    `kind` is `kept` (station-kept), `drifting`, `fragments`, `thesis`, `meo` or `gto`, and gives the distributions
-    that are not stated. A distribution is a number, text such as `0..10` or `log:1..30`, or a function of a NumPy
-    random generator.
+    `kind` is `kept` (starting in a slot), `drifting`, `fragments`, `tumbling`, `foils`, `thesis`, `meo`, `gto` or
+    `molniya` (with its perigee in the south), and gives the distributions that are not stated. A distribution is a
+    number, text such as `0..10` or `log:1..30`, or a function of a NumPy random generator.
+
+    `tumbling` runs from 0, a ball, to 1, a crumpled sheet whose AMR swings by a tenth or a fifth within weeks.
     """
 
     kind: str = "thesis"
@@ -40,25 +61,32 @@ class Population:
     e: Distribution | None = None
     i_deg: Distribution | None = None
     amr_m2_kg: Distribution | None = None
+    tumbling: Distribution | None = None
 
     def __post_init__(self) -> None:
         require_choice("kind of object", self.kind, KINDS)
         require_within("the number of objects", self.count, 1, 100_000)
         self.drawer()
+        sampler_of(self, "tumbling", 0, 1)
 
     def drawer(self) -> Callable[[float, np.random.Generator], Orbit]:
         """A function that draws one orbit at an epoch."""
-        samplers = [
-            sampler(name, usual if getattr(self, name) is None else getattr(self, name), *limits)
-            for (name, limits), usual in zip(LIMITS.items(), KINDS[self.kind], strict=True)
-        ]
+        samplers = [sampler_of(self, name, *limits) for name, limits in LIMITS.items()]
 
         def draw(epoch_s: float, random: np.random.Generator) -> Orbit:
             for _ in range(_MOST_DRAWS):
                 a_km, e, i_deg, amr = (sample(random) for sample in samplers)
                 if a_km * 1e3 * (1 - e) >= LOWEST_PERIGEE_M:
                     elements = np.array([a_km * 1e3, e, np.radians(i_deg), *random.uniform(0, 2 * np.pi, 3)])
+                    if argp_deg := KINDS[self.kind].argp_deg:
+                        elements[4] = np.radians(random.uniform(*argp_deg))
                     return Orbit(epoch_s, cartesian_states(elements), amr)
             raise InputError("these orbits pass lower than 200 km.", "Give a larger a_km or a smaller e.")
 
         return draw
+
+
+def sampler_of(population: Population, name: str, least: float, most: float) -> Callable[[np.random.Generator], float]:
+    """What draws one of a population's quantities, as stated or as is usual for its kind."""
+    given = getattr(population, name)
+    return sampler(name, getattr(KINDS[population.kind], name) if given is None else given, least, most)

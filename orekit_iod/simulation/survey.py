@@ -1,93 +1,47 @@
 """A simulated survey, and the truth behind it."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from os import PathLike
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import DAY
 from orekit_iod.core.angles import apparent_directions, ra_dec
-from orekit_iod.core.arrays import Floats
+from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.observations import Observations
-from orekit_iod.core.orbit import ELEMENT_COLUMNS, STATE_COLUMNS, Orbit, orbit_table
+from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
-from orekit_iod.core.words import listing
-from orekit_iod.formats.observations.files import observations_tdm
-from orekit_iod.formats.observations.stations import Stations, read_stations, stations_csv
+from orekit_iod.formats.observations.stations import Stations, read_stations
 from orekit_iod.formats.orbits.tle import nearest_sets, parse_element_sets
 from orekit_iod.formats.text.files import FilePath, read_text
-from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation import almanac, make_propagator
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.sgp4 import element_set_states
-from orekit_iod.results.folder import write_results
 from orekit_iod.simulation.distributions import Distribution, require_within, sampler
-from orekit_iod.simulation.noise import Noise
-from orekit_iod.simulation.population import INTACT_AMR, LIMITS, Population
+from orekit_iod.simulation.flights import Flight, free_flight
+from orekit_iod.simulation.noise import Noise, StationErrors, shifted
+from orekit_iod.simulation.population import INTACT_AMR, KINDS, LIMITS, Population, sampler_of
+from orekit_iod.simulation.result import Simulation, assemble
 from orekit_iod.simulation.schedules import SLOT_S, Revisits, Stripes, roomy_slots
-from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, trajectory, two_body_states
+from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, two_body_states
 
-log = logging.getLogger(__name__)
 ZIMMERWALD = Station("ZIMMERWALD", 46.8772, 7.4652, 951.2)
-FORMATS = ("csv", "tdm", "xml")
-TRUTH_COLUMNS = ["amr_m2_kg", "epoch_utc", *STATE_COLUMNS, *ELEMENT_COLUMNS]
 Source: TypeAlias = Population | FilePath | Mapping[str, Orbit]
 _Maker: TypeAlias = Orbit | Population
 _MARGIN_S = 3600.0  # the longest tracklet, which may reach past either end of the survey
 _STRIPE_OFFSET_DEG = 25  # from the point opposite the Sun: well lit, yet clear of the Earth's shadow
 _SAMPLED_SLOTS = round(1800 / SLOT_S)  # a look every half hour is enough to tell whether an object ever rises
 _VISIBLE_DRAWS = 100  # then the population is taken to be out of sight, and the last draw stays
+_FLIGHT_DRAWS = 200  # sunlight brings most of the lightest foils down within months
 _LENGTH_DRAWS = 8  # a distribution may be any function, so its long end is found by drawing
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """`observations` as an observer would have them, and the truth.
-
-    `truth_tracklets` names each tracklet's object. `truth_objects` has every object's number of tracklets and its
-    orbit at the end of the survey. `truth_outliers` lists the points that were spoilt on purpose.
-    """
-
-    observations: Observations
-    truth_tracklets: pd.DataFrame
-    truth_objects: pd.DataFrame
-    truth_outliers: pd.DataFrame
-    settings: Mapping[str, Any]
-
-    def summary(self) -> str:
-        seen = int((self.truth_objects["tracklets"] > 0).sum())
-        return (
-            f"Simulated {len(self.observations.table):,} observations in {len(self.truth_tracklets):,} tracklets; "
-            f"{seen:,} of {len(self.truth_objects):,} objects were seen."
-        )
-
-    def save(self, folder: str | Path, *, format: str = "csv", overwrite: bool = False) -> None:
-        """Write the observations as "csv", "tdm" (KVN) or "xml" (TDM in XML), the stations and the truth."""
-        content: Content
-        if require_choice("format", format, FORMATS) == "csv":
-            content = self.observations.to_frame()[["tracklet", "time_utc", "ra_deg", "dec_deg", "station"]]
-        else:
-            content = observations_tdm(self.observations, xml=format == "xml")
-        files = {
-            f"observations.{format}": content,
-            "stations.csv": stations_csv(self.observations.stations),
-            "truth_tracklets.csv": self.truth_tracklets,
-            "truth_objects.csv": self.truth_objects,
-            "truth_outliers.csv": self.truth_outliers,
-        }
-        record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": self.summary()}
-        write_results(folder, "simulate", files, record, overwrite=overwrite)
 
 
 @dataclass(frozen=True)
@@ -100,7 +54,7 @@ class _Campaign:
     sampled_nights: SiteGeometry
     schedule: Revisits | Stripes
     visibility: Visibility
-    noise: Noise
+    errors: Mapping[Station, StationErrors]
     propagator: Propagator
     points: Callable[[np.random.Generator], float]
     tracklet_s: Callable[[np.random.Generator], float]
@@ -114,6 +68,8 @@ def simulate(
     *,
     start_utc: str = "2025-09-15",
     nights: int = 3,
+    nights_off: Iterable[int] = (),
+    cloudy: float = 0.0,
     schedule: Revisits | Stripes | None = None,
     points: Distribution = "5,6,7",
     tracklet_s: Distribution = "120..180",
@@ -133,9 +89,14 @@ def simulate(
     `start_utc`, or at the first station's noon if that is a date alone. A tracklet has `points` points over
     `tracklet_s` seconds, and is recorded with the probability `detection`. The `compiled` propagator is a quicker
     truth for very large surveys, but no independent check of the solvers.
+
+    Nobody observes in the `nights_off`, which count from 1, and a station loses any other night with the probability
+    `cloudy`.
     """
     require_within("nights", nights, 1, 366)
     require_within("detection", detection, 0, 1)
+    require_within("cloudy", cloudy, 0, 1)
+    off = sorted({int(require_within("a night off", night, 1, nights)) for night in nights_off})
     require_within("seed", seed, 0, 2**63)
     require_choice("propagator", propagator, TRUE_FORCES)
     forces = forces or TRUE_FORCES[propagator]
@@ -156,10 +117,15 @@ def simulate(
     if isinstance(schedule, Stripes) and not len(schedule.ra_deg):
         midnight = math.degrees(ra_dec(-almanac.sun_positions([(first_s + last_s) / 2])[0])[0])
         schedule = replace(schedule, ra_deg=[round(midnight + side * _STRIPE_OFFSET_DEG) % 360 for side in (-1, 1)])
-    dark = _dark_slots(sites, first_s, nights, visibility)
+    clear = np.random.default_rng([seed, 2]).random((len(sites), nights)) >= cloudy
+    dark = _dark_slots(sites, first_s, clear & ~np.isin(np.arange(1, nights + 1), off), visibility)
+    errors = {
+        site: StationErrors.draw(site, noise, first_s, nights, np.random.default_rng([seed, 3, number]))
+        for number, site in enumerate(sites)
+    }
     truth = make_propagator(propagator, forces)
     survey = _Campaign(
-        first_s, last_s, dark, _sampled_nights(dark), schedule, visibility, noise, truth, *shape, detection, seed
+        first_s, last_s, dark, _sampled_nights(dark), schedule, visibility, errors, truth, *shape, detection, seed
     )
     tasks = list(enumerate(makers.values()))
     outcomes = dict(
@@ -169,6 +135,8 @@ def simulate(
         "objects": [asdict(maker) for maker in dict.fromkeys(makers.values()) if isinstance(maker, Population)],
         "start_utc": format_utc(first_s)[0],
         "nights": nights,
+        "nights_off": off,
+        "cloudy": cloudy,
         "schedule": {"kind": type(schedule).__name__.lower(), **asdict(schedule)},
         "points": points,
         "tracklet_s": tracklet_s,
@@ -182,7 +150,7 @@ def simulate(
     }
     if isinstance(stations, str | PathLike):
         inputs[str(stations)] = read_text(stations).sha256
-    return _assemble(outcomes, sites, inputs, settings)
+    return assemble(outcomes, list(errors.values()), last_s, inputs, settings)
 
 
 def _gather(
@@ -211,11 +179,14 @@ def _gather(
 
 
 def _dark_slots(
-    sites: list[Station], first_s: float, nights: int, visibility: Visibility
+    sites: list[Station], first_s: float, working: Flags, visibility: Visibility
 ) -> list[tuple[Station, SiteGeometry]]:
+    """`working` (stations, nights) says who observes when."""
+    if not working.any():
+        raise InputError("every night is off or cloudy.", "Give more nights, or take fewer away.")
     dark = []
-    for site in sites:
-        for times in first_s + np.arange(0, nights * DAY, SLOT_S).reshape(nights, -1):
+    for site, nights in zip(sites, working, strict=True):
+        for times in first_s + np.arange(0, len(nights) * DAY, SLOT_S).reshape(len(nights), -1)[nights]:
             if (usable := visibility.dark(SiteGeometry.of(site, times))).any():
                 dark.append((site, SiteGeometry.of(site, times[usable])))
     if not dark:
@@ -239,15 +210,29 @@ def _draw_visible(survey: _Campaign, population: Population, random: np.random.G
     return orbit
 
 
-def _observe(survey: _Campaign, task: tuple[int, _Maker]) -> tuple[Orbit, pd.DataFrame] | None:
-    """One object's last orbit and its points; None if it does not stay in orbit."""
+def _fly(survey: _Campaign, maker: _Maker, random: np.random.Generator, body: np.random.Generator) -> Flight | None:
+    """The orbit is drawn from `random`, and the shape and spin from `body`."""
+    span = survey.first_s - _MARGIN_S, survey.last_s + _MARGIN_S
+    if isinstance(maker, Orbit):
+        return free_flight(maker, 0.0, *span, survey.propagator, body)
+    floor_m = KINDS[maker.kind].floor_m
+    for _ in range(_FLIGHT_DRAWS):
+        tumbling = sampler_of(maker, "tumbling", 0, 1)(body)
+        flight = free_flight(_draw_visible(survey, maker, random), tumbling, *span, survey.propagator, body)
+        if floor_m is None or (flight and flight.lowest_perigee_m(*span) >= floor_m):
+            return flight
+    return None
+
+
+def _observe(survey: _Campaign, task: tuple[int, _Maker]) -> tuple[Flight, pd.DataFrame] | None:
+    """One object's flight and its points; None if it does not stay in orbit."""
     index, maker = task
     # With a stream of its own for the errors, a change of noise leaves the objects and the times as they were.
-    random, errors = np.random.default_rng([survey.seed, 1, index]).spawn(2)
-    orbit = maker if isinstance(maker, Orbit) else _draw_visible(survey, maker, random)
-    states_at = trajectory(orbit, survey.first_s - _MARGIN_S, survey.last_s + _MARGIN_S, survey.propagator)
-    if states_at is None:
+    random, errors, body = np.random.default_rng([survey.seed, 1, index]).spawn(3)
+    flight = _fly(survey, maker, random, body)
+    if flight is None:
         return None
+    states_at = flight.states_at
     planned: dict[Station, list[Floats]] = {site: [] for site, _ in survey.nights}
     longest_s = max(survey.tracklet_s(random) for _ in range(_LENGTH_DRAWS))
     for site, view in survey.nights:
@@ -259,12 +244,19 @@ def _observe(survey: _Campaign, task: tuple[int, _Maker]) -> tuple[Orbit, pd.Dat
                 if not planned[site] or times[0] > planned[site][-1][-1]:
                     planned[site].append(times)
     parts = [
-        measure(states_at, site, tracklets, survey.visibility, survey.noise, errors)
+        measure(
+            states_at,
+            site,
+            tracklets,
+            survey.visibility,
+            survey.errors[site].noise,
+            errors,
+            survey.errors[site].night_offsets,
+        )
         for site, tracklets in planned.items()
         if tracklets
     ]
-    last = Orbit(survey.last_s, states_at(np.array(survey.last_s)), orbit.amr_m2_kg)
-    return last, pd.concat(parts) if parts else pd.DataFrame()
+    return flight, pd.concat(parts) if parts else pd.DataFrame()
 
 
 def tracklet_times(middle_s: float, points: int, length_s: float) -> Floats:
@@ -279,6 +271,7 @@ def measure(
     visibility: Visibility,
     noise: Noise,
     random: np.random.Generator,
+    night_offsets: Callable[[Floats], Floats] | None = None,
 ) -> pd.DataFrame:
     """The measured points of those tracklets that are visible throughout. `visit` is the tracklet's index."""
     times = np.concatenate(tracklets)
@@ -287,39 +280,9 @@ def measure(
     states = states_at(times)
     whole = ~np.isin(visit, visit[~visibility.seen(view, states)])
     directions, outlier = noise.disturb(apparent_directions(states, view.observer_m), visit, site, random)
+    if night_offsets and noise.night_sigma_arcsec:
+        directions = shifted(directions, night_offsets(times))
     ra, dec = np.degrees(ra_dec(directions)).round(8)
     columns = {"time_s": times + noise.time_bias_s, "ra_deg": ra % 360, "dec_deg": dec, "visit": visit}
     table = {name: values[whole] for name, values in columns.items()}
     return pd.DataFrame(table | {"outlier": outlier[whole], "station": site.name, "sigma_arcsec": site.sigma_arcsec})
-
-
-def as_observations(points: pd.DataFrame, sites: list[Station], inputs: Mapping[str, str]) -> Observations:
-    table = points[["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec"]].reset_index(drop=True)
-    return Observations(table.assign(object="", file="", line=0), {site.name: site for site in sites}, inputs)
-
-
-def _assemble(
-    outcomes: Mapping[str, tuple[Orbit, pd.DataFrame] | None],
-    sites: list[Station],
-    inputs: Mapping[str, str],
-    settings: Mapping[str, Any],
-) -> Simulation:
-    kept = {name: outcome for name, outcome in outcomes.items() if outcome}
-    if fallen := [name for name in outcomes if name not in kept]:
-        log.warning(f"{len(fallen)} objects do not stay in orbit and are left out: {listing(fallen, most=5)}.")
-    parts = {name: points for name, (_, points) in kept.items() if len(points)}
-    if not parts:
-        raise InputError("no object was seen.", "Give more objects or nights, other stripes, or looser limits.")
-    points = pd.concat(parts, names=["object"]).reset_index("object")
-    keys = ["start_s", "object", "station"]
-    points["start_s"] = points.groupby(["object", "station", "visit"])["time_s"].transform("min")
-    points = points.sort_values([*keys, "time_s"], ignore_index=True)
-    numbers = (~points.duplicated(keys)).cumsum()
-    points["tracklet"] = "T" + numbers.astype(str).str.zfill(max(3, len(str(numbers.max()))))
-    tracklets = points[["tracklet", "object"]].drop_duplicates(ignore_index=True)
-    truth = orbit_table([orbit for orbit, _ in kept.values()], np.zeros(len(kept)))[TRUTH_COLUMNS]
-    truth.insert(0, "object", list(kept))
-    truth.insert(1, "tracklets", tracklets["object"].value_counts().reindex(list(kept), fill_value=0).to_numpy())
-    spoilt = points[points["outlier"]]
-    outliers = pd.DataFrame({"tracklet": spoilt["tracklet"].to_numpy(), "time_utc": format_utc(spoilt["time_s"])})
-    return Simulation(as_observations(points, sites, inputs), tracklets, truth, outliers, settings)

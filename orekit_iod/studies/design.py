@@ -123,6 +123,7 @@ KEYS = {
     "sigma_arcsec": _spread([1], 0.01, 3600),
     "a_km": _spread(["41100..42900"], *LIMITS["a_km"]),
     "i_deg": _spread(["0..10"], *LIMITS["i_deg"]),
+    "tumbling": _spread([0], 0, 1),
     "pairs": _whole(20, 1, 100_000),
     "decoys": _whole(5, 0, 100_000),
     "seed": _whole(0, 0, 2**32 - 1),

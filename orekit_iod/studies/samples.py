@@ -19,13 +19,26 @@ from orekit_iod.core.station import Station
 from orekit_iod.core.time import parse_utc
 from orekit_iod.propagation import make_propagator
 from orekit_iod.simulation.distributions import sampler
+from orekit_iod.simulation.flights import free_flight
 from orekit_iod.simulation.noise import Noise
 from orekit_iod.simulation.population import Population
+from orekit_iod.simulation.result import as_observations
 from orekit_iod.simulation.schedules import SLOT_S, Stripes, roomy_slots
-from orekit_iod.simulation.survey import as_observations, measure, tracklet_times
-from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, trajectory, two_body_states
+from orekit_iod.simulation.survey import measure, tracklet_times
+from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, two_body_states
 
-AXES = ("amr_m2_kg", "revolutions", "e", "transfer_deg", "tracklet_s", "points", "sigma_arcsec", "a_km", "i_deg")
+AXES = (
+    "amr_m2_kg",
+    "revolutions",
+    "e",
+    "transfer_deg",
+    "tracklet_s",
+    "points",
+    "sigma_arcsec",
+    "a_km",
+    "i_deg",
+    "tumbling",
+)
 _SLACK = 0.4  # "n revolutions apart" means within this many periods of n periods
 _DATE_BATCHES = 150  # after so many a cell counts as one that the station cannot see
 _DATES_IN_BATCH = 30  # about a third of them are dark
@@ -53,6 +66,7 @@ class Scenario:
     lat_deg: float
     lon_deg: float
     alt_m: float
+    tumbling: float | str = 0
 
     @property
     def station(self) -> Station:
@@ -76,7 +90,9 @@ def draw_sample(scenario: Scenario, numbers: range, pairs: int, decoys: int) -> 
 
     A pair depends on its scenario and number alone, so a larger study contains the smaller one.
     """
-    entropy = int.from_bytes(hashlib.sha256(repr(astuple(scenario)).encode()).digest())
+    # A cell of balls is seeded without its last key, so that it keeps the pairs behind the published tables.
+    keys = astuple(scenario) if scenario.tumbling else astuple(scenario)[:-1]
+    entropy = int.from_bytes(hashlib.sha256(repr(keys).encode()).digest())
     rows = []
     points = []
     orbits = {}
@@ -108,6 +124,7 @@ def _draw_pair(
     counts = [round(draw("points")) for _ in range(2)]
     window = _transfer_window(scenario, turns, random)
     draw_orbit = Population("thesis", 1, scenario.a_km, scenario.e, scenario.i_deg, draw("amr_m2_kg")).drawer()
+    tumbling = draw("tumbling") if scenario.tumbling else 0.0
     site = noise.telescope(scenario.station)
     new_year_s = parse_utc(f"{scenario.year}-01-01")
     propagator = make_propagator("numerical", TRUE_FORCES["numerical"])
@@ -121,9 +138,10 @@ def _draw_pair(
         view = SiteGeometry.of(site, epoch_s + np.concatenate([[0], gaps]))
         if not len(_second_looks(view, two_body_states(orbit, view.times_s), window, length_s)[0]):
             continue
-        states_at = trajectory(orbit, epoch_s - length_s, view.times_s[-1] + length_s, propagator)
-        if states_at is None:
+        flight = free_flight(orbit, tumbling, epoch_s - length_s, view.times_s[-1] + length_s, propagator, random)
+        if flight is None:
             continue
+        states_at = flight.states_at
         times, angles = _second_looks(view, states_at(view.times_s), window, length_s)
         if not len(times):
             continue
@@ -147,6 +165,7 @@ def _draw_pair(
             "true_a_km": a / 1e3,
             "true_e": e,
             "true_amr_m2_kg": orbit.amr_m2_kg,
+            "true_amr_swing": flight.swing,
         }
         return orbit, geometry, tracklets
     return None

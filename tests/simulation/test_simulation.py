@@ -127,6 +127,34 @@ def test_each_kind_of_error_has_the_size_asked_for():
     )
 
 
+def test_each_station_has_its_own_biases_and_an_error_for_each_night():
+    def run(noise):
+        sites = [TEIDE, Station("SIDING-SPRING", -31.27, 149.06, 1165.0)]
+        return quick(Population("meo", 3), stations=sites, nights=20, points=2, noise=noise)
+
+    exact = run(EXACT).observations
+    survey = run(Noise(sigma_arcsec=0, night_sigma_arcsec=2, pointing_sigma_arcsec=30, clock_sigma_s=0.1))
+    table = survey.observations.table
+    stated = survey.truth_stations.set_index("station").loc[table["station"]].to_numpy()
+    errors = pd.DataFrame(sky_residuals(directions(survey.observations), directions(exact)) / ARCSEC - stated[:, 1:])
+    nights = errors.groupby([table["station"], (table["time_s"] / DAY + 0.4 * (table["station"] != "TEIDE")) // 1])
+    assert np.allclose(table["time_s"] - exact.table["time_s"], stated[:, 0], atol=1e-6)
+    assert (survey.truth_stations.nunique() == 2).all()
+    assert nights.std().max(axis=None) < 0.05
+    assert nights.mean().to_numpy().std() == pytest.approx(2, rel=0.25)
+
+
+def test_nobody_observes_in_nights_that_are_off_or_cloudy(cli, tmp_path):
+    def nights(*options):
+        common = ["--objects", "kept=1", "--start", "2025-01-01", "--nights", "30", "--propagator", "compiled"]
+        assert cli("simulate", *common, *options, "--out", tmp_path, "--overwrite")[0] == 0
+        times = pd.to_datetime(pd.read_csv(tmp_path / "observations.csv")["time_utc"])
+        return set((times - pd.Timedelta(hours=12)).dt.day)
+
+    assert nights("--nights-off", "2,4..28") == {1, 3, 29, 30}
+    assert 3 <= len(nights("--cloudy", "0.7")) <= 16
+
+
 def test_stripes_catch_each_passage_once_even_across_zero_right_ascension():
     stripes = Stripes(ra_deg=[0, 330], dec_min_deg=-10, dec_max_deg=0, width_deg=2)
     survey = quick(Population("drifting", 40), start_utc="2025-10-25", nights=2, schedule=stripes, points=5)
@@ -200,6 +228,10 @@ def test_objects_from_a_catalogue_stay_near_sgp4(tmp_path):
         ("--e 1.5", "from 0 to 0.95"),
         ("--a-km 7000 --e 0.5", "200 km"),
         ("--nights 0", "nights"),
+        ("--nights-off 3..1", "5..30"),
+        ("--nights-off 4", "from 1 to 3"),
+        ("--cloudy 1", "off or cloudy"),
+        ("--tumbling 2", "from 0 to 1"),
         ("--sigma-arcsec nan", "sigma_arcsec"),
         ("--start yesterday", "ISO 8601"),
         ("--start 2099-01-01", "ephemeris"),

@@ -40,7 +40,7 @@ def test_an_experiment_overrides_the_top_and_the_caller_overrides_both():
         ("revolutions = [1.5]", ['"revolutions"', "whole number from 0 to 30"]),
         ("pairs = true", ['"pairs"', "whole number"]),
         ("amr = [0.1, 1]", ['"amr"', '"known", "unknown"']),
-        ("amr_m2_kg = [-1]", ['"amr_m2_kg"', "0 to 100"]),
+        ("amr_m2_kg = [-1]", ['"amr_m2_kg"', "0 to 200"]),
         ("amr_m2_kg = [1, 1.0]", ['"amr_m2_kg"', "twice"]),
         ("e = [[0, 0.1]]", ['"e"', "LOW..HIGH"]),
         ("e = nan", ['"e"', "0 to 0.95"]),

@@ -1,0 +1,132 @@
+"""What a simulated survey gives: the observations, and the tables of the truth."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.errors import InputError, require_choice
+from orekit_iod.core.observations import Observations
+from orekit_iod.core.orbit import ELEMENT_COLUMNS, STATE_COLUMNS, Orbit, orbit_table
+from orekit_iod.core.station import Station
+from orekit_iod.core.time import format_utc
+from orekit_iod.core.words import listing
+from orekit_iod.formats.observations.files import observations_tdm
+from orekit_iod.formats.observations.stations import stations_csv
+from orekit_iod.formats.text.output import Content
+from orekit_iod.kernels.layout import PUSH_COLUMNS
+from orekit_iod.results.folder import write_results
+from orekit_iod.simulation.flights import Flight
+from orekit_iod.simulation.noise import StationErrors
+
+log = logging.getLogger(__name__)
+FORMATS = ("csv", "tdm", "xml")
+TRUTH_COLUMNS = ["amr_m2_kg", "epoch_utc", *STATE_COLUMNS, *ELEMENT_COLUMNS]
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`observations` as an observer would have them, and the truth.
+
+    `truth_tracklets` names each tracklet's object. `truth_objects` has every object's number of tracklets and its
+    orbit at the end of the survey. `truth_outliers` lists the points that were spoilt on purpose. `truth_pushes`
+    has sunlight's push on the tumbling objects over time, and `truth_stations` each station's biases. `truth_states`
+    has for each object a function from times within the survey (TT seconds since J2000) to GCRF states in SI units.
+    """
+
+    observations: Observations
+    truth_tracklets: pd.DataFrame
+    truth_objects: pd.DataFrame
+    truth_outliers: pd.DataFrame
+    settings: Mapping[str, Any]
+    truth_pushes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    truth_stations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    truth_states: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
+
+    def summary(self) -> str:
+        seen = int((self.truth_objects["tracklets"] > 0).sum())
+        return (
+            f"Simulated {len(self.observations.table):,} observations in {len(self.truth_tracklets):,} tracklets; "
+            f"{seen:,} of {len(self.truth_objects):,} objects were seen."
+        )
+
+    def save(self, folder: str | Path, *, format: str = "csv", overwrite: bool = False) -> None:
+        """Write the observations as "csv", "tdm" (KVN) or "xml" (TDM in XML), the stations and the truth."""
+        content: Content
+        if require_choice("format", format, FORMATS) == "csv":
+            content = self.observations.to_frame()[["tracklet", "time_utc", "ra_deg", "dec_deg", "station"]]
+        else:
+            content = observations_tdm(self.observations, xml=format == "xml")
+        files = {
+            f"observations.{format}": content,
+            "stations.csv": stations_csv(self.observations.stations),
+            "truth_tracklets.csv": self.truth_tracklets,
+            "truth_objects.csv": self.truth_objects,
+            "truth_outliers.csv": self.truth_outliers,
+            "truth_pushes.csv": self.truth_pushes,
+            "truth_stations.csv": self.truth_stations,
+        }
+        record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": self.summary()}
+        write_results(folder, "simulate", files, record, overwrite=overwrite)
+
+
+def as_observations(points: pd.DataFrame, sites: list[Station], inputs: Mapping[str, str]) -> Observations:
+    table = points[["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec"]].reset_index(drop=True)
+    return Observations(table.assign(object="", file="", line=0), {site.name: site for site in sites}, inputs)
+
+
+def assemble(
+    outcomes: Mapping[str, tuple[Flight, pd.DataFrame] | None],
+    stations: list[StationErrors],
+    last_s: float,
+    inputs: Mapping[str, str],
+    settings: Mapping[str, Any],
+) -> Simulation:
+    kept = {name: outcome for name, outcome in outcomes.items() if outcome}
+    if fallen := [name for name in outcomes if name not in kept]:
+        log.warning(f"{len(fallen)} objects do not stay in orbit and are left out: {listing(fallen, most=5)}.")
+    parts = {name: points for name, (_, points) in kept.items() if len(points)}
+    if not parts:
+        raise InputError("no object was seen.", "Give more objects or nights, other stripes, or looser limits.")
+    points = pd.concat(parts, names=["object"]).reset_index("object")
+    keys = ["start_s", "object", "station"]
+    points["start_s"] = points.groupby(["object", "station", "visit"])["time_s"].transform("min")
+    points = points.sort_values([*keys, "time_s"], ignore_index=True)
+    numbers = (~points.duplicated(keys)).cumsum()
+    points["tracklet"] = "T" + numbers.astype(str).str.zfill(max(3, len(str(numbers.max()))))
+    tracklets = points[["tracklet", "object"]].drop_duplicates(ignore_index=True)
+    flights = {name: flight for name, (flight, _) in kept.items()}
+    orbits = [Orbit(last_s, flight.states_at(np.array(last_s)), flight.amr_m2_kg) for flight in flights.values()]
+    truth = orbit_table(orbits, np.zeros(len(kept)))[TRUTH_COLUMNS].assign(
+        amr_swing=[flight.swing for flight in flights.values()],
+        sideways_share=[flight.sideways_share for flight in flights.values()],
+    )
+    truth.insert(0, "object", list(kept))
+    truth.insert(1, "tracklets", tracklets["object"].value_counts().reindex(list(kept), fill_value=0).to_numpy())
+    spoilt = points[points["outlier"]]
+    outliers = pd.DataFrame({"tracklet": spoilt["tracklet"].to_numpy(), "time_utc": format_utc(spoilt["time_s"])})
+    return Simulation(
+        as_observations(points, [own.station for own in stations], inputs),
+        tracklets,
+        truth,
+        outliers,
+        settings,
+        truth_pushes=_history({name: flight.pushes for name, flight in flights.items()}, PUSH_COLUMNS),
+        truth_stations=pd.DataFrame(
+            [(s.station.name, s.noise.time_bias_s, s.noise.ra_bias_arcsec, s.noise.dec_bias_arcsec) for s in stations],
+            columns=["station", "time_bias_s", "ra_cosdec_arcsec", "dec_arcsec"],
+        ),
+        truth_states={name: flight.states_at for name, flight in flights.items()},
+    )
+
+
+def _history(rows: Mapping[str, Floats], columns: list[str]) -> pd.DataFrame:
+    """One table from each object's rows of a time and some values."""
+    times, *values = np.vstack(list(rows.values())).T
+    names = np.repeat(list(rows), [len(own) for own in rows.values()])
+    return pd.DataFrame({"object": names, "time_utc": format_utc(times), **dict(zip(columns, values, strict=True))})
