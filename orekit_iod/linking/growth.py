@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 from scipy.special import chdtri
 
 from orekit_iod.core.arrays import Flags, Floats, Ints
+from orekit_iod.core.orbit import conic_shape
 from orekit_iod.fitting.estimates import Estimates
-from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.priors import AMR_SIGMA, Prior
 from orekit_iod.kernels.attribution import GAIN
+from orekit_iod.kernels.layout import ROW_STATE
 from orekit_iod.linking.matching import match, match_wandering
 from orekit_iod.linking.seeds import Seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, by_prior, may_be_light, orbits_of
@@ -19,17 +22,30 @@ _CLAIMED = 6.0  # what a tracklet of a firm track loses in log-likelihood as a c
 _SURE = 10.0  # candidates that gain this much are tried together
 _TRIES = 3  # candidates that may fail before a track is taken to be complete
 _HOPELESS_SEED = 30.0  # a cost that a true pair reaches less than once in 100,000 times
+_STRAYED_SEED = 100.0  # and one that a pair of the lightest objects stays under, though no constant AMR fits it
+_FOIL_E = 0.1  # objects that light are seldom rounder than this
 
 
 def grow_seeds(survey: Survey, prior: Prior, claimed: Flags, least: int, seeds: Seeds) -> list[Track]:
     """Grow each seed under a pass's prior, and those that reach three tracklets, or `least`, under the weak one."""
     fits = survey.fit(seeds.pairs, seeds.orbits, prior, hopeless=_HOPELESS_SEED)
     good = fits.accepted(FALSE_REJECTION)
-    groups, fits = _grow(survey, prior, claimed, [*map(tuple, seeds.pairs[good].tolist())], fits[good], REACH_DAYS)
-    tracks = survey.tracks(groups, fits, prior)
+    pairs: list[Group] = [*map(tuple, seeds.pairs.tolist())]
+    tracks = survey.tracks(*_grow(survey, prior, claimed, list(compress(pairs, good)), fits[good], REACH_DAYS), prior)
     grown = {track.members: track for track in tracks if len(track.members) >= min(least, 3)}
     rest = [track for track in tracks if track.members not in grown]
-    return rest + extend(survey, claimed, REACH_DAYS, list(grown.values()))
+    longer = extend(survey, claimed, REACH_DAYS, list(grown.values()))
+    if prior.amr_sigma_m2_kg < AMR_SIGMA:
+        return rest + longer
+
+    # The lightest objects stray from a constant AMR between two tracklets, or before a third.
+    linked = {k for track in longer for k in track.members}
+    eccentric = np.hypot(*conic_shape(fits.orbits[:, ROW_STATE])[1:]) > _FOIL_E
+    for k in np.flatnonzero(eccentric & (fits.cost < _STRAYED_SEED)):
+        if linked.isdisjoint(pairs[k]):
+            longer.append(follow(survey, claimed, REACH_DAYS, Track(pairs[k], fits.orbits[k], -math.inf)))
+            linked.update(longer[-1].members)
+    return rest + longer
 
 
 def extend(survey: Survey, claimed: Flags, reach_days: float, tracks: Sequence[Track]) -> list[Track]:

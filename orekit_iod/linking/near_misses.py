@@ -17,8 +17,8 @@ from orekit_iod.kernels.layout import (
 )
 from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.matching import match
-from orekit_iod.linking.passes import in_chunks
 from orekit_iod.linking.survey import Group, Survey
+from orekit_iod.linking.tasks import in_chunks
 
 # An impulse of about 1 m/s, which keeps a geostationary satellite for a week, at a time that is not known.
 _MANOEUVRE = np.diag(np.pad(np.repeat([1e4, 1.0], 3), (0, SIZE - STATE_SIZE))) ** 2

@@ -1,35 +1,24 @@
 """Linking a survey in passes, from the tightest prior and the shortest gaps to the loosest and longest."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from orekit_iod.core.arrays import Flags, Ints
-from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.core.parallel import Pool
 from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
 from orekit_iod.linking.seeds import FREE, WITHHELD, Seeds, find_seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, weigh
+from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.linking.zones import Pass
 
 _FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
 _FARTHEST_DAYS = 60.0  # how far a known object looks for new tracklets
 _FIRST_WAVE_DAYS = 0.5  # the seeds of one night
-# Work is cut into a few parts: large enough to outweigh Python's cost for each, small enough to keep all cores busy.
-_PARTS = 4
-_SMALLEST_PART = 12
-_LARGEST_PART = 64
-
-
-def in_chunks(pool: Pool, function: Callable[[Any], list[Any]], items: Sequence[Any] | Seeds, stage: str = "") -> list:
-    """The joined results of `function` on parts of `items`. The parts do not depend on the number of workers."""
-    size = min(max(len(items) // _PARTS + 1, _SMALLEST_PART), _LARGEST_PART)
-    return [*chain.from_iterable(pool.map(function, [items[part] for part in slices(len(items), size)], stage))]
 
 
 class Linker:

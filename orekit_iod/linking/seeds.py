@@ -30,6 +30,8 @@ _MOST_START_COST = 16.0  # four sigmas from the prior
 _NOISE_LEVER = 1.3
 _E_LEVER = 2.3
 _TYPICAL = 0.9  # the quantile of the errors that scales the tree's axes
+_START_PAIRS = 3  # of the 25 that two eccentric orbits' starts make
+_FURTHEST_STARTS = 0.8  # starts lie 0.4 apart in eccentricity, so a true pair has some that are nearer than this
 _ECCENTRIC = 0.2  # above this sigma, a search starts from rising and falling orbits too
 
 
@@ -54,8 +56,7 @@ class Seeds:
         kept = np.zeros(len(ranked), dtype=bool)
         for end in ends:
             order = np.argsort(ranked.pairs[:, end], kind="stable")
-            tracklets = ranked.pairs[order, end]
-            kept[order] |= np.arange(len(order)) - np.searchsorted(tracklets, tracklets) < PARTNERS
+            kept[order] |= _ranks(ranked.pairs[order, end]) < PARTNERS
         return ranked[kept]
 
 
@@ -109,12 +110,33 @@ def _pair_up(
     wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
     first = first[wanted]
     second = second[wanted]
+    if len(radial_velocities) > 1:
+        first, second = _likeliest_starts(starts, tracklets, first, second)
     scores, states = pairing.score_pairs(attributables, starts, first, second, pair_prior)
     good = np.isfinite(scores)
     first = first[good]
     second = second[good]
     orbits = orbit_rows(attributables[first, EPOCH], states[good], prior.amr_m2_kg)
     return Seeds(np.column_stack([tracklets[first], tracklets[second]]), orbits, scores[good]).best((0, 1))
+
+
+def _likeliest_starts(starts: Floats, tracklets: Ints, first: Ints, second: Ints) -> tuple[Ints, Ints]:
+    """Of the pairs of starts of each two tracklets, the few that are nearest in angular momentum and eccentricity."""
+    position = starts[:, STATE : STATE + 3]
+    velocity = starts[:, STATE + 3 :]
+    momentum = np.cross(position, velocity)
+    shape = np.hstack([normalised(momentum), np.cross(velocity, momentum) / MU - normalised(position)])
+    invariants = np.column_stack([shape, np.log(np.linalg.norm(momentum, axis=1))])
+    distances = np.linalg.norm(invariants[first] - invariants[second], axis=1)
+    pairs = tracklets[first] * (tracklets.max() + 1) + tracklets[second]
+    order = np.lexsort((distances, pairs))
+    order = order[(_ranks(pairs[order]) < _START_PAIRS) & (distances[order] < _FURTHEST_STARTS)]
+    return first[order], second[order]
+
+
+def _ranks(keys: Ints) -> Ints:
+    """The place of each of the ascending keys among its equals."""
+    return np.arange(len(keys)) - np.searchsorted(keys, keys)
 
 
 def _features(attributables: Floats, starts: Floats, split: int, e_sigma: float) -> tuple[Floats, Floats]:

@@ -43,7 +43,7 @@ Group = tuple[int, ...]
 FALSE_REJECTION = 1e-5  # of each step of a track's growth, of which a survey takes many thousands
 _POOR_FIT = 0.01  # a p-value under which a light track is weighed again, with a push that may wander
 _GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
-_GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
+GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
 _WALL_MARGIN = 0.15  # of the region's width: an orbit this near to the edge of the part near GEO may lie beyond it
 _BIN_S = 2400.0  # Kepler's laws alone carry a prediction across a bin of the index
 _LONGEST_PAUSE_DAYS = 30.0  # no seed is tried across a longer one
@@ -141,7 +141,7 @@ class Survey:
         spare = self.points.starts[members + 1] - self.points.starts[members] - 2
         gaps = np.diff(self.attributables[members, EPOCH], prepend=0.0) > _GAP_S
         gaps[starts] = False
-        worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas) - _GAP_COST * gaps
+        worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas) - GAP_COST * gaps
         return np.add.reduceat(worth, starts) + _LOG_OBJECTS
 
 

@@ -48,6 +48,7 @@ _ORDER = (
     (_LIGHT, _NEXT_NIGHT),
     (_NEAR_GEO, _NEXT_NIGHT),
     (_TRANSFER, _NEXT_NIGHT),
+    (_FOILS, _NEXT_NIGHT),
     (_ANY, _NEXT_NIGHT),
     (_NAVIGATION, _LATER),
     (_NEAR_GEO, _LATER),

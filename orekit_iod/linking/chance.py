@@ -1,0 +1,60 @@
+"""The evidence for a track against chance, given how densely the other tracklets lie where its own do."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from orekit_iod.constants import EARTH_RATE
+from orekit_iod.core.angles import normalised, ra_dec
+from orekit_iod.core.arrays import Floats
+from orekit_iod.kernels.attributables import EAST, LINE, LINE_RATE, STATION
+from orekit_iod.linking.survey import Survey, Track, weigh
+
+LEAST_LOG_ODDS = math.log(20)  # at which a small track is an object: under one in twenty of those is then false
+_NEIGHBOURS = 4  # fix a density to about a half, which hardly matters in its logarithm
+# A belt is thin in some directions. Its density is the greatest that is seen when the hour angle's axis, and then also
+# that of the declination, is shrunk by these factors against those of the rates.
+_SHRINKINGS = ((1.0, 1.0), (0.1, 1.0), (0.01, 0.1), (0.001, 0.1))
+
+
+def excess_log_densities(survey: Survey, tracks: Sequence[Track]) -> Floats:
+    """For each tracklet, the log of the density of other objects about it, less `Survey.log_clutter`.
+
+    That is in hour angle, declination and their rates, where an object near GEO stays about the same night after night.
+    So each track counts once, at any of its tracklets.
+    """
+    rows = survey.attributables
+    ra, dec = ra_dec(rows[:, LINE : LINE + 3])
+    hour_angle = (ra_dec(normalised(rows[:, STATION : STATION + 3]))[0] - ra + math.pi) % math.tau
+    rates = np.einsum("nak,nk->na", rows[:, EAST : EAST + 6].reshape(-1, 2, 3), rows[:, LINE_RATE : LINE_RATE + 3])
+    places = np.column_stack([hour_angle, dec, rates / EARTH_RATE])
+    counted = np.ones(len(rows), dtype=bool)
+    counted[[k for track in tracks for k in track.members[1:]]] = False
+    neighbours = min(_NEIGHBOURS, max(int(counted.sum()) - 1, 1))
+    densities = np.zeros(len(rows))
+    for shrinking in _SHRINKINGS:
+        scaled = places * [*shrinking, 1, 1]
+        radii = KDTree(scaled[counted]).query(scaled, [neighbours + 1])[0][:, 0]  # the nearest may be its own object
+        volumes = math.pi**2 / 2 * np.clip(radii, 1e-6, math.pi) ** 4 / math.prod(shrinking)
+        densities = np.maximum(densities, neighbours / volumes)
+    return np.log(densities / EARTH_RATE**2) - survey.log_clutter
+
+
+def log_odds(track: Track, excess: Floats) -> float:
+    """The log of the odds that a track is one object rather than as many as it has tracklets. One of them is given."""
+    own = excess[list(track.members)]
+    return float(track.score - own.sum() + own.mean())
+
+
+def weakest_log_odds(survey: Survey, excess: Floats, tracks: Sequence[Track]) -> list[float]:
+    """For each small track, the least of the odds for it against chance, and against its having one stranger."""
+    parts = [
+        track._replace(members=part) for track in tracks for part in combinations(track.members, len(track.members) - 1)
+    ]
+    rivals = iter(weigh(survey, parts))
+    return [
+        log_odds(track, excess) - max(0.0, *(log_odds(next(rivals), excess) for _ in track.members)) for track in tracks
+    ]

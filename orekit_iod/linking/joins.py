@@ -1,0 +1,116 @@
+"""Joining the arcs of one object across a gap, orbit to orbit."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.parallel import Pool
+from orekit_iod.core.wander import Wander, piece_numbers
+from orekit_iod.kernels.attributables import EPOCH
+from orekit_iod.kernels.elements import LONGITUDE, MOTION
+from orekit_iod.kernels.layout import ROW_EPOCH, ROW_STATE, STATE
+from orekit_iod.kernels.pieces import element_differences, elements_at
+from orekit_iod.linking.survey import GAP_COST, Group, Survey, Track
+from orekit_iod.linking.tasks import in_chunks
+from orekit_iod.propagation.pieces import forecast
+
+LONGEST_GAP_S = 70 * DAY  # two spells of moonlight with the run between them lost
+_SHORTEST_GAP_S = 1.5 * DAY  # across less, the growth of a track finds whatever this would
+_MOST_CHI2 = 100.0  # of six elements: generous, since a short arc may understate how far its push will wander
+_SECOND_ORDER = 1e-3  # what a radian along the track does to the other elements: the largest perturbation ratio
+_TRIES = 3
+_WORTH_NAMING = math.log(0.1)  # the least odds of a candidate
+
+
+class Join(NamedTuple):
+    """`gain` is by how much the `joined` track outscores its two arcs."""
+
+    earlier: Group
+    later: Group
+    joined: Track
+    gain: float
+
+    @property
+    def log_odds(self) -> float:
+        return self.gain + GAP_COST
+
+
+class _Arc(NamedTuple):
+    track: Track
+    first: Floats  # its first piece
+    covariance: Floats  # of that piece's elements
+
+
+def find_joins(survey: Survey, tracks: Sequence[Track], pool: Pool) -> tuple[list[Join], list[Join]]:
+    """The joins to make, and the candidates: those that are not likely enough, or have a rival as likely."""
+    epochs = survey.attributables[:, EPOCH]
+    starts = np.array([epochs[track.members[0]] for track in tracks])
+    ends = np.array([epochs[track.members[-1]] for track in tracks])
+    later = [track for track, start in zip(tracks, starts, strict=True) if start > ends.min() + _SHORTEST_GAP_S]
+    earlier = [track for track, end in zip(tracks, ends, strict=True) if end < starts.max() - _SHORTEST_GAP_S]
+    arcs = in_chunks(pool, partial(_arcs, survey), later)
+    joins: list[Join] = in_chunks(pool, partial(_joins, survey, arcs), earlier) if arcs else []
+
+    # Three arcs of one object give an earlier one two partners, but those do not overlap in time.
+    by_arc = defaultdict(list)
+    for join in joins:
+        by_arc[join.earlier, "next"].append((join.later, join.gain))
+        by_arc[join.later, "last"].append((join.earlier, join.gain))
+
+    def contested(join: Join) -> bool:
+        sides = (by_arc[join.earlier, "next"], join.later), (by_arc[join.later, "last"], join.earlier)
+        return any(
+            rival != own and rival[0] < own[-1] and own[0] < rival[-1] and gain > join.gain - GAP_COST
+            for rivals, own in sides
+            for rival, gain in rivals
+        )
+
+    sure = [join.gain > 0 and not contested(join) for join in joins]
+    return [j for j, s in zip(joins, sure, strict=True) if s], [j for j, s in zip(joins, sure, strict=True) if not s]
+
+
+def _arcs(survey: Survey, tracks: Sequence[Track]) -> list[_Arc]:
+    fits = (survey.smoothed(track) for track in tracks)
+    return [_Arc(track, wander.pieces[0], wander.covariances[0, STATE, STATE]) for track, wander in fits if wander]
+
+
+def _joins(survey: Survey, arcs: Sequence[_Arc], tracks: Sequence[Track]) -> list[Join]:
+    firsts = np.array([arc.first for arc in arcs])
+    covariances = np.array([arc.covariance for arc in arcs])
+    joins = []
+    for track in tracks:
+        gaps = firsts[:, ROW_EPOCH] - survey.attributables[track.members[-1], EPOCH]
+        near = np.flatnonzero((gaps > _SHORTEST_GAP_S) & (gaps < LONGEST_GAP_S))
+        track, wander = survey.smoothed(track) if len(near) else (track, None)
+        if wander is None:
+            continue
+        wander = forecast(survey.forces, wander, wander.times_s[0], firsts[near, ROW_EPOCH].max())
+        chi2 = _misfits(wander, firsts[near], covariances[near])
+        for k in np.argsort(chi2)[: min(np.count_nonzero(chi2 < _MOST_CHI2), _TRIES)]:
+            other = arcs[near[k]].track
+            path = np.vstack([wander.pieces[wander.times_s < other.path[0, ROW_EPOCH]], other.path])
+            joined = survey.smoothed(track._replace(members=track.members + other.members, pieces=path))[0]
+            join = Join(track.members, other.members, joined, joined.score - track.score - other.score)
+            if join.log_odds > _WORTH_NAMING:
+                joins.append(join)
+    return joins
+
+
+def _misfits(wander: Wander, firsts: Floats, covariances: Floats) -> Floats:
+    """The χ² between a forecast and the first pieces of other arcs, with errors of second order as noise."""
+    numbers = piece_numbers(wander.pieces, firsts[:, ROW_EPOCH])
+    misses = element_differences(firsts[:, ROW_STATE].copy(), wander.pieces[numbers, ROW_STATE])
+    units = np.where(np.arange(6) == MOTION, elements_at(wander.pieces[0])[MOTION], 1.0)
+    spreads = (wander.covariances[numbers, STATE, STATE] + covariances) / np.outer(units, units)
+    second_order = _SECOND_ORDER**2 * spreads[:, LONGITUDE, LONGITUDE, None, None] * np.eye(6)
+    usable = np.isfinite(spreads).all(axis=(1, 2))
+    scaled = (misses / units)[usable, :, None]
+    chi2 = np.full(len(firsts), np.inf)
+    chi2[usable] = np.sum(scaled * np.linalg.solve((spreads + second_order)[usable], scaled), axis=(1, 2))
+    return chi2
