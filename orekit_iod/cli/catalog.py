@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +8,26 @@ from orekit_iod.cli.inputs import Inputs
 from orekit_iod.cli.options import Bounds, Forces, OrekitData, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.region import Region
+
+
+@dataclass(frozen=True)
+class HighBounds(Bounds):
+    region: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="Orbits to consider: high, geo, thesis, meo or heo. [default: high, or geo with bounds]",
+        ),
+    ] = ""
+
+    def model(self) -> Region:
+        return Bounds.model(replace(self, region=self.region or "geo"))
 
 
 def catalog(
     inputs: Inputs,
-    bounds: Bounds,
+    bounds: HighBounds,
     forces: Forces,
     data: OrekitData,
     out: Annotated[
@@ -24,7 +39,7 @@ def catalog(
     ] = None,
     tle: Annotated[Path | None, Option(metavar="FILE", help="Name the objects from these TLEs or OMMs.")] = None,
     min_tracklets: Annotated[
-        int | None, Option(min=2, help="Fewest tracklets that make an object. [default: 4]")
+        int | None, Option(min=2, help="Fewest tracklets that make an object. [default: 4, or 3 with good evidence]")
     ] = None,
     propagator: Annotated[
         str | None, Option(metavar="NAME", help="compiled, or auto: compiled, confirmed by numerical. [default: auto]")
@@ -45,7 +60,7 @@ def catalog(
     else:
         check_writable(folder, overwrite=overwrite)
     # Options left at their defaults give way to the settings of the catalogue that is updated.
-    region = None if bounds == Bounds() else bounds.model()
+    region = None if bounds == HighBounds() else bounds.model()
     model = None if forces == Forces() else forces.model()
     observations = inputs.read()
     with progress_bars() as progress:

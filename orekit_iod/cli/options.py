@@ -54,7 +54,7 @@ class Forces:
 
 @dataclass(frozen=True)
 class Bounds:
-    region: Annotated[str, Option(metavar="NAME", help="Orbits to consider: geo, thesis, meo or heo.")] = "geo"
+    region: Annotated[str, Option(metavar="NAME", help="Orbits to consider: geo, thesis, meo, heo or high.")] = "geo"
     a_min_km: Annotated[float | None, Option(help="Least semimajor axis, in km, instead of the region's.")] = None
     a_max_km: Annotated[float | None, Option(help="Greatest semimajor axis, in km.")] = None
     e_max: Annotated[float | None, Option(help="Greatest eccentricity.")] = None

@@ -36,15 +36,18 @@ class Pool:
 
     def map(self, function: Callable[[Task], Outcome], tasks: Sequence[Task], stage: str = "") -> list[Outcome]:
         """`function` of each task, in order. A named `stage` reports its progress."""
-        report = self.progress if self.progress and stage and tasks else lambda *_: None
-        report(stage, 0, len(tasks))
+        self.report(stage, 0, len(tasks))
         run = self._on_threads if self.scheduler is None else self._cluster.map
         outcomes = []
         with closing(run(function, tasks)) as arriving:
             for outcome in arriving:
                 outcomes.append(outcome)
-                report(stage, len(outcomes), len(tasks))
+                self.report(stage, len(outcomes), len(tasks))
         return outcomes
+
+    def report(self, stage: str, done: int, total: int) -> None:
+        if self.progress and stage and total:
+            self.progress(stage, done, total)
 
     @cached_property
     def _cluster(self) -> Cluster:

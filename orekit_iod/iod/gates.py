@@ -1,5 +1,6 @@
 """Cheap tests that drop impossible pairs before any propagation."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.region import Region
+from orekit_iod.core.region import PRESETS, Region
 from orekit_iod.kernels.layout import POSITION, STATE_SIZE, VELOCITY
 from orekit_iod.kernels.perturbations import oblateness, sunlight, tides
 from orekit_iod.kernels.seeds import admissible_boxes
 from orekit_iod.tracklets.attributable import attributable_rows
 from orekit_iod.tracklets.preparation import Tracklets
 
+log = logging.getLogger(__name__)
+_MANY = 0.1  # of the tracklets: more than a survey's stray detections
 OUTSIDE = "outside the region"
 SIMULTANEOUS = "seen at the same time"
 MOMENTUM = "different orbital planes or sizes"
@@ -98,3 +101,10 @@ def _fastest_drift(region: Region, amr_max_m2_kg: float) -> float:
     apogee = a_max * (1 + e_max)
     torque = (_TIDAL_TORQUE * tides(apogee) + sunlight(amr_max_m2_kg)) * apogee
     return precession + torque / math.sqrt(MU * a_max * (1 - e_max**2))
+
+
+def warn_of_outside(gates: Gates, region: Region) -> None:
+    outside = int(np.sum(~gates.inside))
+    if outside > _MANY * len(gates.inside):
+        wider = "other bounds, such as --a-min-km" if region == PRESETS["high"] else "--region high, or another"
+        log.warning(f"{outside:,} of {len(gates.inside):,} tracklets lie outside the region. Try {wider}.")

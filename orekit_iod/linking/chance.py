@@ -1,7 +1,9 @@
 """The evidence for a track against chance, given how densely the other tracklets lie where its own do."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -10,10 +12,14 @@ from scipy.spatial import KDTree
 from orekit_iod.constants import EARTH_RATE
 from orekit_iod.core.angles import normalised, ra_dec
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.parallel import Pool
 from orekit_iod.kernels.attributables import EAST, LINE, LINE_RATE, STATION
-from orekit_iod.linking.survey import Survey, Track, weigh
+from orekit_iod.linking.survey import Group, Survey, Track, weigh
+from orekit_iod.linking.tasks import in_chunks
 
-LEAST_LOG_ODDS = math.log(20)  # at which a small track is an object: under one in twenty of those is then false
+LEAST_LOG_ODDS: float = round(
+    math.log(50), 1
+)  # at which three tracklets make an object, unless the user says otherwise
 _NEIGHBOURS = 4  # fix a density to about a half, which hardly matters in its logarithm
 # A belt is thin in some directions. Its density is the greatest that is seen when the hour angle's axis, and then also
 # that of the declination, is shrunk by these factors against those of the rates.
@@ -43,18 +49,28 @@ def excess_log_densities(survey: Survey, tracks: Sequence[Track]) -> Floats:
     return np.log(densities / EARTH_RATE**2) - survey.log_clutter
 
 
-def log_odds(track: Track, excess: Floats) -> float:
+def log_odds(survey: Survey, excess: Floats, track: Track) -> float:
     """The log of the odds that a track is one object rather than as many as it has tracklets. One of them is given."""
     own = excess[list(track.members)]
-    return float(track.score - own.sum() + own.mean())
+    return float(track.score + survey.gap_costs([track.members])[0] - own.sum() + own.mean())
 
 
-def weakest_log_odds(survey: Survey, excess: Floats, tracks: Sequence[Track]) -> list[float]:
-    """For each small track, the least of the odds for it against chance, and against its having one stranger."""
-    parts = [
-        track._replace(members=part) for track in tracks for part in combinations(track.members, len(track.members) - 1)
-    ]
-    rivals = iter(weigh(survey, parts))
-    return [
-        log_odds(track, excess) - max(0.0, *(log_odds(next(rivals), excess) for _ in track.members)) for track in tracks
-    ]
+def accepted_triples(survey: Survey, excess: Floats, hints: Sequence[Track], least: float, pool: Pool) -> list[Track]:
+    """The groups of three that are `least` likelier than chance, than a pair with a stranger, and than any rival."""
+    triples = in_chunks(pool, partial(weigh, survey), [track for track in hints if len(track.members) == 3])
+    odds = {track.members: log_odds(survey, excess, track) for track in triples}
+    hopeful = [track for track in triples if odds[track.members] > least]
+    parts = [track._replace(members=pair) for track in hopeful for pair in combinations(track.members, 2)]
+    pair_odds = {
+        pair.members: log_odds(survey, excess, pair) for pair in in_chunks(pool, partial(weigh, survey), parts)
+    }
+    claims = defaultdict(list)
+    for track in hopeful:
+        for k in track.members:
+            claims[k].append(track.members)
+
+    def best_rival(group: Group) -> float:
+        others = [odds[other] for k in group for other in claims[k] if other != group]
+        return max(*(pair_odds[pair] for pair in combinations(group, 2)), *others)
+
+    return [track for track in hopeful if odds[track.members] > best_rival(track.members) + least]

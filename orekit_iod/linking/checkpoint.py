@@ -3,9 +3,10 @@
 import io
 import json
 import logging
+import math
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,14 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
+from orekit_iod import __version__
 from orekit_iod.core.errors import InputError
 from orekit_iod.formats.text.output import write_file
 
 log = logging.getLogger(__name__)
-Arrays = Mapping[str, Any]
+Record = dict[str, Any]
+"""Numbers and arrays by name."""
+RELEASE = "release of orekit-iod"
 _FOLDER = ".resume"
 _SETTINGS = "settings.json"
 
@@ -57,7 +61,7 @@ def discard(out: Path) -> None:
 
 
 class Checkpoints:
-    """Named sets of arrays in `out`, valid for one run's `settings` and `digests` of input. Without `out`, none."""
+    """Named lists of records in `out`, valid for one run's `settings` and `digests` of input. Without `out`, none."""
 
     def __init__(self, out: Path | None, settings: Mapping[str, Any], digests: Mapping[str, str]) -> None:
         self._folder = out / _FOLDER if out else None
@@ -74,16 +78,24 @@ class Checkpoints:
             raise InputError(f"an unfinished run here differs from this one in its {change[0]}.", remedy, out)
         log.info("Resuming an unfinished run.")
 
-    def save(self, name: str, arrays: Arrays) -> None:
+    def save(self, name: str, records: Sequence[Record]) -> None:
         if self._folder:
-            np.savez(buffer := io.BytesIO(), **arrays)
+            shapes = json.dumps([{key: np.shape(value) for key, value in record.items()} for record in records])
+            numbers = np.concatenate([[], *(np.ravel(value) for record in records for value in record.values())])
+            np.savez(buffer := io.BytesIO(), shapes=shapes.encode(), numbers=numbers)
             write_file(self._folder / f"{name}.npz", buffer.getvalue(), overwrite=True)
 
-    def load(self, name: str) -> Arrays | None:
-        """A stage's arrays; None if it has to be run, because it never finished or its file is damaged."""
+    def load(self, name: str) -> list[Record] | None:
+        """A stage's records, in floats; None if it has to be run, because it never finished or its file is damaged."""
+        if self._folder is None:
+            return None
         try:
-            return dict(np.load(io.BytesIO((self._folder / f"{name}.npz").read_bytes()))) if self._folder else None
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            stored = np.load(io.BytesIO((self._folder / f"{name}.npz").read_bytes()))
+            shapes = json.loads(stored["shapes"].item())
+            sizes = [math.prod(shape) for record in shapes for shape in record.values()]
+            parts = iter(np.split(stored["numbers"], np.cumsum(sizes, dtype=int)))
+            return [{key: next(parts).reshape(shape) for key, shape in record.items()} for record in shapes]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
 
@@ -99,4 +111,5 @@ def _unfinished(out: Path) -> dict[str, Any] | None:
         done = saved["summary"]["digests"] == record["digests"] and saved["settings"] == record["settings"]
     except (OSError, ValueError, KeyError, TypeError):
         done = False
+    sound = sound and record["digests"].get(RELEASE) == __version__  # another release's stages are of no use
     return record if sound and not done and any((out / _FOLDER).glob("*.npz")) else None

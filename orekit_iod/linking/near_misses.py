@@ -9,9 +9,11 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit, rows_of
 from orekit_iod.core.parallel import Pool
+from orekit_iod.fitting.models import LIGHT_M2_KG
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, MISS
 from orekit_iod.kernels.layout import (
+    AMR,
     SIZE,
     STATE_SIZE,
 )
@@ -50,7 +52,9 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
     clutter = np.full(len(survey), survey.log_clutter)
     clutter[[k for group in groups for k in group[2:]]] = np.inf
     starters = {k: number for number, group in enumerate(groups) for k in group[:2]}
-    found = in_chunks(pool, partial(_near_misses, survey, clutter), list(enumerate(zip(groups, orbits, strict=True))))
+    # A light object that goes missing has wandered: nothing that light carries an engine.
+    intact = [(k, (groups[k], orbit)) for k, orbit in enumerate(orbits) if not clearly_light(orbit)]
+    found = in_chunks(pool, partial(_near_misses, survey, clutter), intact)
     result = Manoeuvres({}, set(), {})
     epochs = survey.attributables[:, EPOCH]
 
@@ -68,6 +72,11 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
         elif groups[later][0] > last and near.gain > _LIKELY_GAIN and near.track not in result.follows.values():
             result.follows.setdefault(later, near.track)
     return result
+
+
+def clearly_light(orbit: Orbit) -> bool:
+    sigma = np.sqrt(orbit.covariance_si[AMR, AMR]) if orbit.covariance_si is not None else 0.0
+    return bool(orbit.amr_m2_kg - 3 * sigma > LIGHT_M2_KG)
 
 
 def _near_misses(survey: Survey, clutter: Floats, tracks: Sequence[tuple[int, tuple[Group, Orbit]]]) -> list[NearMiss]:

@@ -1,36 +1,42 @@
-"""From tracklets to objects: the linker's stages in order."""
+"""From tracklets to objects: the search, the final orbits, and what may follow what."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Flags
-from orekit_iod.core.orbit import Orbit, rows_of
-from orekit_iod.core.parallel import Pool
-from orekit_iod.fitting.priors import Prior
-from orekit_iod.iod.gates import Gates
+from orekit_iod.core.orbit import Orbit, orbit_of, rows_of
+from orekit_iod.core.parallel import Pool, slices
+from orekit_iod.core.wander import Wander
+from orekit_iod.fitting.final import FinalOrbit, final_orbit
+from orekit_iod.fitting.systematics import station_angles
+from orekit_iod.iod.gates import Gates, warn_of_outside
+from orekit_iod.kernels.measurement import TIME
 from orekit_iod.linking import stages
-from orekit_iod.linking.checkpoint import Checkpoints
+from orekit_iod.linking.chance import log_odds
+from orekit_iod.linking.checkpoint import Checkpoints, Record
 from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.near_misses import Manoeuvres, find_manoeuvres
-from orekit_iod.linking.survey import Group, Track, observing_clock
+from orekit_iod.linking.stages import Linked, Rules
+from orekit_iod.linking.survey import Group, Survey, Track, by_prior, observing_clock
 from orekit_iod.propagation.protocol import Propagator
-from orekit_iod.tracklets.errors import with_shared_error
+from orekit_iod.tracklets.errors import StationErrors
 from orekit_iod.tracklets.preparation import Tracklets
 
-log = logging.getLogger(__name__)
 OUTSIDE = "outside the region"
 UNCONFIRMED = "orbit not confirmed"
+# Final fits are saved in blocks, so that a killed run loses little, and shared out a few at a time.
+_BLOCKS = 16
+_SMALLEST_BLOCK = 128
+_TASK = 4
 
 
 @dataclass(frozen=True, eq=False)
 class LinkedObject:
     members: Group
     orbit: Orbit
-    rms_arcsec: float
     p_value: float
 
 
@@ -39,50 +45,58 @@ class Linking:
     """The objects in order of their first tracklets, and what is known of the other tracklets."""
 
     objects: list[LinkedObject]
+    log_odds: list[float]  # of each object against chance
+    may_follow: dict[int, tuple[int, float]]  # by object: an earlier one that it may continue, and the log of the odds
     manoeuvres: Manoeuvres
     hints: list[Track]  # groups that are too small for an object
     reasons: dict[int, str]  # by tracklet, where it is not that nothing fits it
     searched: Flags  # the tracklets that were looked at in this run
-    shared: float  # the error common to each tracklet, in units of the noise of a point
+    errors: StationErrors
 
 
 def find_objects(
     tracklets: Tracklets,
     known: Sequence[LinkedObject],
     new: Flags,
-    least: int,
-    prior: Prior,
-    confirm: Propagator,
-    shared: float,
+    rules: Rules,
+    errors: StationErrors,
     pool: Pool,
     checkpoints: Checkpoints,
 ) -> Linking:
     """Add the `new` tracklets to the `known` objects, link the rest, and fit the orbits that have changed."""
-    outside = ~Gates.build(tracklets, prior.region, prior.amr_max_m2_kg).inside
-    if outside.sum() > len(tracklets) / 2:
-        log.warning(f"{outside.sum():,} of {len(tracklets):,} tracklets lie outside the region. Try another --region.")
-    reasons = dict.fromkeys(np.flatnonzero(outside).tolist(), OUTSIDE)
+    gates = Gates.build(tracklets, rules.prior.region, rules.prior.amr_max_m2_kg)
+    warn_of_outside(gates, rules.prior.region)
+    reasons = dict.fromkeys(np.flatnonzero(~gates.inside).tolist(), OUTSIDE)
     searched = _near_in_time(tracklets, new)
-    starts = [Track(item.members, rows_of([item.orbit])[0], 0.0) for item in known]
-    linked = stages.link(
-        tracklets, starts, searched & ~outside, least, prior, confirm.forces, shared, pool, checkpoints
-    )
+    starts = [_as_track(item) for item in known]
+    linked = stages.link(tracklets, starts, searched & gates.inside, rules, errors, pool, checkpoints)
 
     # An object with no new tracklet keeps its orbit to the last digit.
-    unchanged = {item.members: item for item in known}
-    objects = [unchanged[track.members] for track in linked.tracks if track.members in unchanged]
-    changed = [track for track in linked.tracks if track.members not in unchanged]
-    fits = stages.final_fits(with_shared_error(tracklets, linked.shared), changed, prior, confirm, pool, checkpoints)
-    for index, (track, rms_rad, p_value) in enumerate(zip(changed, fits.rms_rad, fits.p_value, strict=True)):
-        if np.isfinite(fits.chi2[index]):
-            objects.append(LinkedObject(track.members, fits.orbit(index), rms_rad / ARCSEC, p_value))
+    fitted = {item.members: item for item in known}
+    changed = [track for track in linked.tracks if track.members not in fitted]
+    finals = _final_orbits(tracklets, linked, changed, rules.confirm, pool, checkpoints)
+    for track, final in zip(changed, finals, strict=True):
+        if final:
+            fitted[track.members] = LinkedObject(track.members, final.orbit, final.p_value)
         else:
             reasons.update(dict.fromkeys(track.members, UNCONFIRMED))
-    objects.sort(key=lambda item: item.members)
+    tracks = [track for track in linked.tracks if track.members in fitted]
+    objects = [fitted[track.members] for track in tracks]
 
-    groups = [item.members for item in objects]
-    manoeuvres = find_manoeuvres(linked.survey, groups, [item.orbit for item in objects], pool)
-    return Linking(objects, manoeuvres, linked.hints, reasons, searched, linked.shared)
+    numbers = {item.members: number for number, item in enumerate(objects)}
+    may_follow = {
+        numbers[join.later]: (numbers[join.earlier], join.log_odds)
+        for join in sorted(linked.candidates, key=lambda join: join.gain)
+        if join.later in numbers and join.earlier in numbers
+    }
+    manoeuvres = find_manoeuvres(linked.survey, list(numbers), [item.orbit for item in objects], pool)
+    evidence = [log_odds(linked.survey, linked.excess, track) for track in tracks]
+    return Linking(objects, evidence, may_follow, manoeuvres, linked.hints, reasons, searched, linked.errors)
+
+
+def _as_track(item: LinkedObject) -> Track:
+    wander = item.orbit.wander if item.orbit.tumbling else None
+    return Track(item.members, rows_of([item.orbit])[0], 0.0, pieces=wander.pieces if wander else None)
 
 
 def _near_in_time(tracklets: Tracklets, new: Flags) -> Flags:
@@ -90,3 +104,61 @@ def _near_in_time(tracklets: Tracklets, new: Flags) -> Flags:
     clock = observing_clock(tracklets.attributables.epoch_s)
     times = clock[new]
     return np.searchsorted(times, clock - REACH_DAYS) < np.searchsorted(times, clock + REACH_DAYS, "right")
+
+
+def _final_orbits(
+    tracklets: Tracklets,
+    linked: Linked,
+    tracks: Sequence[Track],
+    confirm: Propagator,
+    pool: Pool,
+    checkpoints: Checkpoints,
+) -> list[FinalOrbit | None]:
+    work = partial(_fit_tracks, linked.errors.applied(tracklets), linked.errors, linked.survey, confirm)
+    finals: list[FinalOrbit | None] = []
+    for block in slices(len(tracks), max(_SMALLEST_BLOCK, len(tracks) // _BLOCKS)):
+        pool.report("Confirming orbits", block.start, len(tracks))
+        some = tracks[block]
+        name = f"orbits-{block.start}"
+        if not (records := checkpoints.load(name)):
+            parts = pool.map(work, [some[part] for part in slices(len(some), _TASK)])
+            records = [_record(final) for part in parts for final in part]
+            checkpoints.save(name, records)
+        finals += map(_final, records)
+    pool.report("Confirming orbits", len(tracks), len(tracks))
+    return finals
+
+
+def _fit_tracks(
+    tracklets: Tracklets, errors: StationErrors, survey: Survey, confirm: Propagator, tracks: Sequence[Track]
+) -> list[FinalOrbit | None]:
+    """Each orbit is given at the first point of its last tracklet."""
+    priors = {track.members: prior for prior, some in by_prior(survey, tracks) for track in some}
+    return [
+        final_orbit(
+            station_angles(errors, tracklets, track.members),
+            track.path,
+            round(float(tracklets.raw.of(track.members[-1:])[0, TIME]), 6),
+            priors[track.members],
+            confirm,
+        )
+        for track in tracks
+    ]
+
+
+def _record(final: FinalOrbit | None) -> Record:
+    if final is None:
+        return {}
+    orbit = final.orbit
+    figures = {"row": rows_of([orbit])[0], "covariance": orbit.covariance_si, "p_value": final.p_value}
+    return figures | (vars(orbit.wander) if orbit.wander else {})
+
+
+def _final(record: Record) -> FinalOrbit | None:
+    if not record:
+        return None
+    orbit = orbit_of(record["row"], record["covariance"])
+    if "pieces" in record:
+        model = float(record["swing_m2_kg"]), float(record["memory_days"]), bool(record["tumbling"])
+        orbit = replace(orbit, wander=Wander(record["pieces"], record["process"], record["covariances"], *model))
+    return FinalOrbit(orbit, float(record["p_value"]))

@@ -17,6 +17,7 @@ from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.linking.zones import Pass
 
 _FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
+_TRUSTED = 1.0  # the least score of a track that stands by right: any rival with evidence of its own beats it
 _FARTHEST_DAYS = 60.0  # how far a known object looks for new tracklets
 _FIRST_WAVE_DAYS = 0.5  # the seeds of one night
 
@@ -33,6 +34,21 @@ class Linker:
         self.pool = pool
         self.assignment = Assignment(least, partial(in_chunks, pool, partial(weigh, survey)))
         self.hints: dict[Group, Track] = {}
+
+    @property
+    def tracks(self) -> list[Track]:
+        """Those that stand, in order of their first tracklets."""
+        return [track for _, track in sorted(self.assignment.standing.items())]
+
+    def admit(self, tracks: Sequence[Track]) -> None:
+        """Let small tracks of free tracklets stand, and others compete; then extend those that stand anew."""
+        settled = set(self.assignment.standing)
+        least = self.assignment.least
+        self.assignment.restore(
+            [t._replace(score=max(t.score, _TRUSTED)) for t in tracks if len(t.members) < least], []
+        )
+        self.assignment.offer(tracks)
+        self._complete(settled, REACH_DAYS)
 
     def adopt(self, known: Sequence[Track]) -> None:
         """Start from the tracks of an earlier catalogue, and give them the first choice of the new tracklets."""
@@ -71,7 +87,7 @@ class Linker:
         old = self.assignment
         sharp = Linker(replace(survey, false_rejection=0.0), self.assignment.least, self.fresh, self.pool)
         new = sharp.assignment
-        sharp._trust([track for _, track in sorted(old.standing.items())])
+        sharp._trust(self.tracks)
         new.offer(new.weigh(old.hopeful(old.reserve)))
         judged: set[Group] = set()
         while tracks := [track for group, track in sorted(new.standing.items()) if group not in judged]:
@@ -87,7 +103,7 @@ class Linker:
     def _trust(self, tracks: Sequence[Track]) -> None:
         """Let tracks stand whatever they weigh now, until better ones take their tracklets."""
         self.assignment.restore(
-            [track._replace(score=max(track.score, 1.0)) for track in self.assignment.weigh(tracks)], []
+            [track._replace(score=max(track.score, _TRUSTED)) for track in self.assignment.weigh(tracks)], []
         )
 
     def _complete(self, settled: set[Group], reach_days: float) -> None:

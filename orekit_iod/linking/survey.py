@@ -87,7 +87,7 @@ class Survey:
     false_rejection: float = FALSE_REJECTION
 
     @classmethod
-    def build(cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float) -> "Survey":
+    def build(cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float | Floats) -> "Survey":
         """`shared` is a further error common to each tracklet, in units of the noise of one of its points."""
         attributables = tracklets.attributables
         rows = attributable_rows(attributables)
@@ -139,14 +139,22 @@ class Survey:
         sigmas = self.attributables[members, ANGLE_SIGMA] * self.attributables[members, RATE_SIGMA]
         # Each normal point beyond two adds 2 to χ² on average, whatever the orbit.
         spare = self.points.starts[members + 1] - self.points.starts[members] - 2
-        gaps = np.diff(self.attributables[members, EPOCH], prepend=0.0) > _GAP_S
-        gaps[starts] = False
-        worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas) - GAP_COST * gaps
-        return np.add.reduceat(worth, starts) + _LOG_OBJECTS
+        worth = spare - self.log_clutter - 2 * np.log(math.tau * sigmas)
+        return np.add.reduceat(worth, starts) + _LOG_OBJECTS - self.gap_costs(groups)
+
+    def gap_costs(self, groups: Sequence[Group]) -> Floats:
+        """What each group's score pays for its long gaps. That is a margin of safety, and no part of the evidence."""
+        epochs = self.attributables[:, EPOCH]
+        long = [epochs[group[-1]] - epochs[group[0]] > _GAP_S for group in groups]
+        gaps = [
+            np.sum(np.diff(epochs[list(group)]) > _GAP_S) if any_ else 0
+            for group, any_ in zip(groups, long, strict=True)
+        ]
+        return GAP_COST * np.array(gaps)
 
 
 def by_prior(survey: Survey, tracks: Sequence[Track]) -> list[tuple[Prior, list[Track]]]:
-    """Tracks of constant AMR, sorted by the weak prior to fit them under: that near GEO, or the whole region's."""
+    """Tracks, sorted by the weak prior to fit them under: that near GEO, or the whole region's."""
     near = np.zeros(len(tracks), dtype=bool)
     if survey.near_geo and survey.near_geo != survey.prior:
         a_min, a_max, e_max, i_min, i_max = survey.near_geo.region.bounds_si

@@ -6,27 +6,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from orekit_iod.constants import ARCSEC
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool, Progress, Scheduler
 from orekit_iod.core.region import Region
-from orekit_iod.fitting.priors import Prior
+from orekit_iod.core.words import listing
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.text.files import read_text
 from orekit_iod.linking import checkpoint, identification
 from orekit_iod.linking.objects import find_objects
-from orekit_iod.propagation import make_propagator
 from orekit_iod.results.catalog import Catalog, clearly_light, read_catalog
 from orekit_iod.results.catalog_assembly import UNCHANGED, assemble_catalog, stored_objects, with_matches
-from orekit_iod.results.catalog_settings import given_settings, input_digests, settled
+from orekit_iod.results.catalog_settings import given_settings, input_digests, rules_of, settled
 from orekit_iod.results.folder import check_writable
 from orekit_iod.tracklets import merging
-from orekit_iod.tracklets.errors import point_sigmas
+from orekit_iod.tracklets.errors import StationErrors
 from orekit_iod.tracklets.preparation import prepare_tracklets, warn_of_set_aside
 
 log = logging.getLogger(__name__)
@@ -53,7 +50,9 @@ def catalog(
     scheduler: Scheduler | None = None,
     progress: Progress | None = None,
 ) -> Catalog:
-    """Link tracklets into objects of `min_tracklets` (4) or more in `region` ("geo"), and fit their orbits.
+    """Link tracklets into objects in `region` ("high"), and fit their orbits.
+
+    An object has `min_tracklets` or more: by default four, or three with good evidence against chance.
 
     `update` is an earlier catalogue, or its folder, to add the observations to; its settings carry over. `tle` is a
     file of TLEs or OMMs to name the objects from. `propagator` is "auto", which has Orekit confirm every orbit, or
@@ -108,31 +107,23 @@ def _build(
     aside = tracklets.set_aside
     warn_of_set_aside(replace(tracklets, set_aside=aside[aside["tracklet"].isin(new)]))
     known = stored_objects(earlier, tracklets) if earlier else {}
-    linking = find_objects(
-        tracklets,
-        list(known.values()),
-        pd.Index(tracklets.names).isin(new),
-        settings["min_tracklets"],
-        Prior(region=Region(**settings["region"])),
-        make_propagator(
-            "numerical" if settings["propagator"] == "auto" else "compiled", ForceModel(**settings["forces"])
-        ),
-        earlier.figures.get("shared_error", 0.0) if earlier else 0.0,
-        pool,
-        checkpoints,
+    errors = StationErrors.from_record(
+        earlier.figures.get("station_errors") if earlier else None, observations.stations
     )
+    added = pd.Index(tracklets.names).isin(new)
+    linking = find_objects(tracklets, list(known.values()), added, rules_of(settings), errors, pool, checkpoints)
     result = assemble_catalog(observations, tracklets, linking, settings, earlier, known, len(new))
-    _warn_of_biases(
-        result.objects, linking.shared * float(np.median(point_sigmas(tracklets))) if linking.shared else 0.0
-    )
+    _warn_of_biases(result.objects, linking.errors)
     return result
 
 
-def _warn_of_biases(objects: pd.DataFrame, shared_rad: float) -> None:
-    if shared_rad:
+def _warn_of_biases(objects: pd.DataFrame, errors: StationErrors) -> None:
+    if differing := [
+        f"{name} ({', '.join(kinds)})" for name in errors.estimates if (kinds := errors.corrections(name))
+    ]:
         log.warning(
-            f'The points of a tracklet share an error of about {shared_rad / ARCSEC:.2g}" beyond what the stations '
-            "state. The covariances allow for it. To state it, give the stations a tracklet_sigma_arcsec."
+            f"The errors of {listing(differing)} are not as stated. The orbits and their covariances allow for what "
+            "was found, which station_errors.csv gives."
         )
     light = clearly_light(objects[objects["e"] < _CIRCULAR])
     if light.sum() >= max(_FEW, _SUSPECT_SHARE * len(light)):

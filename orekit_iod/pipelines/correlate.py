@@ -21,7 +21,7 @@ from orekit_iod.formats.observations.pairs import read_pairs
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.text.files import read_text
 from orekit_iod.iod.examination import CORRELATED, all_pairs, examine_pairs
-from orekit_iod.iod.gates import Gates
+from orekit_iod.iod.gates import Gates, warn_of_outside
 from orekit_iod.iod.methods import DISCRIMINATORS, METHODS, TWO_BODY_METHODS
 from orekit_iod.iod.search import Search
 from orekit_iod.propagation import PROPAGATORS, make_propagator
@@ -74,10 +74,7 @@ def correlate(
     tracklets = prepare_tracklets(observations)
     warn_of_set_aside(tracklets)
     gates = Gates.build(tracklets, prior.region, prior.amr_max_m2_kg)
-    if len(tracklets) and gates.inside.mean() < 0.5:
-        log.warning(
-            f"{(~gates.inside).sum()} of {len(tracklets)} tracklets lie outside the region. Try another --region."
-        )
+    warn_of_outside(gates, prior.region)
     searcher = make_propagator("compiled" if propagator == "auto" else propagator, forces)
     confirm = make_propagator("numerical", forces) if propagator == "auto" else searcher
     search = Search(tracklets, gates, prior, searcher, discriminator, false_rejection, catalogue)

@@ -20,8 +20,9 @@ from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE, locked, read_results, write_results
 from orekit_iod.results.wander import forces_table, read_wanders, wander_files, with_wanders
+from orekit_iod.tracklets.errors import StationErrors
 
-CATALOG_VERSION = 1
+CATALOG_VERSION = 2  # adds the stations' errors, the evidence, and `format_version` 2's wandering pushes
 STORED_TIME = "tt_since_j2000_s"  # beside `time_utc`, which is rounded and depends on the table of leap seconds
 _ORBIT_NUMBERS = [*STATE_COLUMNS, "amr_m2_kg", "amr_sigma_m2_kg", "rms_arcsec", "p_value", *COVARIANCE_COLUMNS]
 _POINT_NUMBERS = [STORED_TIME, "ra_deg", "dec_deg", "sigma_arcsec"]
@@ -34,7 +35,17 @@ _NEEDED = {
     "retired": ["object", "successor"],
     "observations": ["tracklet", "station", "object", *_POINT_NUMBERS],
 }
-_TEXTS = ("follows", "nearest_object", "successor", "match", "designator", "candidates", "corrections")
+_TEXTS = (
+    "follows",
+    "may_follow",
+    "behaviour",
+    "nearest_object",
+    "successor",
+    "match",
+    "designator",
+    "candidates",
+    "corrections",
+)
 _RESTORE = "Restore the catalogue from a copy, or build it again from the observations."
 
 
@@ -64,6 +75,11 @@ class Catalog:
         return forces_table(self.wanders)
 
     @property
+    def station_errors(self) -> pd.DataFrame:
+        """Each station's noise, shared errors and biases, as the objects show them."""
+        return StationErrors.from_record(self.figures.get("station_errors"), self.observations.stations).table()
+
+    @property
     def orbits(self) -> dict[str, Orbit]:
         return with_wanders({row["object"]: orbit_in_row(row) for _, row in self.objects.iterrows()}, self.wanders)
 
@@ -81,7 +97,10 @@ class Catalog:
         ]
         if len(objects):
             light = clearly_light(objects).sum()
-            lines[-1] += f', {light:,} clearly above 0.5 m²/kg; median residual {objects["rms_arcsec"].median():.2f}"'
+            lines[-1] += f", {light:,} clearly above 0.5 m²/kg"
+            if tumbling := sum(wander.tumbling for wander in self.wanders.values()):
+                lines[-1] += f", {tumbling:,} tumbling"
+            lines[-1] += f'; median residual {objects["rms_arcsec"].median():.2f}"'
         elif counts[1]:
             lines.append("Add nights with --update, or try a lower --min-tracklets or another --region.")
         if "new_tracklets" in figures:
@@ -103,6 +122,7 @@ class Catalog:
         files: dict[str, Content] = {f"{name}.csv": getattr(self, name) for name in _NEEDED}
         files["observations.csv"] = self.observations.to_frame().assign(**{STORED_TIME: self.observations.table.time_s})
         files["stations.csv"] = stations_csv(self.observations.stations)
+        files["station_errors.csv"] = self.station_errors
         files |= wander_files(self.wanders)
         tables = {name.removesuffix(".csv"): content for name, content in files.items()}
         files["report.html"] = catalog_page(self.summary(), self.observations, tables, self.settings)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
@@ -18,6 +19,7 @@ from orekit_iod.linking.objects import LinkedObject, Linking
 from orekit_iod.linking.survey import Group
 from orekit_iod.results.catalog import Catalog
 from orekit_iod.results.catalog_tables import member_tables, objects_table, unlinked_table
+from orekit_iod.tracklets.errors import StationErrors, point_sigmas
 from orekit_iod.tracklets.preparation import Tracklets
 
 UNCHANGED = dict.fromkeys(["new_tracklets", "new_objects", "changed_objects", "retired_objects"], 0)
@@ -32,8 +34,8 @@ def stored_objects(catalog: Catalog, tracklets: Tracklets) -> dict[str, LinkedOb
         raise InputError(f'the stored tracklet "{name}" is not usable.', remedy)
     groups = {name: tuple(sorted(members)) for name, members in numbers.groupby(level=0)}
     orbits = catalog.orbits
-    rows = catalog.objects[["object", "rms_arcsec", "p_value"]].itertuples(index=False)
-    return {name: LinkedObject(groups[name], orbits[name], rms, p_value) for name, rms, p_value in rows}
+    rows = catalog.objects[["object", "p_value"]].itertuples(index=False)
+    return {name: LinkedObject(groups[name], orbits[name], p_value) for name, p_value in rows}
 
 
 def assemble_catalog(
@@ -49,9 +51,9 @@ def assemble_catalog(
     groups = [item.members for item in linking.objects]
     old_groups = {name: item.members for name, item in known.items()}
     names, retired = name_groups(groups, old_groups, earlier.retired["object"] if earlier else [])
-    objects = objects_table(tracklets, linking, names)
-    members, residuals = member_tables(tracklets, linking.objects, names, ForceModel(**settings["forces"]))
-    figures = {"shared_error": linking.shared}
+    members, residuals = member_tables(tracklets, linking, names, ForceModel(**settings["forces"]))
+    objects = objects_table(tracklets, linking, names, residuals)
+    figures = {"shared_error": _shared_error(tracklets, linking.errors), "station_errors": linking.errors.record()}
     stale = None
     if earlier:
         stale = earlier.unlinked[earlier.unlinked["tracklet"].isin(tracklets.names[~linking.searched])]
@@ -67,6 +69,15 @@ def assemble_catalog(
     return (
         with_matches(result, _earlier_matches(earlier, objects)) if earlier and "match" in earlier.objects else result
     )
+
+
+def _shared_error(tracklets: Tracklets, errors: StationErrors) -> float:
+    """The usual error common to a tracklet beyond what its station states, in units of the noise of a point."""
+    names = tracklets.table["station"]
+    beyond = [
+        errors.scatter(n).tracklet_sigma_arcsec ** 2 - errors.stations[n].tracklet_sigma_arcsec ** 2 for n in names
+    ]
+    return float(np.median(np.sqrt(np.maximum(beyond, 0)) * ARCSEC / point_sigmas(tracklets))) if len(names) else 0.0
 
 
 def _earlier_matches(earlier: Catalog, objects: pd.DataFrame) -> pd.DataFrame:

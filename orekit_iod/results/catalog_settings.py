@@ -11,12 +11,18 @@ from orekit_iod import __version__
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
-from orekit_iod.core.region import Region
+from orekit_iod.core.region import PRESETS, Region
+from orekit_iod.fitting.priors import weak_prior
 from orekit_iod.linking import checkpoint
+from orekit_iod.linking.chance import LEAST_LOG_ODDS
+from orekit_iod.linking.stages import Rules
+from orekit_iod.propagation import make_propagator
 from orekit_iod.results.catalog import Catalog
 
 log = logging.getLogger(__name__)
-MIN_TRACKLETS = 4  # in a crowded survey, three often fit one orbit by chance
+# By default three tracklets make an object if the evidence is good. A `min_tracklets` that is given asks for no more.
+_DEFAULT_SIZE = {"min_tracklets": 3, "min_log_odds": LEAST_LOG_ODDS}
+_DEFAULT_REGION = asdict(PRESETS["high"])
 
 
 def given_settings(
@@ -37,13 +43,28 @@ def given_settings(
 
 def settled(given: dict[str, Any], earlier: Catalog | None) -> dict[str, Any]:
     if earlier is None:
-        return given_settings(MIN_TRACKLETS, Region(), ForceModel(), "auto") | given
+        size = {} if "min_tracklets" in given else _DEFAULT_SIZE
+        return size | {"region": _DEFAULT_REGION} | given_settings(None, None, ForceModel(), "auto") | given
+    # A script may spell out, for an update, what the defaults were up to catalogue version 1.
+    if "min_log_odds" in earlier.settings and given.get("min_tracklets") == 4:
+        given = given | {"min_tracklets": earlier.settings["min_tracklets"]}
+    if earlier.settings["region"] == _DEFAULT_REGION and given.get("region") == asdict(PRESETS["geo"]):
+        log.warning("The catalogue was built with --region high, and keeps it.")
+        given = given | {"region": _DEFAULT_REGION}
     if change := checkpoint.differing_setting(earlier.settings, earlier.settings | given):
         raise InputError(
             "the catalogue was built with {} {}, not {}.".format(*change),
             "Leave that option out, or build a new catalogue from this one's observations.csv and the new files.",
         )
     return earlier.settings
+
+
+def rules_of(settings: dict[str, Any]) -> Rules:
+    confirm = make_propagator(
+        "numerical" if settings["propagator"] == "auto" else "compiled", ForceModel(**settings["forces"])
+    )
+    prior = weak_prior(Region(**settings["region"]))
+    return Rules(settings["min_tracklets"], settings.get("min_log_odds"), prior, confirm)
 
 
 def input_digests(observations: Observations, earlier: Catalog | None) -> dict[str, str]:
@@ -54,7 +75,7 @@ def input_digests(observations: Observations, earlier: Catalog | None) -> dict[s
 
     table = observations.table
     return {
-        "release of orekit-iod": __version__,
+        checkpoint.RELEASE: __version__,
         "catalogue to update": digest(earlier.members[["tracklet", "object"]]) if earlier else "",
         "stations": digest(pd.DataFrame([vars(observations.stations[name]) for name in table["station"].unique()])),
         "observations": digest(table[["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec"]]),

@@ -13,8 +13,8 @@ from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.estimates import FALSE_REJECTION
 from orekit_iod.fitting.verdict import poor_position
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
-from orekit_iod.linking.objects import LinkedObject, Linking
-from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.linking.objects import Linking
+from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.wander import behaviour_columns
 from orekit_iod.tracklets.preparation import Tracklets
 
@@ -27,12 +27,16 @@ ALONE = "fits no other tracklet"
 TOO_FEW = "too few tracklets"
 
 
-def objects_table(tracklets: Tracklets, linking: Linking, names: Sequence[str]) -> pd.DataFrame:
+def objects_table(
+    tracklets: Tracklets, linking: Linking, names: Sequence[str], residuals: pd.DataFrame
+) -> pd.DataFrame:
     groups = [item.members for item in linking.objects]
     orbits = [item.orbit for item in linking.objects]
     p_values = np.array([item.p_value for item in linking.objects])
     manoeuvres = linking.manoeuvres
-    table = orbit_table(orbits, [item.rms_arcsec for item in linking.objects])
+    squares = (residuals["dra_cosdec_arcsec"] ** 2 + residuals["ddec_arcsec"] ** 2).groupby(residuals["object"]).mean()
+    table = orbit_table(orbits, np.sqrt(squares.reindex(names).to_numpy(float) / 2))
+    candidates = [linking.may_follow.get(k, (None, np.nan)) for k in range(len(groups))]
     numbers = range(len(groups))
     followed = list(manoeuvres.follows.values())
     radii_km = np.array([np.linalg.norm(orbit.state_si[:3]) for orbit in orbits]) / 1e3
@@ -52,6 +56,9 @@ def objects_table(tracklets: Tracklets, linking: Linking, names: Sequence[str]) 
         "follows": pd.Series(
             [names[manoeuvres.follows[k]] if k in manoeuvres.follows else "" for k in numbers], dtype=str
         ),
+        "log_odds": np.round(linking.log_odds, 1),
+        "may_follow": pd.Series(["" if k is None else names[k] for k, _ in candidates], dtype=str),
+        "may_follow_log_odds": np.round([odds for _, odds in candidates], 1),
     }
     history = pd.concat([pd.DataFrame(history), behaviour_columns(orbits)], axis=1)
     split = table.columns.get_loc("position_sigma_km") + 1
@@ -60,21 +67,21 @@ def objects_table(tracklets: Tracklets, linking: Linking, names: Sequence[str]) 
 
 
 def member_tables(
-    tracklets: Tracklets, objects: Sequence[LinkedObject], names: Sequence[str], forces: ForceModel
+    tracklets: Tracklets, linking: Linking, names: Sequence[str], forces: ForceModel
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of members, and that of the residuals of their points, without those rejected as outliers."""
+    objects = linking.objects
     groups = [item.members for item in objects]
     order = np.argsort(np.array(names, dtype=str))
     members = np.array([k for number in order for k in groups[number]], dtype=int)
-    propagator = CompiledPropagator(forces)
+    corrected = linking.errors.applied(tracklets).raw
     parts = [np.empty((0, 3))]
     for number in order:
-        rows = tracklets.raw.of(groups[number])
-        orbit = objects[number].orbit
-        states = propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, rows[:, TIME])[0]
+        rows = corrected.of(groups[number])
+        states = Trajectory(objects[number].orbit, forces).states(rows[:, TIME])
         computed = apparent_directions(states, rows[:, OBSERVER : OBSERVER + 3])
         misses = sky_residuals(rows[:, DIRECTION : DIRECTION + 3], computed) / ARCSEC
-        parts.append(np.column_stack([rows[:, TIME], misses.round(4)]))
+        parts.append(np.column_stack([tracklets.raw.of(groups[number])[:, TIME], misses.round(4)]))
     times, east, north = np.concatenate(parts).T
     counts = tracklets.raw.counts[members]
     table = _described(tracklets, members)

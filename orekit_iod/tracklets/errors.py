@@ -177,7 +177,7 @@ def point_sigmas(tracklets: Tracklets) -> Floats:
     return np.sqrt(tracklets.raw.counts / tracklets.raw.information)
 
 
-def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
+def with_shared_error(tracklets: Tracklets, shared: float | Floats) -> Tracklets:
     """The tracklets with a further error common to each one's points, of `shared` times the noise of a point."""
     variances = (shared * point_sigmas(tracklets)) ** 2
 
@@ -186,4 +186,8 @@ def with_shared_error(tracklets: Tracklets, shared: float) -> Tracklets:
         rows[:, SHARE] = shares(points.owners, rows[:, WEIGHT], np.sqrt(points.shared_variances + variances))
         return Points(rows, points.starts)
 
-    return replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal)) if shared else tracklets
+    return (
+        replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal))
+        if np.any(shared)
+        else tracklets
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.kernels.measurement import SHARE, WEIGHT
+from orekit_iod.kernels.measurement import OBSERVER, SHARE, WEIGHT
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,12 @@ class Points:
 
     def of(self, tracklets: Sequence[int] | Ints) -> Floats:
         return np.concatenate([self.rows[self.starts[k] : self.starts[k + 1]] for k in tracklets])
+
+    def moved(self, offsets_m: Floats) -> "Points":
+        """As if the object were further by these vectors (n, 3) at each point."""
+        rows = self.rows.copy()
+        rows[:, OBSERVER : OBSERVER + 3] -= offsets_m
+        return Points(rows, self.starts)
 
     def only(self, tracklets: Sequence[int] | Ints) -> "Points":
         """The points of some tracklets, numbered anew."""

@@ -1,0 +1,75 @@
+"""An object's orbit as it is reported: fitted under all models of its push, and confirmed by Orekit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit, keplerian_elements, rows_of
+from orekit_iod.fitting.angles import Angles
+from orekit_iod.fitting.confirmation import pieces_confirmed
+from orekit_iod.fitting.estimates import FALSE_REJECTION
+from orekit_iod.fitting.least_squares import fit_orbits
+from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.refinement import settles_under
+from orekit_iod.fitting.smoother import Smoothed, held_orbit, smooth_orbit
+from orekit_iod.kernels.layout import ROW_SIZE, ROW_STATE
+from orekit_iod.propagation.compiled import CompiledPropagator
+from orekit_iod.propagation.pieces import as_piece
+from orekit_iod.propagation.protocol import Propagator
+
+_NO_FIT = 1e-30  # a p-value that says that the least squares have not found the orbit at all
+
+
+@dataclass(frozen=True, eq=False)
+class FinalOrbit:
+    orbit: Orbit
+    p_value: float
+
+
+def final_orbit(angles: Angles, start: Floats, epoch_s: float, prior: Prior, confirm: Propagator) -> FinalOrbit | None:
+    """The orbit at `epoch_s`, from the pieces `start`. None if there is none that `confirm` agrees with.
+
+    One that fits poorly gets a covariance that is wider by its reduced χ².
+    """
+    forces = confirm.forces
+    if (first := _fitted(angles, start, prior, forces)) is None:
+        return None
+    fits = [first]
+
+    def refit(offsets: Floats) -> Floats | None:
+        fit = _fitted(replace(angles, points=angles.points.moved(offsets)), fits[-1].wander.pieces, prior, forces)
+        fits.append(fit or first)
+        return None if fit is None else rows_of([fit.orbit(epoch_s, forces)])
+
+    if confirm.name != CompiledPropagator.name:
+        if first.wander.tumbling:
+            agreed = pieces_confirmed(forces, first.wander.pieces)
+        else:
+            agreed = settles_under(confirm, angles.points.rows, rows_of([first.orbit(epoch_s, forces)]), refit)
+        if not agreed:
+            return None
+    fit = fits[-1]
+    if fit.p_value < FALSE_REJECTION:
+        widening = fit.chi2 / max(fit.freedom, 1)
+        fit = replace(fit, wander=replace(fit.wander, covariances=fit.wander.covariances * widening))
+    return FinalOrbit(fit.orbit(epoch_s, forces), fit.p_value)
+
+
+def _fitted(angles: Angles, start: Floats, prior: Prior, forces: ForceModel) -> Smoothed | None:
+    """The smoother's orbit; or, where an arc is too short to keep that within the region, the least squares'."""
+    fit = smooth_orbit(angles, start, prior, forces)
+    if fit and (fit.wander.tumbling or _inside(fit.wander.pieces[0], prior)):
+        return fit
+    everything = [np.arange(len(angles.points.counts))]
+    held = fit_orbits(angles.points, everything, start[-1, :ROW_SIZE], prior, forces)
+    if fit and not held.accepted(min(fit.p_value, FALSE_REJECTION) * FALSE_REJECTION)[0]:
+        return fit
+    return held_orbit(angles, as_piece(held.orbits[0]), prior, forces) if held.accepted(_NO_FIT)[0] else None
+
+
+def _inside(piece: Floats, prior: Prior) -> bool:
+    a, e, i = keplerian_elements(piece[ROW_STATE])[:3]
+    a_min, a_max, e_max, i_min, i_max = prior.region.bounds_si
+    return bool(a_min <= a <= a_max and e <= e_max and i_min <= i <= i_max)
