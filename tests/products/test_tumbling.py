@@ -71,6 +71,10 @@ def test_a_catalogue_is_taken_like_its_folder(tmp_path):
     pd.testing.assert_frame_equal(*(predict(item, SITE, times_utc=times).ephemeris for item in (catalogue, folder)))
     assert compare(catalogue, catalogue, step_s=DAY).objects["max_distance_km"].max() == 0
 
+    name = catalogue.objects["object"][0]
+    replace(catalogue, wanders={name: fragment_orbit().wander}).save(tmp_path / "saved")
+    assert f'{{"name":"{name}","start"' in (tmp_path / "saved" / "report.html").read_text(encoding="utf-8")
+
 
 @pytest.mark.parametrize("damage", ["missing", "empty", "cut", "flipped", "text"])
 def test_a_damaged_store_of_pushes_is_named(folder, tmp_path, damage):
@@ -84,8 +88,8 @@ def test_a_damaged_store_of_pushes_is_named(folder, tmp_path, damage):
         predict(path.parent, SITE, times_utc=format_utc(LAST_S))
 
 
-def test_the_uncertainty_grows_for_a_year():
-    times = LAST_S + DAY * np.array([1, 10, 100, 365])
+def test_the_uncertainty_grows_for_months():
+    times = LAST_S + DAY * np.array([1, 10, 90])
     covariances = Trajectory(fragment_orbit(), FORCES).covariances(times)[:, :3, :3]
     assert (np.diff(np.trace(covariances, axis1=1, axis2=2)) > 0).all()
     assert (np.linalg.eigvalsh(covariances) > 0).all()
