@@ -76,6 +76,15 @@ SKIES = {
         points="4,5,6,7",
         tracklet_s="60..150",
     ),
+    "belt": Sky("2025-02-24", 24, [Population("chemical", 45, relocating=0.06), *some(electric=17, drifting=16)]),
+    "years": Sky(
+        "2024-10-01",
+        200,
+        [
+            Population("chemical", 14, relocating=0.2),
+            *some(electric=6, drifting=12, fragments=4, tumbling=10, foils=4, meo=5, gto=3, molniya=2),
+        ],
+    ),
 }
 
 
@@ -146,6 +155,7 @@ def make_sky(sky: Sky, random: np.random.Generator) -> dict[str, pd.DataFrame]:
         "truth_objects.csv": objects,
         "truth_ahead.csv": directions_ahead(sky, survey),
         "truth_pushes.csv": survey.truth_pushes.round(5),
+        "truth_burns.csv": survey.truth_burns.round(5),
         "truth_stations.csv": survey.truth_stations,
     }
 

@@ -23,8 +23,8 @@ class Objects:
         list[str] | None,
         Option(
             metavar="KIND=N",
-            help="N random objects of a kind: kept, drifting, fragments, tumbling, foils, thesis, meo, gto or molniya. "
-            "May be repeated. [default: thesis=100, unless --tle is given]",
+            help="N random objects of a kind: kept, drifting, fragments, tumbling, foils, thesis, meo, gto, molniya, "
+            "chemical or electric. May be repeated. [default: thesis=100, unless --tle is given]",
         ),
     ] = None
     tle: Annotated[Path | None, Option(metavar="FILE", help="Observe the objects of a TLE or OMM file.")] = None
@@ -37,6 +37,10 @@ class Objects:
     tumbling: Annotated[
         str | None, Option(metavar="DIST", help="How far the random objects are from a ball, from 0 to 1.")
     ] = None
+    colocated: Annotated[
+        str, Option(metavar="DIST", help="Chemical or electric satellites that share a slot, from 1 to 5.")
+    ] = "1@4,2,3,4,5"
+    relocating: Annotated[float, Option(help="Share of the chemical satellites that move to another slot.")] = 0.03
 
     def sources(self) -> "list[Source]":
         from orekit_iod.simulation.population import Population
@@ -46,13 +50,12 @@ class Objects:
             raise InputError(
                 "--a-km, --e, --i-deg and --tumbling shape random objects, not TLEs.", "Add --objects, or drop them."
             )
+        shape = self.a_km, self.e, self.i_deg, self.amr, self.tumbling, self.colocated, self.relocating
         for text in self.objects or ([] if self.tle else ["thesis=100"]):
             kind, _, count = text.rpartition("=")
             if not (count.isdecimal() and len(count) < 10):
                 raise InputError(f'"{text}" is no number of objects.', "Give --objects a kind and a number: kept=20")
-            sources.append(
-                Population(kind or "thesis", int(count), self.a_km, self.e, self.i_deg, self.amr, self.tumbling)
-            )
+            sources.append(Population(kind or "thesis", int(count), *shape))
         return sources
 
 

@@ -25,11 +25,15 @@ _PERIGEE_STEP_S = 3600.0  # sunlight moves a foil's perigee by some tens of kilo
 
 @dataclass(frozen=True, eq=False)
 class Flight:
-    """`states_at` gives GCRF states. `pushes` (n, 4) has times, and a tumbling object's push from each of them on."""
+    """`states_at` gives GCRF states. `pushes` (n, 4) has times, and a tumbling object's push from each of them on.
+
+    `burns` (n, 4) has times, and the radial, along-track and cross-track changes of velocity.
+    """
 
     states_at: Callable[[Floats], Floats]
     amr_m2_kg: float
     pushes: Floats = field(default_factory=lambda: np.empty((0, 4)))
+    burns: Floats = field(default_factory=lambda: np.empty((0, 4)))
 
     @property
     def swing(self) -> float:

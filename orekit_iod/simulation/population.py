@@ -29,8 +29,12 @@ class Kind(NamedTuple):
     floor_m: float | None = None
 
 
+_IN_A_SLOT = Kind("42164..42168", "0.00005..0.0005", "0.01..0.15", INTACT_AMR)
+THRUSTERS = ("chemical", "electric")  # the kinds that burn
+MOST_COLOCATED = 5
+KEPT_AMR_LIMITS = (0.0, 0.2)  # sunlight would push a lighter satellite out of its box between two burns
 KINDS = {
-    "kept": Kind("42164..42168", "0.00005..0.0005", "0.01..0.15", INTACT_AMR),
+    "kept": _IN_A_SLOT,
     "drifting": Kind("41950..42600", "log:0.0003..0.01", "1..15", INTACT_AMR),
     "fragments": Kind("41000..43000", "0.02..0.25", "0..15", "log:1..30"),
     "tumbling": Kind("41000..43000", "0.02..0.25", "0..15", "log:1..30", "log:0.03..1"),
@@ -40,6 +44,7 @@ KINDS = {
     "meo": Kind("25400..29700", "log:0.0005..0.02", "53..66", INTACT_AMR),
     "gto": Kind("24000..25500", "0.68..0.73", "2..28", INTACT_AMR),
     "molniya": Kind("26400..26700", "0.66..0.74", "62..65", INTACT_AMR, argp_deg=(250, 290), floor_m=LOWEST_PERIGEE_M),
+    **dict.fromkeys(THRUSTERS, _IN_A_SLOT),
 }
 _MOST_DRAWS = 1000  # if none of so many clears the atmosphere, the distributions are at fault
 
@@ -53,6 +58,9 @@ class Population:
     number, text such as `0..10` or `log:1..30`, or a function of a NumPy random generator.
 
     `tumbling` runs from 0, a ball, to 1, a crumpled sheet whose AMR swings by a tenth or a fifth within weeks.
+
+    The kinds `chemical` and `electric` burn to keep their slots, and take no elements and no tumbling. `colocated` is
+    the number that share a slot, and the share `relocating` of the chemical ones leave theirs during the survey.
     """
 
     kind: str = "thesis"
@@ -62,12 +70,18 @@ class Population:
     i_deg: Distribution | None = None
     amr_m2_kg: Distribution | None = None
     tumbling: Distribution | None = None
+    colocated: Distribution = "1@4,2,3,4,5"
+    relocating: float = 0.03
 
     def __post_init__(self) -> None:
         require_choice("kind of object", self.kind, KINDS)
         require_within("the number of objects", self.count, 1, 100_000)
         self.drawer()
         sampler_of(self, "tumbling", 0, 1)
+        sampler_of(self, "colocated", 1, MOST_COLOCATED)
+        if self.kind in THRUSTERS:
+            sampler_of(self, "amr_m2_kg", *KEPT_AMR_LIMITS)
+        require_within("relocating", self.relocating, 0, 1)
 
     def drawer(self) -> Callable[[float, np.random.Generator], Orbit]:
         """A function that draws one orbit at an epoch."""

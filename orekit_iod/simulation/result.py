@@ -26,6 +26,7 @@ from orekit_iod.simulation.noise import StationErrors
 
 log = logging.getLogger(__name__)
 FORMATS = ("csv", "tdm", "xml")
+BURN_COLUMNS = ["radial_m_s", "along_m_s", "across_m_s"]
 TRUTH_COLUMNS = ["amr_m2_kg", "epoch_utc", *STATE_COLUMNS, *ELEMENT_COLUMNS]
 
 
@@ -35,8 +36,11 @@ class Simulation:
 
     `truth_tracklets` names each tracklet's object. `truth_objects` has every object's number of tracklets and its
     orbit at the end of the survey. `truth_outliers` lists the points that were spoilt on purpose. `truth_pushes`
-    has sunlight's push on the tumbling objects over time, and `truth_stations` each station's biases. `truth_states`
-    has for each object a function from times within the survey (TT seconds since J2000) to GCRF states in SI units.
+    has sunlight's push on the tumbling objects over time, `truth_burns` the satellites' burns, and `truth_stations`
+    each station's biases.
+
+    `truth_states` has for each object a function from times within the survey (TT seconds since J2000) to GCRF states
+    in SI units.
     """
 
     observations: Observations
@@ -45,6 +49,7 @@ class Simulation:
     truth_outliers: pd.DataFrame
     settings: Mapping[str, Any]
     truth_pushes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    truth_burns: pd.DataFrame = field(default_factory=pd.DataFrame)
     truth_stations: pd.DataFrame = field(default_factory=pd.DataFrame)
     truth_states: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
 
@@ -69,6 +74,7 @@ class Simulation:
             "truth_objects.csv": self.truth_objects,
             "truth_outliers.csv": self.truth_outliers,
             "truth_pushes.csv": self.truth_pushes,
+            "truth_burns.csv": self.truth_burns,
             "truth_stations.csv": self.truth_stations,
         }
         record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": self.summary()}
@@ -117,6 +123,7 @@ def assemble(
         outliers,
         settings,
         truth_pushes=_history({name: flight.pushes for name, flight in flights.items()}, PUSH_COLUMNS),
+        truth_burns=_history({name: flight.burns for name, flight in flights.items()}, BURN_COLUMNS),
         truth_stations=pd.DataFrame(
             [(s.station.name, s.noise.time_bias_s, s.noise.ra_bias_arcsec, s.noise.dec_bias_arcsec) for s in stations],
             columns=["station", "time_bias_s", "ra_cosdec_arcsec", "dec_arcsec"],

@@ -1,5 +1,6 @@
 """A simulated survey, and the truth behind it."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -22,13 +23,23 @@ from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.formats.observations.stations import Stations, read_stations
 from orekit_iod.formats.orbits.tle import nearest_sets, parse_element_sets
 from orekit_iod.formats.text.files import FilePath, read_text
-from orekit_iod.propagation import almanac, make_propagator
+from orekit_iod.propagation import almanac, compiled_stand_in, make_propagator
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.simulation.distributions import Distribution, require_within, sampler
 from orekit_iod.simulation.flights import Flight, free_flight
+from orekit_iod.simulation.keeping import Berth, kept_flight, longitude_of
 from orekit_iod.simulation.noise import Noise, StationErrors, shifted
-from orekit_iod.simulation.population import INTACT_AMR, KINDS, LIMITS, Population, sampler_of
+from orekit_iod.simulation.population import (
+    INTACT_AMR,
+    KEPT_AMR_LIMITS,
+    KINDS,
+    LIMITS,
+    MOST_COLOCATED,
+    THRUSTERS,
+    Population,
+    sampler_of,
+)
 from orekit_iod.simulation.result import Simulation, assemble
 from orekit_iod.simulation.schedules import SLOT_S, Revisits, Stripes, roomy_slots
 from orekit_iod.simulation.truth import TRUE_FORCES, SiteGeometry, Visibility, two_body_states
@@ -127,7 +138,7 @@ def simulate(
     survey = _Campaign(
         first_s, last_s, dark, _sampled_nights(dark), schedule, visibility, errors, truth, *shape, detection, seed
     )
-    tasks = list(enumerate(makers.values()))
+    tasks = list(zip(range(len(makers)), makers.values(), _berths(survey, list(makers.values())), strict=True))
     outcomes = dict(
         zip(makers, Pool(workers, progress).map(partial(_observe, survey), tasks, "Observing"), strict=True)
     )
@@ -210,11 +221,34 @@ def _draw_visible(survey: _Campaign, population: Population, random: np.random.G
     return orbit
 
 
-def _fly(survey: _Campaign, maker: _Maker, random: np.random.Generator, body: np.random.Generator) -> Flight | None:
-    """The orbit is drawn from `random`, and the shape and spin from `body`."""
+def _berths(survey: _Campaign, makers: list[_Maker]) -> list[Berth | None]:
+    """For each object that burns, its place in a cluster of its own population."""
+    berths: list[Berth | None] = []
+    while (index := len(berths)) < len(makers):
+        maker = makers[index]
+        if isinstance(maker, Orbit) or maker.kind not in THRUSTERS:
+            berths.append(None)
+            continue
+        random = np.random.default_rng([survey.seed, 4, index])
+        wanted = round(sampler_of(maker, "colocated", 1, MOST_COLOCATED)(random))
+        size = sum(other is maker for other in makers[index : index + wanted])
+        longitude = longitude_of(_draw_visible(survey, Population("kept"), random))
+        turns = random.random() + np.arange(size) / size
+        berths += [Berth(longitude, cmath.rect(size > 1, math.tau * turn)) for turn in turns]
+    return berths
+
+
+def _fly(
+    survey: _Campaign, maker: _Maker, berth: Berth | None, random: np.random.Generator, body: np.random.Generator
+) -> Flight | None:
+    """The orbit is drawn from `random`, and the shape and spin, or the burns, from `body`."""
     span = survey.first_s - _MARGIN_S, survey.last_s + _MARGIN_S
     if isinstance(maker, Orbit):
         return free_flight(maker, 0.0, *span, survey.propagator, body)
+    if berth:
+        amr = sampler_of(maker, "amr_m2_kg", *KEPT_AMR_LIMITS)(random)
+        forces = compiled_stand_in(survey.propagator.forces)
+        return kept_flight(maker.kind, berth, amr, *span, body.random() < maker.relocating, forces, body)
     floor_m = KINDS[maker.kind].floor_m
     for _ in range(_FLIGHT_DRAWS):
         tumbling = sampler_of(maker, "tumbling", 0, 1)(body)
@@ -224,12 +258,12 @@ def _fly(survey: _Campaign, maker: _Maker, random: np.random.Generator, body: np
     return None
 
 
-def _observe(survey: _Campaign, task: tuple[int, _Maker]) -> tuple[Flight, pd.DataFrame] | None:
+def _observe(survey: _Campaign, task: tuple[int, _Maker, Berth | None]) -> tuple[Flight, pd.DataFrame] | None:
     """One object's flight and its points; None if it does not stay in orbit."""
-    index, maker = task
+    index, maker, berth = task
     # With a stream of its own for the errors, a change of noise leaves the objects and the times as they were.
     random, errors, body = np.random.default_rng([survey.seed, 1, index]).spawn(3)
-    flight = _fly(survey, maker, random, body)
+    flight = _fly(survey, maker, berth, random, body)
     if flight is None:
         return None
     states_at = flight.states_at

@@ -231,6 +231,8 @@ def test_objects_from_a_catalogue_stay_near_sgp4(tmp_path):
         ("--nights-off 3..1", "5..30"),
         ("--nights-off 4", "from 1 to 3"),
         ("--cloudy 1", "off or cloudy"),
+        ("--colocated 6", "from 1 to 5"),
+        ("--objects chemical=1 --amr 5", "from 0 to 0.2"),
         ("--tumbling 2", "from 0 to 1"),
         ("--sigma-arcsec nan", "sigma_arcsec"),
         ("--start yesterday", "ISO 8601"),
