@@ -44,7 +44,7 @@ def fit(
     outlier_sigma: Annotated[float, Option(help="Leave out points beyond this many sigmas; inf keeps all.")] = 4.0,
     workers: Workers = None,
 ) -> None:
-    """Fit an orbit to each object's observations, by batch least squares."""
+    """Fit an orbit to each object's observations, whether or not it tumbles."""
     from orekit_iod.pipelines.fit import fit
 
     output.check()

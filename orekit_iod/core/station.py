@@ -1,12 +1,13 @@
 """A telescope's site and conventions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from orekit_iod.constants import EARTH_FLATTENING, EARTH_RADIUS
-from orekit_iod.core.arrays import Floats
+from orekit_iod.constants import DAY, EARTH_FLATTENING, EARTH_RADIUS
+from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError, require_choice
 
 
@@ -64,3 +65,10 @@ class Station:
         squash = (1 - EARTH_FLATTENING) ** 2
         normal_radius = EARTH_RADIUS / math.sqrt(1 - (1 - squash) * zenith[2] ** 2)
         return zenith * (normal_radius * np.array([1, 1, squash]) + self.alt_m)
+
+
+def night_numbers(sites: Sequence[Station], times_s: Floats) -> Ints:
+    """A number for each time at its site, which is the same from one local noon to the next at one site."""
+    days = np.floor(times_s / DAY + np.array([site.lon_deg for site in sites]) / 360)  # J2000 is a noon
+    codes = np.unique([site.name for site in sites], return_inverse=True)[1]
+    return np.unique(days * len(sites) + codes, return_inverse=True)[1]

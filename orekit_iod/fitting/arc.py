@@ -1,68 +1,81 @@
-"""One object's points as a least-squares problem: residuals, outlier editing, priors and the covariance.
+"""One object's rows as `fit` holds them: their residuals, their outliers, and the angles that the estimator takes."""
 
-The compiled propagator brings the orbit close and sorts out the outliers in milliseconds. That leaves Orekit's
-estimator, which has neither priors nor a cheap way to change its mind about a point, only the last few steps.
-"""
-
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from orekit_iod.constants import ARCSEC, MU
-from orekit_iod.core.angles import from_sky, normalised, on_sky, sky_residuals
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.angles import from_sky, normalised, on_sky, ra_dec, sky_axes, sky_residuals
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.core.orbit import Orbit
-from orekit_iod.core.station import Station
+from orekit_iod.core.orbit import Orbit, rows_of
+from orekit_iod.core.station import night_numbers
+from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.residuals import robust_scale
-from orekit_iod.kernels.layout import (
-    AMR,
-    POSITION,
-    SIZE,
-    STATE,
-    STEPS,
-    VELOCITY,
-)
+from orekit_iod.fitting.smoother import Smoothed
+from orekit_iod.fitting.systematics import systematics
+from orekit_iod.kernels.layout import unpack_rows
+from orekit_iod.propagation.pieces import as_piece, fly, forecast
 from orekit_iod.propagation.protocol import Propagator
-from orekit_iod.tracklets.points import shares
+from orekit_iod.tracklets.errors import CLOCK, POINTING, StationErrors, shifted_back
+from orekit_iod.tracklets.points import Points, shares
+from orekit_iod.tracklets.rates import rates_as_points
 from orekit_iod.tracklets.sightlines import Sites, observed_directions, observed_rates
 
 # Priors far wider than any real bias, which only keep a bias that the data do not show from running away.
 BIAS_SIGMAS = dict.fromkeys(("ra", "dec", "azimuth", "elevation"), 100 * ARCSEC) | {"clock": 10.0}
-_STATE_SIGMAS = np.repeat([1e8, 1e4], 3)  # no knowledge, but the normal equations can always be solved
-_SETTLED = 1e-3  # of one point's share of the cost
-_ITERATIONS = 25
-_HALVINGS = 12
-_EDITS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`values` are the state at `epoch_s`, the area-to-mass ratio, and then the biases; `kept` the points in use."""
+    """An orbit in `pieces`, the values of the arc's `biases`, and the points that are `kept` in use.
 
-    epoch_s: float
-    values: Floats
+    `smoothed` is the estimator's account of it, once there is one, with all errors widened by `noise_factor`.
+    """
+
+    pieces: Floats
+    biases: Floats
     kept: Flags
+    smoothed: Smoothed | None = None
+    noise_factor: float = 1.0
 
     @property
-    def orbit(self) -> Orbit:
-        return Orbit(self.epoch_s, self.values[STATE], float(self.values[AMR]))
+    def tumbling(self) -> bool:
+        return self.smoothed is not None and self.smoothed.wander.tumbling
 
 
 @dataclass(frozen=True, eq=False)
 class Arc:
-    """The rows of one object, the compiled `propagator`, and what to solve for. `biases` are (station, kind)."""
+    """The rows of one object with the stations' `errors` applied, the compiled `propagator`, and what to solve for.
+
+    `biases` are (station, kind).
+    """
 
     rows: pd.DataFrame
-    stations: Mapping[str, Station]
+    errors: StationErrors
     propagator: Propagator
     prior: Prior
     biases: tuple[tuple[str, str], ...]
     use_rates: bool
     outlier_sigma: float
+
+    def with_errors(self, errors: StationErrors) -> "Arc":
+        """An arc whose stations were as stated, with their noise rescaled and their biases taken out."""
+        rows = self.rows
+        biases = errors.biases_of(rows["station"].tolist())
+        ra, dec = np.degrees(ra_dec(shifted_back(self.observed, biases[:, POINTING] * ARCSEC)))
+        factors = rows["station"].map(lambda name: errors.scatter(name).noise_factor)
+        sigmas = {key: rows[key] * factors for key in ("sigma_arcsec", "rate_sigma_arcsec_s") if key in rows}
+        rows = rows.assign(time_s=self.times_s - biases[:, CLOCK], ra_deg=ra, dec_deg=dec, **sigmas)
+        return replace(self, rows=rows, errors=errors)
+
+    @property
+    def epoch_s(self) -> float:
+        """The last point, where a prediction will start from."""
+        return round(float(self.times_s.max()), 3)
 
     @cached_property
     def times_s(self) -> Floats:
@@ -70,7 +83,7 @@ class Arc:
 
     @cached_property
     def sites(self) -> Sites:
-        return Sites.of(self.rows, self.stations)
+        return Sites.of(self.rows, self.errors.stations)
 
     @cached_property
     def observed(self) -> Floats:
@@ -80,14 +93,21 @@ class Arc:
     def rates(self) -> Floats:
         return observed_rates(self.rows)
 
+    def station_values(self, name: str) -> Floats:
+        """A field of each row's station's `Scatter`."""
+        codes, stations = pd.factorize(self.rows["station"])
+        return np.array([getattr(self.errors.scatter(station), name) for station in stations])[codes]
+
     @cached_property
-    def _shared_sigmas(self) -> Floats:
-        return np.array([self.stations[name].tracklet_sigma_arcsec for name in self.rows["station"]]) * ARCSEC
+    def _angle_sigmas(self) -> Floats:
+        """Of each point (3, n): its own error, and those that it shares with its tracklet and with its night."""
+        shared = map(self.station_values, ("tracklet_sigma_arcsec", "night_sigma_arcsec"))
+        return np.array([self.rows["sigma_arcsec"], *shared], dtype=float) * ARCSEC
 
     @cached_property
     def sigmas(self) -> Floats:
         """Of the two angles and the two rates (n, 4); infinite for a rate that is absent or not to be used."""
-        angle = np.hypot(self.rows["sigma_arcsec"].to_numpy() * ARCSEC, self._shared_sigmas)
+        angle = np.linalg.norm(self._angle_sigmas, axis=0)
         rate = self.rows.reindex(columns=["rate_sigma_arcsec_s"]).to_numpy(float)[:, 0] * ARCSEC
         rate = np.where(self.use_rates & (rate > 0) & np.isfinite(self.rates).all(axis=1), rate, np.inf)
         return np.column_stack([angle, angle, rate, rate])
@@ -97,43 +117,81 @@ class Arc:
         """The number of each row's tracklet."""
         return np.asarray(pd.factorize(self.rows["tracklet"])[0])
 
-    def whitened(self, values: Floats, kept: Flags) -> Floats:
-        """Residuals (n, 4), or their derivatives (n, 4, k), of the points in use, as independent unit errors."""
-        owners = pd.factorize(self.owners[kept])[0]
-        weights = 1 / self.sigmas[kept]
-        weights[:, :2] = 1 / (self.rows["sigma_arcsec"].to_numpy()[kept, None] * ARCSEC)
-        shared = self._shared_sigmas[kept][np.unique(owners, return_index=True)[1]]
-        own = values[kept].T.copy()
-        common = np.zeros((len(shared), *own.shape[:-2], 2))
-        np.add.at(common, owners, np.moveaxis(own[..., :2, :] * shares(owners, weights[:, 0], shared), -1, 0))
-        own[..., :2, :] -= np.moveaxis(common[owners], 0, -1)
-        return (own * weights.T).T
+    @cached_property
+    def _nights(self) -> Ints:
+        """The number of each row's night, which is that of its tracklet's first point."""
+        names = self.rows["station"].to_numpy()
+        sites = [self.errors.stations[name] for name in names]
+        return night_numbers(sites, self.times_s[np.unique(self.owners, return_index=True)[1]][self.owners])
 
     def shared_offsets(self, residuals: Floats, kept: Flags) -> Floats:
-        """For each row, the likeliest error (n, 2) that it shares with its tracklet."""
-        weights = kept * (self._shared_sigmas / (self.rows["sigma_arcsec"].to_numpy() * ARCSEC)) ** 2
-        sums = np.column_stack([np.bincount(self.owners, weights * axis) for axis in residuals.T[:2]])
-        return (sums / (1 + np.bincount(self.owners, weights))[:, None])[self.owners]
+        """For each row, the likeliest error (n, 2) that it shares with its tracklet and with its night."""
+        of_point, of_tracklet, of_night = self._angle_sigmas[..., None] ** 2
 
-    @cached_property
-    def prior_sigmas(self) -> Floats:
-        return np.array([*_STATE_SIGMAS, self.prior.amr_sigma_m2_kg, *(BIAS_SIGMAS[kind] for _, kind in self.biases)])
+        def sums(groups: Ints, values: Floats) -> Floats:
+            return np.column_stack([np.bincount(groups, column) for column in values.T]).astype(float)[groups]
+
+        weights = kept[:, None] / of_point
+        damped = weights / (1 + of_tracklet * sums(self.owners, weights))
+        angles = residuals[:, :2]
+        night = of_night * sums(self._nights, damped * angles) / (1 + of_night * sums(self._nights, damped))
+        return night + of_tracklet * sums(self.owners, damped * (angles - night))
 
     def start(self, orbit: Orbit) -> Solution:
-        """An orbit moved to the last point, where a prediction will start from."""
-        amr = max(orbit.amr_m2_kg, 0.0) if self.prior.amr_sigma_m2_kg else self.prior.amr_m2_kg
-        epoch = round(float(self.times_s.max()), 3)
-        state = self.propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, epoch)[0, 0]
-        return Solution(epoch, np.array([*state, amr, *[0.0] * len(self.biases)]), np.ones(len(self.rows), bool))
+        """A tumbling object starts from its pieces, continued over the arc."""
+        pieces = as_piece(rows_of([orbit])[0])
+        if orbit.wander and orbit.tumbling:
+            pieces = forecast(self.propagator.forces, orbit.wander, self.times_s.min(), self.epoch_s).pieces
+        return Solution(pieces, np.zeros(len(self.biases)), np.ones(len(self.rows), bool))
 
     def states(self, solution: Solution, propagator: Propagator | None = None) -> Floats:
-        values = solution.values
-        return (propagator or self.propagator).propagate(solution.epoch_s, values[STATE], values[AMR], self.times_s)[0]
+        """At each point. Another `propagator` than the compiled one takes only an orbit of one piece."""
+        if propagator:
+            return propagator.propagate(*unpack_rows(solution.pieces[0]), self.times_s)[0]
+        return fly(self.propagator.forces, solution.pieces, self.times_s)
+
+    def with_rates_as_points(self, solution: Solution) -> "Arc":
+        """The points in use, where a direction with a rate has become two directions on the orbit's curved track."""
+
+        def bend(rows: pd.DataFrame, offsets_s: Floats) -> Floats:
+            here = replace(self, rows=rows)
+            there = replace(self, rows=rows.assign(time_s=rows["time_s"] + offsets_s))
+            directions, rates = here.computed(solution, here.states(solution))
+            return there.computed(solution, there.states(solution))[0] - directions - rates * offsets_s[:, None]
+
+        chosen = np.isfinite(self.sigmas[solution.kept, 2])
+        if solution.kept.all() and not chosen.any():
+            return self
+        return replace(self, rows=rates_as_points(self.rows[solution.kept], chosen, bend))
+
+    def angles(self, solution: Solution) -> Angles:
+        """The points in use, as the estimator takes them. The arc's `biases` come first among theirs."""
+        arc = self.with_rates_as_points(solution)
+        factor = solution.noise_factor
+        starts = np.append(np.unique(arc.owners, return_index=True)[1], len(arc.rows))
+        of_point, of_tracklet, _ = arc._angle_sigmas * factor
+        line = arc.times_s, arc.sites.states[:, :3], arc.observed, *sky_axes(arc.observed)
+        rows = np.column_stack([*line, 1 / of_point, shares(arc.owners, 1 / of_point, of_tracklet[starts[:-1]])])
+
+        directions, rates = arc.sites.sight(arc.states(solution))
+        lasting = systematics(self.errors, arc.rows["station"].to_numpy(), on_sky(arc.observed, rates))
+        shifts = [on_sky(arc.observed, shift) for shift in arc._bias_shifts(directions, rates)]
+        lasting = replace(
+            lasting,
+            shifts=np.dstack([*shifts, lasting.shifts]),
+            bias_root=block_diag(np.diag(self.bias_priors), lasting.bias_root),
+            night_sigmas=lasting.night_sigmas * factor,
+        )
+        return Angles(Points(rows, starts), lasting)
+
+    @property
+    def bias_priors(self) -> Floats:
+        return np.array([BIAS_SIGMAS[kind] for _, kind in self.biases])
 
     def computed(self, solution: Solution, states: Floats) -> tuple[Floats, Floats]:
         """The directions and rates that the stations would report, biases included."""
         directions, rates = self.sites.sight(states)
-        for value, shift in zip(solution.values[SIZE:], self._bias_shifts(directions, rates), strict=True):
+        for value, shift in zip(solution.biases, self._bias_shifts(directions, rates), strict=True):
             directions = directions + value * shift
         return normalised(directions), rates
 
@@ -154,92 +212,18 @@ class Arc:
             shifts.append(shift * (self.rows["station"] == station).to_numpy()[:, None])
         return shifts
 
-    def inliers(self, residuals: Floats, *, by_tracklet: bool = False) -> Flags:
+    def inliers(self, residuals: Floats, *, spared: float = 0.0) -> Flags:
         """The points within the limit, by the stated noise or the apparent one if that is larger.
 
-        `by_tracklet` spares a tracklet that is out as a whole, as it may be before an orbit has been fitted to it.
+        A tracklet may be out as a whole before an orbit has been fitted to it. It is `spared` up to so many sigmas.
         """
         kept = np.ones(len(residuals), bool)
         for pair in (slice(0, 2), slice(2, 4)):
             if (used := np.isfinite(self.sigmas[:, pair.start])).any():
                 misses = np.linalg.norm(residuals[:, pair] / self.sigmas[:, pair], axis=1)
                 scale = np.full(len(misses), max(robust_scale(misses[used]), 1.0))
-                if by_tracklet:
+                if spared:
                     own = pd.Series(misses).groupby(self.rows["tracklet"].to_numpy()).transform("median")
-                    scale = np.maximum(scale, own.to_numpy())
+                    scale = np.where(own < spared, np.maximum(scale, own), scale)
                 kept &= misses <= self.outlier_sigma * scale
         return kept
-
-    def improved(self, solution: Solution, *, by_tracklet: bool) -> Solution:
-        """Edit and fit in turn until the outliers stay the same."""
-        for round_number in range(_EDITS):
-            residuals = self.residuals(solution, self.states(solution))
-            kept = self.inliers(residuals, by_tracklet=by_tracklet and not round_number)
-            if not kept.any() or (round_number and (kept == solution.kept).all()):
-                return replace(solution, kept=kept)
-            solution = self._minimised(replace(solution, kept=kept))
-        return solution
-
-    def covariance(self, solution: Solution, noise_factor: float = 1.0) -> Floats:
-        """Of all the values, by the priors and the stated noise times a factor; zero for a ratio that is fixed."""
-        design = self._design(solution)
-        design[: -len(solution.values)] /= noise_factor
-        root = np.linalg.pinv(design, rcond=0.0) * self.prior_sigmas[:, None]
-        return root @ root.T
-
-    def _misfit(self, solution: Solution) -> Floats:
-        """Weighted residuals of the points in use, and then of the priors."""
-        points = self.whitened(self.residuals(solution, self.states(solution)), solution.kept)
-        expected = np.array([*solution.values[STATE], self.prior.amr_m2_kg, *[0.0] * len(self.biases)])
-        sigmas = np.where(self.prior_sigmas > 0, self.prior_sigmas, 1.0)
-        return np.concatenate([points.ravel(), (expected - solution.values) / sigmas])
-
-    def _design(self, solution: Solution) -> Floats:
-        """How `_misfit` falls with each value, counted in sigmas of its prior."""
-        values = solution.values
-        states, partials = self.propagator.partials(solution.epoch_s, values[STATE], values[AMR], self.times_s)
-        nudged = self.residuals(solution, states + np.diag(STEPS[STATE])[:, None])
-        by_state = np.moveaxis(self.residuals(solution, states[0]) - nudged, 0, -1) / STEPS[STATE]
-        shifts = self._bias_shifts(*self.sites.sight(states[0]))
-        by_bias = [np.pad(on_sky(self.observed, shift), ((0, 0), (0, 2))) for shift in shifts]
-        design = self.whitened(np.nan_to_num(np.dstack([by_state @ partials[0], *by_bias])), solution.kept)
-        return np.vstack([design.reshape(-1, len(values)) * self.prior_sigmas, np.eye(len(values))])
-
-    def _minimised(self, solution: Solution) -> Solution:
-        """Gauss-Newton, halving each step until it helps. The ratio stops at zero."""
-        misfit = self._misfit(solution)
-        for _ in range(_ITERATIONS):
-            design = self._design(solution)
-            step = np.linalg.lstsq(design, misfit, rcond=1e-15)[0]
-            if solution.values[AMR] + step[AMR] * self.prior_sigmas[AMR] < 0:
-                to_zero = -solution.values[AMR] / self.prior_sigmas[AMR]
-                rest = np.linalg.lstsq(np.delete(design, AMR, 1), misfit - design[:, AMR] * to_zero, rcond=1e-15)[0]
-                step = np.insert(rest, AMR, to_zero)
-            if np.sum((design @ step) ** 2) < _SETTLED * max(float(np.mean(misfit**2)), 1.0):
-                break
-            for halvings in range(_HALVINGS):
-                trial = replace(solution, values=_moved(solution.values, step * self.prior_sigmas / 2**halvings))
-                if np.sum((trial_misfit := self._misfit(trial)) ** 2) < np.sum(misfit**2):
-                    solution = trial
-                    misfit = trial_misfit
-                    break
-            else:
-                break
-        return solution
-
-
-def _moved(values: Floats, step: Floats) -> Floats:
-    """Values plus a step, with the speed set so that the energy changes only to first order.
-
-    The second order of a Cartesian step would change the period, which a long arc knows best of all.
-    """
-    position = values[POSITION]
-    velocity = values[VELOCITY]
-    moved = values + step
-    radius = np.linalg.norm(position)
-    energy = velocity @ (velocity / 2 + step[VELOCITY]) - MU / radius * (1 - position @ step[POSITION] / radius**2)
-    moved[VELOCITY] = normalised(moved[VELOCITY]) * np.sqrt(
-        max(2 * (energy + MU / np.linalg.norm(moved[POSITION])), 1.0)
-    )
-    moved[AMR] = max(moved[AMR], 0.0)
-    return moved

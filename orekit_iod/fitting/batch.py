@@ -1,4 +1,4 @@
-"""Fitting one object: from a starting orbit, through outlier editing, to Orekit's batch least squares."""
+"""Fitting one object: from a starting orbit, through outlier editing, to Orekit's last word."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,10 +10,13 @@ from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.fitting.arc import Arc, Solution
+from orekit_iod.fitting.confirmation import pieces_confirmed
+from orekit_iod.fitting.editing import SAME_NOISE, bias_sigmas, improved, noise_factor, orbit_of_solution, prior_of
 from orekit_iod.fitting.orekit_batch import finish_in_orekit
 from orekit_iod.fitting.residuals import residual_table, rms, robust_scale
+from orekit_iod.fitting.smoother import held_orbit
 from orekit_iod.fitting.verdict import poor_amr, poor_position
-from orekit_iod.kernels.layout import AMR, POSITION, SIZE
+from orekit_iod.kernels.layout import AMR, POSITION, unpack_rows
 from orekit_iod.propagation.protocol import Propagator
 
 LEAST_POINTS = 4  # eight angles for seven unknowns
@@ -22,6 +25,7 @@ WORST_MISFIT = 10.0  # in units of the noise
 UNKNOWN_POSITION_M = 3000e3  # four degrees at GEO, where the covariance stops being linear
 _SAME_EDITING = 0.005  # a share of the points whose coming or going is not worth another run of Orekit's estimator
 _OREKIT_ROUNDS = 3
+_SPARED = 10.0  # sigmas: the first orbit allows for errors so wide that a wandering one may lie this far off
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +50,57 @@ class ObjectFit:
     flags: tuple[str, ...] = ()
 
 
-def fit_object(
-    arc: Arc, propagator: Propagator, initial: Orbit | None, first_orbit: Callable[[Arc], FirstOrbit]
-) -> ObjectFit:
-    """Fit under Orekit's `propagator`. If `initial` leads to no orbit that holds every tracklet, ours is tried too."""
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """The best solution on the compiled propagator, which may still be a bad one; or the `reason` for none."""
+
+    solution: Solution | None
+    reason: str = ""
+    flags: tuple[str, ...] = ()
+
+
+def attempted(arc: Arc, initial: Orbit | None, first_orbit: Callable[[Arc], FirstOrbit]) -> Attempt:
+    """If `initial` leads to no orbit that holds every tracklet, ours is tried too."""
     if len(arc.rows) + np.isfinite(arc.sigmas[:, 2]).sum() < LEAST_POINTS:
-        return ObjectFit(None, f"an orbit needs at least {LEAST_POINTS} points, and there are {len(arc.rows)}.")
-    solution = None
-    flags = []
-    if initial:
-        solution = arc.improved(arc.start(initial), by_tracklet=True)
-    if not solution or _fault(arc, solution) or _dropped_tracklets(arc, solution):
-        first = first_orbit(arc)
-        ours = first.orbit and arc.improved(arc.start(first.orbit), by_tracklet=bool(arc.biases))
-        if ours and (not solution or _merit(arc, ours) > _merit(arc, solution)):
-            solution = ours
-            flags = ["initial orbit not used"] * bool(initial) + ["ambiguous period"] * first.ambiguous
-        if not solution:
-            return ObjectFit(None, first.reason)
+        return Attempt(None, f"an orbit needs at least {LEAST_POINTS} points, and there are {len(arc.rows)}.")
+    solution = improved(arc, arc.start(initial), spared=np.inf) if initial else None
+    if solution and not _fault(arc, solution) and not _dropped_tracklets(arc, solution):
+        return Attempt(solution)
+    first = first_orbit(arc)
+    if first.orbit:
+        spared = np.inf if arc.biases else _SPARED * first.orbit.tumbling
+        ours = improved(arc, arc.start(first.orbit), spared=spared)
+        if not solution or _merit(arc, ours) > _merit(arc, solution):
+            flags = ("initial orbit not used",) * bool(initial) + ("ambiguous period",) * first.ambiguous
+            return Attempt(ours, flags=flags)
+    return Attempt(solution, first.reason)
+
+
+def reattempted(arc: Arc, attempt: Attempt, first_orbit: Callable[[Arc], FirstOrbit]) -> Attempt:
+    """An earlier attempt carried over to an arc whose stations' errors are now better known."""
+    if attempt.solution is None:
+        return attempted(arc, None, first_orbit)
+    solution = improved(arc, attempt.solution)
+    if _fault(arc, solution) or _dropped_tracklets(arc, solution):
+        anew = attempted(arc, None, first_orbit)
+        if anew.solution and _merit(arc, anew.solution) > _merit(arc, solution):
+            return anew
+    return replace(attempt, solution=solution)
+
+
+def finished(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
+    """Orekit's estimator finishes an orbit of constant AMR under its `propagator`. A tumbling one is only confirmed."""
+    solution = attempt.solution
+    if solution is None:
+        return ObjectFit(None, attempt.reason)
     if reason := _fault(arc, solution):
         return ObjectFit(None, reason, _residual_table(arc, solution, arc.states(solution)))
+    if solution.smoothed and solution.tumbling:
+        flags = attempt.flags + ("not confirmed by Orekit",) * (
+            not pieces_confirmed(propagator.forces, solution.pieces)
+        )
+        orbit = orbit_of_solution(arc, solution)
+        return _judged(arc, solution, orbit, arc.states(solution), solution.smoothed.iterations, flags)
     iterations = 0
     for _ in range(_OREKIT_ROUNDS):
         solution, count, failure = finish_in_orekit(arc, solution, propagator)
@@ -80,7 +115,14 @@ def fit_object(
         solution = replace(solution, kept=arc.inliers(arc.residuals(solution, states)))
         if np.mean(fitted.kept != solution.kept) < _SAME_EDITING:
             break
-    return _finished(arc, fitted, states, iterations, flags)
+    factor = noise_factor(arc, fitted, states)
+    if abs(factor / fitted.noise_factor - 1) > SAME_NOISE:  # the forces or the propagator made a difference
+        fitted = replace(fitted, noise_factor=factor)
+        held = held_orbit(arc.angles(fitted), fitted.pieces, prior_of(arc, fitted), arc.propagator.forces)
+        fitted = replace(fitted, smoothed=held or fitted.smoothed)
+    _, state, amr = unpack_rows(fitted.pieces[0])
+    orbit = replace(orbit_of_solution(arc, fitted), state_si=state, amr_m2_kg=float(amr))
+    return _judged(arc, fitted, orbit, states, iterations, attempt.flags)
 
 
 def _merit(arc: Arc, solution: Solution) -> int:
@@ -107,7 +149,9 @@ def _fault(arc: Arc, solution: Solution) -> str:
         return f'no one orbit fits: the best leaves {size:.0f}" RMS, {misfit / noise:.0f} times the noise. {advice}'
     if np.mean(~solution.kept) > MOST_EDITED:
         return f"no one orbit fits: the best leaves out {np.sum(~solution.kept)} of {len(misses)} points. {advice}"
-    sigma = np.sqrt(np.trace(arc.covariance(solution)[POSITION, POSITION]))
+    if solution.smoothed is None:
+        return "the arc is too short: the orbit that fits it best meets the Earth. Add a later tracklet."
+    sigma = _sigmas(orbit_of_solution(arc, solution))[0] / solution.noise_factor
     if not sigma < UNKNOWN_POSITION_M:
         return f"the arc is too short: it leaves the position open by {sigma / 1e3:,.0f} km. Add a later tracklet."
     return ""
@@ -119,32 +163,31 @@ def _residual_table(arc: Arc, solution: Solution, states: Floats) -> pd.DataFram
     return residual_table(arc.rows, arc.sites, *arc.computed(solution, states)).assign(outlier=~solution.kept)
 
 
-def _noise_factor(arc: Arc, solution: Solution, states: Floats) -> float:
-    """By how much the errors exceed the stated noise: in the single points, or in the means of tracklets."""
-    weighted = arc.whitened(arc.residuals(solution, states), solution.kept)
-    numbers = np.isfinite(arc.sigmas[solution.kept]).sum()
-    groups = pd.DataFrame(weighted[:, :2]).groupby(arc.rows["tracklet"].to_numpy()[solution.kept])
-    of_means = (groups.mean() ** 2).sum(axis=1) @ groups.size()
-    unknowns = len(solution.values)
-    variances = np.sum(weighted**2) / max(numbers - unknowns, 1), of_means / max(2 * len(groups) - unknowns, 2)
-    return float(np.sqrt(max(1.0, *variances)))
+def _sigmas(orbit: Orbit) -> tuple[float, float]:
+    """Of the position and of the AMR."""
+    assert orbit.covariance_si is not None
+    variances = np.diag(orbit.covariance_si)
+    return float(np.sqrt(variances[POSITION].sum())), float(np.sqrt(variances[AMR]))
 
 
-def _finished(arc: Arc, solution: Solution, states: Floats, iterations: int, flags: list[str]) -> ObjectFit:
-    factor = _noise_factor(arc, solution, states)
-    covariance = arc.covariance(solution, factor)
-    sigmas = np.sqrt(np.diag(covariance))
+def _judged(
+    arc: Arc, solution: Solution, orbit: Orbit, states: Floats, iterations: int, flags: tuple[str, ...]
+) -> ObjectFit:
+    position_sigma, amr_sigma = _sigmas(orbit)
     residuals = _residual_table(arc, solution, states)
     assert residuals is not None
     doubts = {
-        "poorly determined orbit": poor_position(
-            np.linalg.norm(sigmas[POSITION]), np.linalg.norm(solution.values[POSITION])
-        ),
-        "poorly determined AMR": poor_amr(sigmas[AMR], solution.values[AMR]),
+        "poorly determined orbit": poor_position(position_sigma, np.linalg.norm(orbit.state_si[POSITION])),
+        "poorly determined AMR": poor_amr(amr_sigma, orbit.amr_m2_kg),
         "whole tracklets left out": _dropped_tracklets(arc, solution) > 0,
-        "residuals over twice the stated noise": rms(residuals[solution.kept])
-        > 2 * np.median(arc.sigmas[:, 0]) / ARCSEC,
+        "residuals over twice the stated noise": rms(residuals[solution.kept]) > 2 * _stated_noise_arcsec(arc),
     }
-    orbit = replace(solution.orbit, covariance_si=covariance[:SIZE, :SIZE])
-    biases = np.column_stack([solution.values, sigmas])[SIZE:]
-    return ObjectFit(orbit, "", residuals, biases, factor, iterations, (*flags, *(k for k in doubts if doubts[k])))
+    biases = np.column_stack([solution.biases, bias_sigmas(arc, solution)])
+    flags = (*flags, *(doubt for doubt in doubts if doubts[doubt]))
+    return ObjectFit(orbit, "", residuals, biases, solution.noise_factor, iterations, flags)
+
+
+def _stated_noise_arcsec(arc: Arc) -> float:
+    sites = [arc.errors.stations[name] for name in arc.rows["station"]]
+    shared = [np.hypot(site.tracklet_sigma_arcsec, site.night_sigma_arcsec) for site in sites]
+    return float(np.median(np.hypot(arc.rows["sigma_arcsec"] / arc.station_values("noise_factor"), shared)))

@@ -1,6 +1,6 @@
 """What is believed of an orbit before it is fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import PRESETS, Region
@@ -29,6 +29,7 @@ class Prior:
     e_sigma: float | None = None
     amr_m2_kg: float = 0.02
     amr_sigma_m2_kg: float = AMR_SIGMA
+    wanders: bool = True  # whether sunlight's push may vary about that ratio
 
     @classmethod
     def for_amr(cls, region: Region, amr_m2_kg: float | None) -> "Prior":
@@ -47,6 +48,17 @@ class Prior:
     @property
     def amr_max_m2_kg(self) -> float:
         return self.amr_m2_kg + 3 * self.amr_sigma_m2_kg
+
+
+def for_foils(prior: Prior) -> Prior:
+    """The prior of an object that may be among the lightest. What a user has said of its AMR stands."""
+    unknown = (prior.amr_m2_kg, prior.amr_sigma_m2_kg) == (Prior.amr_m2_kg, AMR_SIGMA)
+    return replace(prior, amr_sigma_m2_kg=FOIL_AMR_SIGMA) if unknown else prior
+
+
+def widened_for(prior: Prior, amr_m2_kg: float) -> Prior:
+    """The prior for foils, once an object has shown itself too light for the usual one."""
+    return for_foils(prior) if amr_m2_kg > 2 * AMR_SIGMA else prior
 
 
 def weak_prior(region: Region) -> Prior:

@@ -72,7 +72,7 @@ def smooth_orbit(
 ) -> Smoothed | None:
     """The orbit that the angles and the prior give, from the pieces `start`. None if the iteration does not settle."""
     pieces = resampled(forces, start, knots(angles.middles_s.min(), angles.middles_s.max()))
-    scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces)
+    scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces) * prior.wanders
     for iteration in range(1, _ITERATIONS + 1):
         linear = Linearisation.about(pieces, angles, forces)
         if linear is None:
@@ -81,7 +81,9 @@ def smooth_orbit(
         if (bank := solve_bank(linear, angles, prior, models, scale)) is None:
             return None
         smoothed, changes = _smoothed(linear, bank, scale, iteration)
-        rescaled = amr_scale(float(np.hypot(smoothed.wander.mean_push[0], smoothed.amr_sigma_m2_kg)), forces)
+        rescaled = (
+            amr_scale(float(np.hypot(smoothed.wander.mean_push[0], smoothed.amr_sigma_m2_kg)), forces) * prior.wanders
+        )
         settled = np.abs(changes[:, EX : LONGITUDE + 1]).max() < tolerance
         if settled and (iteration > 2 or scale / _SCALE_CHANGE <= rescaled <= scale * _SCALE_CHANGE):
             return smoothed
@@ -94,7 +96,7 @@ def smooth_orbit(
 def held_orbit(angles: Angles, start: Floats, prior: Prior, forces: ForceModel) -> Smoothed | None:
     """The uncertainty of an orbit that stays where it is, as where a region's bounds hold a short arc in place."""
     pieces = resampled(forces, start, knots(angles.middles_s.min(), angles.middles_s.max()))
-    scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces)
+    scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces) * prior.wanders
     linear = Linearisation.about(pieces, angles, forces)
     if linear is None or (bank := solve_bank(linear, angles, prior, COARSE, scale)) is None:
         return None

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.optimize import nnls
 from scipy.special import chdtri
 
-from orekit_iod.constants import ARCSEC, DAY, TURN
+from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool
-from orekit_iod.core.station import Station
+from orekit_iod.core.station import Station, night_numbers
 from orekit_iod.core.wander import knots
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.biases import BiasEvidence
@@ -61,9 +61,7 @@ def estimate_station_errors(
 
     points = errors.applied(tracklets).normal
     found = pool.map(partial(_offsets, prior, forces), [(points.only(group), pieces) for group, pieces in arcs])
-    longitudes = np.radians([stations[name].lon_deg for name in names])
-    nights = np.floor(tracklets.attributables.epoch_s / DAY + longitudes[codes] / TURN)  # J2000 is a noon
-    nights = pd.factorize(nights * len(names) + codes)[0]
+    nights = night_numbers([stations[names[code]] for code in codes], tracklets.attributables.epoch_s)
     rates = tracklets.attributables.sky_rates
     stretches = [
         _Stretch.of(offsets, codes[group], nights[group], rates[group])

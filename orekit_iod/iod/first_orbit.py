@@ -1,7 +1,9 @@
 """An orbit for one object from its observations alone: two tracklets first, then a longer and longer arc."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,19 +11,20 @@ import pandas as pd
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.observations import Observations
-from orekit_iod.core.orbit import conic_shape
+from orekit_iod.core.orbit import Orbit, conic_shape, orbit_of, rows_of
 from orekit_iod.core.region import PRESETS, Region
-from orekit_iod.core.station import Station
+from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.arc import Arc
 from orekit_iod.fitting.batch import FirstOrbit
-from orekit_iod.fitting.estimates import Estimates
+from orekit_iod.fitting.editing import blames_sunlight_wrongly
 from orekit_iod.fitting.least_squares import fit_orbits
+from orekit_iod.fitting.priors import for_foils, widened_for
+from orekit_iod.fitting.smoother import ROUGH, smooth_orbit
 from orekit_iod.iod.direct import first_orbits, search_direct
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.search import Search
-from orekit_iod.kernels.layout import (
-    ROW_STATE,
-)
+from orekit_iod.propagation.pieces import as_piece, forecast
+from orekit_iod.tracklets.errors import StationErrors
 from orekit_iod.tracklets.preparation import Tracklets, prepare_tracklets
 from orekit_iod.tracklets.rates import rates_as_points
 from orekit_iod.tracklets.sightlines import observed_directions
@@ -42,36 +45,57 @@ _OTHER_AXIS = 0.02  # relative: a semimajor axis that differs by more belongs to
 _RIVAL_COST = 6.0  # such an orbit is a rival unless it is 20 times less likely
 _TOLERATED_FLOOR = 20.0
 _TOLERATED = 5.0  # χ² a degree of freedom; loose, because the only question is whether a tracklet is of this object
+_WANDERING_SEEDS = 2  # of each pair: those that a constant AMR took furthest
+
+
+class _Grown(NamedTuple):
+    """An orbit, the number of tracklets that it takes in, and its cost."""
+
+    taken: int
+    orbit: Orbit
+    cost: float
+
+
+_Fit = Callable[[Ints, Orbit], _Grown | None]
+"""The fit to a group of tracklets from an earlier orbit, if they are of one object."""
 
 
 def first_orbit(arc: Arc) -> FirstOrbit:
     """The orbit that takes in the most tracklets, among those grown from several pairs."""
-    tracklets = _prepared(_as_short_tracklets(arc), arc.stations)
+    tracklets = _prepared(_as_short_tracklets(arc), arc.errors)
     if len(tracklets) < 2:
         reason = "a first orbit needs two sound tracklets of two or more points. Add observations, or give --initial."
         return FirstOrbit(None, reason)
-    grown: list[tuple[int, Estimates]] = []
+    grown: list[_Grown] = []
+    constant = partial(_constant_fit, arc, tracklets)
+    wandering = partial(_wandering_fit, arc, tracklets)
     for pair, seeds in _seeds(arc, tracklets):
-        grown += [_lengthened(arc, tracklets, pair, seed) for seed in seeds]
-        if any(count >= _ENOUGH * len(tracklets) for count, _ in grown):
+        started = [start for seed in seeds if (start := constant(pair, orbit_of(seed)))]
+        own = [_lengthened(constant, tracklets, pair, start) for start in started]
+        grown += own
+        for k in sorted(range(len(own)), key=lambda k: (-own[k].taken, own[k].cost))[:_WANDERING_SEEDS]:
+            if arc.prior.wanders and max(item.taken for item in grown) < len(tracklets):
+                further = _lengthened(wandering, tracklets, pair, started[k])
+                grown += [further] * (further.taken > own[k].taken)
+        if any(item.taken >= _ENOUGH * len(tracklets) for item in grown):
             break
-    most = max((count for count, _ in grown), default=0)
+    most = max((item.taken for item in grown), default=0)
     if not most and arc.rows["tracklet"].nunique() == 1:
         return FirstOrbit(None, "no orbit follows from this one tracklet. Add a later one.")
     if not most:
         return FirstOrbit(
             None, "no orbit joins any two tracklets. Check that they are of one object, or give --initial."
         )
-    fits = Estimates.concatenate([fit for count, fit in grown if count == most])
-    best = int(fits.cost.argmin())
-    inverse_axes = conic_shape(fits.orbits[:, ROW_STATE])[0]
-    other_period = np.abs(inverse_axes / inverse_axes[best] - 1) > _OTHER_AXIS
-    rivals = other_period & (fits.cost < fits.cost[best] + _RIVAL_COST)
-    return FirstOrbit(fits.orbit(best), ambiguous=bool(rivals.any()))
+    best, *others = sorted((item for item in grown if item.taken == most), key=lambda item: item.cost)
+    inverse_axis = conic_shape(best.orbit.state_si)[0]
+    rivals = [item.orbit for item in others if item.cost < best.cost + _RIVAL_COST]
+    ambiguous = any(abs(conic_shape(rival.state_si)[0] / inverse_axis - 1) > _OTHER_AXIS for rival in rivals)
+    return FirstOrbit(best.orbit, ambiguous=ambiguous)
 
 
-def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
+def _prepared(rows: pd.DataFrame, errors: StationErrors) -> Tracklets:
     """Tracklets with the noise that they show, if that is far more than stated, and as much again shared."""
+    stations = errors.stations
     for widening in _NOISE_FACTORS:
         widened = rows.assign(sigma_arcsec=rows["sigma_arcsec"] * widening)
         tracklets = prepare_tracklets(Observations(widened, stations))
@@ -80,7 +104,7 @@ def _prepared(rows: pd.DataFrame, stations: Mapping[str, Station]) -> Tracklets:
     factors = tracklets.table.groupby("station")["noise_factor"].median()
     noise = widened.groupby("station")["sigma_arcsec"].median().mul(factors, fill_value=1).clip(upper=36000)
     shared = {
-        name: replace(stations[name], tracklet_sigma_arcsec=max(stations[name].tracklet_sigma_arcsec, sigma))
+        name: replace(stations[name], tracklet_sigma_arcsec=max(errors.scatter(name).shared_sigma_arcsec, sigma))
         for name, sigma in noise.items()
     }
     return prepare_tracklets(Observations(widened, shared))
@@ -123,7 +147,7 @@ def _seeds(arc: Arc, tracklets: Tracklets) -> Iterator[tuple[Ints, Floats]]:
     """Each pair with its orbits by the direct method, region by region."""
     pairs = list(_pairs(tracklets))
     for region in _REGIONS:
-        prior = replace(arc.prior, region=region, e_sigma=None)
+        prior = replace(for_foils(arc.prior) if region is ANY_ORBIT else arc.prior, region=region, e_sigma=None)
         gates = Gates.build(tracklets, region, prior.amr_max_m2_kg)
         search = Search(tracklets, gates, prior, arc.propagator, false_rejection=_FALSE_REJECTION)
         for pair in pairs:
@@ -132,19 +156,30 @@ def _seeds(arc: Arc, tracklets: Tracklets) -> Iterator[tuple[Ints, Floats]]:
                 yield pair, (seeds if len(seeds) else first_orbits(search, pair[None])[2])[:_SEEDS]
 
 
-def _lengthened(arc: Arc, tracklets: Tracklets, pair: Ints, seed: Floats) -> tuple[int, Estimates]:
-    """How many tracklets an orbit takes in, doubling the arc at each step, and the fit to those."""
+def _constant_fit(arc: Arc, tracklets: Tracklets, group: Ints, start: Orbit) -> _Grown | None:
+    prior = widened_for(arc.prior, start.amr_m2_kg)
+    fits = fit_orbits(tracklets.normal, [group], rows_of([start]), prior, arc.propagator.forces, iterations=_ITERATIONS)
+    good = fits.chi2[0] < _TOLERATED * fits.freedom[0] + _TOLERATED_FLOOR
+    return _Grown(len(group), fits.orbit(0), float(fits.cost[0])) if good else None
+
+
+def _wandering_fit(arc: Arc, tracklets: Tracklets, group: Ints, start: Orbit) -> _Grown | None:
+    """The test is tighter than for a constant AMR, since this model can bend towards a stranger."""
+    forces = arc.propagator.forces
+    angles = Angles.of(tracklets.normal, np.sort(group))
+    first, last = angles.middles_s.min(), angles.middles_s.max()
+    pieces = forecast(forces, start.wander, first, last).pieces if start.wander else as_piece(rows_of([start])[0])
+    smoothed = smooth_orbit(angles, pieces, for_foils(arc.prior), forces, ROUGH)
+    if smoothed is None or smoothed.p_value < _FALSE_REJECTION or blames_sunlight_wrongly(smoothed.wander):
+        return None
+    return _Grown(len(group), smoothed.orbit(last, forces), smoothed.chi2)
+
+
+def _lengthened(fit: _Fit, tracklets: Tracklets, pair: Ints, best: _Grown) -> _Grown:
+    """The orbit of a pair with as many more tracklets as it takes in, doubling the arc at each step."""
     epochs = tracklets.attributables.epoch_s
-
-    def fit(group: Ints, start: Floats) -> tuple[bool, Estimates]:
-        fits = fit_orbits(tracklets.normal, [group], start, arc.prior, arc.propagator.forces, iterations=_ITERATIONS)
-        return bool(fits.chi2[0] < _TOLERATED * fits.freedom[0] + _TOLERATED_FLOOR), fits
-
     group = pair
     left = np.setdiff1d(np.arange(len(epochs)), pair)
-    good, best = fit(group, seed)
-    if not good:
-        return 0, best
     refusals = 0
     one_by_one = 0
     while len(left) and refusals < _MOST_REFUSALS:
@@ -153,15 +188,15 @@ def _lengthened(arc: Arc, tracklets: Tracklets, pair: Ints, seed: Floats) -> tup
         distances = np.maximum(first - epochs[left], epochs[left] - last)
         order = np.argsort(distances, kind="stable")
         count = 1 if one_by_one else max(int(np.sum(distances <= last - first)), 1)
-        good, trial = fit(np.concatenate([group, left[order[:count]]]), best.orbits)
-        if good:
+        trial = fit(np.concatenate([group, left[order[:count]]]), best.orbit)
+        if trial:
             group = np.concatenate([group, left[order[:count]]])
             best = trial
             refusals = 0
-        if good or count == 1:
+        if trial or count == 1:
             left = left[order[count:]]
             one_by_one = max(one_by_one - 1, 0)
-            refusals = refusals + (not good)
+            refusals = refusals + (not trial)
         else:
             one_by_one = count
-    return len(group), best
+    return best

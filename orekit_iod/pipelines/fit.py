@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,10 @@ from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
 from orekit_iod.fitting.arc import Arc
-from orekit_iod.fitting.batch import ObjectFit, fit_object
-from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.batch import Attempt, ObjectFit, attempted, finished, reattempted
+from orekit_iod.fitting.priors import Prior, for_foils
 from orekit_iod.fitting.residuals import ANGLES, OUTLIER_SIGMA, check_outlier_sigma, rms
+from orekit_iod.fitting.stations import estimate_station_errors
 from orekit_iod.formats.text.files import quoted
 from orekit_iod.iod.first_orbit import ANY_ORBIT, first_orbit
 from orekit_iod.products.references import Reference, References
@@ -29,13 +30,14 @@ from orekit_iod.propagation import almanac, compiled_stand_in, make_propagator
 from orekit_iod.propagation.orekit import OREKIT_PROPAGATORS
 from orekit_iod.results.fit import Fit
 from orekit_iod.results.folder import read_results
-
-if TYPE_CHECKING:
-    pass
+from orekit_iod.results.wander import behaviour_columns
+from orekit_iod.tracklets.errors import StationErrors
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 log = logging.getLogger(__name__)
 UNNAMED = "unnamed"
 BIASES = {"radec": ("ra", "dec"), "azel": ("azimuth", "elevation"), "clock": ("clock",)}
+_LEAST_OBJECTS = 3  # with fewer, one object's burn could not be told from an error of its station
 _BIAS_COLUMNS = ["object", "station", "bias", "value", "sigma", "unit"]
 Initial: TypeAlias = Paths | Orbit | Mapping[str, Orbit] | None
 
@@ -56,12 +58,12 @@ def fit(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
-    """Batch least squares for each labelled object, or for all the observations as one if none has a label.
+    """An orbit for each labelled object, or for all the observations as one if none has a label.
 
     `initial` is a TLE, OMM, OPM, OEM, CPF or SP3 file, a result folder, or orbits; without one, a first orbit is found.
     `object` picks one object, of the observations or of `initial`. `forces` may be `default` or `precise`. `biases`
     may hold `clock` and one of `radec` and `azel`, which are solved for at `bias_stations`, by default at all.
-    `amr_m2_kg` fixes the area-to-mass ratio or, with `amr_sigma_m2_kg`, says what is known of it beforehand.
+    `amr_m2_kg` holds the area-to-mass ratio constant or, with `amr_sigma_m2_kg`, says what is known of its mean.
     """
     require_choice("propagator for a fit", propagator, OREKIT_PROPAGATORS)
     if isinstance(forces, str):
@@ -76,14 +78,27 @@ def fit(
     quick = make_propagator("compiled", compiled_stand_in(forces))
     groups, starts, inputs = _starts(groups, initial)
 
-    def one(name: str) -> tuple[Arc, ObjectFit]:
+    stated = StationErrors.stated(observations.stations)
+
+    def begun(name: str) -> tuple[Arc, Attempt]:
         rows = groups[name].assign(object=name)
         stations = [station for station in rows["station"].unique() if station in bias_stations or not bias_stations]
         unknown = tuple((station, kind) for station in stations for kind in kinds)
-        arc = Arc(rows, observations.stations, quick, prior, unknown, use_rates, outlier_sigma)
-        return arc, fit_object(arc, final, starts.get(name), first_orbit)
+        arc = Arc(rows, stated, quick, prior, unknown, use_rates, outlier_sigma)
+        return arc, attempted(arc, starts.get(name), first_orbit)
 
-    results = dict(zip(groups, Pool(workers, progress).map(one, list(groups), "Fitting"), strict=True))
+    pool = Pool(workers, progress)
+    attempts = pool.map(begun, list(groups), "Finding orbits")
+    errors = _station_errors(attempts, stated, pool)
+
+    def ended(task: tuple[Arc, Attempt]) -> tuple[Arc, ObjectFit]:
+        arc, attempt = task
+        if any(map(errors.corrections, arc.rows["station"].unique())):
+            arc = arc.with_errors(errors)
+            attempt = reattempted(arc, attempt, first_orbit)
+        return arc, finished(arc, attempt, final)
+
+    results = dict(zip(groups, pool.map(ended, attempts, "Fitting"), strict=True))
     settings = {
         "propagator": propagator,
         "forces": asdict(forces),
@@ -96,14 +111,36 @@ def fit(
         "outlier_sigma": outlier_sigma,
     }
     record = {"settings": settings, "inputs": {**observations.inputs, **inputs}, "notes": [*observations.notes, *notes]}
-    return Fit(_object_table(results), _residual_table(results), _bias_table(results), record)
+    wanders = {name: found.orbit.wander for name, (_, found) in results.items() if found.orbit and found.orbit.wander}
+    stations = errors.table()
+    stations = stations[stations["station"].isin(observations.table["station"])].reset_index(drop=True)
+    return Fit(_object_table(results), _residual_table(results), _bias_table(results), record, wanders, stations)
+
+
+def _station_errors(attempts: list[tuple[Arc, Attempt]], stated: StationErrors, pool: Pool) -> StationErrors:
+    """From all of each object's tracklets, since those that were left out may be what shows a station's error."""
+    found = [(arc, attempt.solution) for arc, attempt in attempts if attempt.solution and attempt.solution.smoothed]
+    if len(found) < _LEAST_OBJECTS:
+        return stated
+    rows = pd.concat([arc.rows for arc, _ in found], ignore_index=True)
+    tracklets = prepare_tracklets(Observations(rows, stated.stations))
+    groups = tracklets.table.groupby("object").indices
+    arcs = [(groups.get(arc.rows["object"].iloc[0], []), solution.pieces) for arc, solution in found]
+    arc = found[0][0]
+    errors = estimate_station_errors(
+        tracklets, stated.stations, arcs, for_foils(arc.prior), arc.propagator.forces, pool
+    )
+    if any(arc.biases for arc, _ in attempts):  # these were asked for object by object
+        return replace(errors, biases=0 * errors.biases, bias_covariance=0 * errors.bias_covariance)
+    return errors
 
 
 def _prior(amr_m2_kg: float | None, sigma: float | None) -> Prior:
     prior = Prior.for_amr(ANY_ORBIT, amr_m2_kg)
     if sigma is not None and not 0 <= sigma <= 200:
         raise InputError(f"{sigma:g} is no sigma of an area-to-mass ratio.", "Give a value from 0 to 200 m²/kg.")
-    return prior if sigma is None else replace(prior, amr_sigma_m2_kg=sigma)
+    prior = prior if sigma is None else replace(prior, amr_sigma_m2_kg=sigma)
+    return replace(prior, wanders=prior.amr_sigma_m2_kg > 0)
 
 
 def _bias_kinds(biases: list[str], stations: list[str], observations: Observations) -> list[str]:
@@ -219,7 +256,9 @@ def _object_table(results: dict[str, tuple[Arc, ObjectFit]]) -> pd.DataFrame:
         )
     columns = orbit_table(list(orbits.values()), spreads).set_axis(list(orbits))
     covariance = columns.filter(like="cov_")
-    return pd.DataFrame(counts).join([columns.drop(columns=covariance.columns), pd.DataFrame(details), covariance])
+    behaviours = behaviour_columns(list(orbits.values())).set_axis(list(orbits))
+    parts = [columns.drop(columns=covariance.columns), pd.DataFrame(details), behaviours, covariance]
+    return pd.DataFrame(counts).join(parts)
 
 
 def _residual_table(results: dict[str, tuple[Arc, ObjectFit]]) -> pd.DataFrame:

@@ -27,6 +27,7 @@ class Fit:
     """`objects` has a row for each object, with its orbit or the `reason` for none.
 
     `residuals` has a row for each point, observed minus computed, and `biases` one for each bias that was solved for.
+    `station_errors` has one for each station.
     """
 
     objects: pd.DataFrame
@@ -34,6 +35,7 @@ class Fit:
     biases: pd.DataFrame
     record: Mapping[str, Any]
     wanders: Mapping[str, Wander] = field(default_factory=dict, repr=False)
+    station_errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     @property
     def forces(self) -> pd.DataFrame:
@@ -69,12 +71,20 @@ class Fit:
                 f"  a {row.a_km:.1f} km, e {row.e:.5f}, i {row.i_deg:.3f}°, AMR {row.amr_m2_kg:.4f} ± "
                 f"{row.amr_sigma_m2_kg:.4f} m²/kg; position ± {row.position_sigma_km:.3f} km at {row.epoch_utc[:19]}.",
             ]
+            if row.behaviour == "tumbling":
+                lines.append(f"  It tumbles: its AMR wanders by {row.amr_swing_m2_kg:.2g} m²/kg; see forces.csv.")
             lines += [
                 f"  {bias.station} {bias.bias} bias {bias.value:+.3f} ± {bias.sigma:.3f} {bias.unit}."
                 for bias in self.biases[self.biases["object"] == row.object].itertuples()
             ]
         more = len(table) - _SHOWN_OBJECTS
-        return "\n".join(lines + [f"{more} more are in objects.csv."] * (more > 0))
+        lines += [f"{more} more are in objects.csv."] * (more > 0)
+        lines += [
+            f"Station {row.station} is not as stated ({row.applied}); see station_errors.csv."
+            for row in self.station_errors.itertuples()
+            if row.applied
+        ]
+        return "\n".join(lines)
 
     def figure(self) -> "Figure":
         """The residuals against time and against each other."""
@@ -90,6 +100,7 @@ class Fit:
             "objects.csv": self.objects,
             "residuals.csv": self.residuals,
             "outliers.csv": self.outliers,
+            "station_errors.csv": self.station_errors,
         }
         files |= wander_files(self.wanders)
         if len(self.biases):

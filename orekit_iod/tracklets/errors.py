@@ -37,6 +37,11 @@ class Scatter:
     def stated(cls, station: Station) -> "Scatter":
         return cls(1.0, station.tracklet_sigma_arcsec, station.night_sigma_arcsec)
 
+    @property
+    def shared_sigma_arcsec(self) -> float:
+        """Of all that the points of a tracklet have in common."""
+        return float(np.hypot(self.tracklet_sigma_arcsec, self.night_sigma_arcsec))
+
 
 @dataclass(frozen=True, eq=False)
 class StationErrors:
