@@ -151,7 +151,7 @@ def _fault(arc: Arc, solution: Solution) -> str:
         return f"no one orbit fits: the best leaves out {np.sum(~solution.kept)} of {len(misses)} points. {advice}"
     if solution.smoothed is None:
         return "the arc is too short: the orbit that fits it best meets the Earth. Add a later tracklet."
-    sigma = _sigmas(orbit_of_solution(arc, solution))[0] / solution.noise_factor
+    sigma = _sigmas(orbit_of_solution(arc, solution))[0]
     if not sigma < UNKNOWN_POSITION_M:
         return f"the arc is too short: it leaves the position open by {sigma / 1e3:,.0f} km. Add a later tracklet."
     return ""

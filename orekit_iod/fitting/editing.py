@@ -6,20 +6,25 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC
-from orekit_iod.core.arrays import Floats
+from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.wander import Wander, piece_numbers
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.arc import Arc, Solution
 from orekit_iod.fitting.least_squares import fit_orbits
+from orekit_iod.fitting.offsets import Offsets
 from orekit_iod.fitting.priors import Prior, widened_for
 from orekit_iod.fitting.smoother import held_orbit, smooth_orbit
 from orekit_iod.kernels.layout import PUSH, ROW_AMR, ROW_SIZE, SIZE
+from orekit_iod.kernels.measurement import TIME
 from orekit_iod.propagation.pieces import as_piece, forecast
 
 SAME_NOISE = 0.03  # a smaller change of the noise factor is not worth another fit
 _EDITS = 10
 _WIDENINGS = 4
+_STRETCH = 40  # tracklets that are searched for a stranger together, at a cost cubic in their number
+_STRANGER_ARCSEC = 100.0  # about as far as a wandering push can reach between tracklets
+_STRANGER_LOG_ODDS = 7.0  # the user's label is trusted by a thousand to one
 _ANY_ECCENTRICITY = 100.0
 _DAMPED_ITERATIONS = 80  # a short arc's minimum lies along a curved valley
 _FRAGMENT_M2_KG = 0.1  # above nearly all satellites and rocket bodies, whose changes of orbit are burns
@@ -28,6 +33,14 @@ _FRAGMENT_M2_KG = 0.1  # above nearly all satellites and rocket bodies, whose ch
 def improved(arc: Arc, solution: Solution, *, spared: float = 0.0) -> Solution:
     """The best orbit, with a wandering push only if the object is light enough for that to be the explanation."""
     found = _widened(arc, _edited(arc, solution, spared))
+    for _ in range(_EDITS):
+        if not (found.tumbling and (stranger := _stranger(arc, found)).any()):
+            break
+        without = _solved(arc, replace(found, kept=found.kept & ~stranger, noise_factor=1.0))
+        without = _widened(arc, _edited(arc, without, 0.0))
+        if without.smoothed is None or without.kept[stranger].any():
+            break
+        found = without
     if found.smoothed and blames_sunlight_wrongly(found.smoothed.wander):
         return improved(replace(arc, prior=replace(arc.prior, wanders=False)), solution, spared=spared)
     return found
@@ -89,6 +102,21 @@ def _edited(arc: Arc, solution: Solution, spared: float) -> Solution:
             break
         solution = _solved(arc, replace(solution, kept=kept))
     return solution
+
+
+def _stranger(arc: Arc, solution: Solution) -> Flags:
+    """The rows of a tracklet that a calmer push would clearly rather do without, if there is one.
+
+    Residuals cannot show it, since a wild enough push bends the orbit to meet it.
+    """
+    points = arc.angles(solution).points
+    tracklets = np.unique(arc.owners[solution.kept])
+    scores = np.zeros(len(tracklets))
+    by_time = np.argsort(points.rows[points.starts[:-1], TIME])
+    for part in np.array_split(by_time, -(-len(tracklets) // _STRETCH)):
+        if offsets := Offsets.of(points.only(part), solution.pieces, prior_of(arc, solution), arc.propagator.forces):
+            scores[part] = offsets.strangeness(_STRANGER_ARCSEC)
+    return (arc.owners == tracklets[scores.argmax()]) & (scores.max() > _STRANGER_LOG_ODDS)
 
 
 def _widened(arc: Arc, solution: Solution) -> Solution:

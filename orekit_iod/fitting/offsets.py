@@ -13,12 +13,14 @@ from scipy.special import logsumexp
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.wander import knots
 from orekit_iod.fitting.angles import Angles, Systematics
 from orekit_iod.fitting.bank import Linearisation, solve_bank
 from orekit_iod.fitting.models import COARSE
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.smoother import amr_scale
 from orekit_iod.kernels.layout import CHANGES, ROW_AMR, SIZE
+from orekit_iod.propagation.pieces import resampled
 from orekit_iod.tracklets.points import Points
 
 
@@ -50,6 +52,7 @@ class Offsets:
         variances = (1 / points.information / ARCSEC**2).repeat(2)  # of a tracklet's mean, which keeps numbers near one
         shifts = ARCSEC * np.eye(2 * count).reshape(count, 2, -1)[points.owners]
         angles = Angles(points, Systematics(shifts, np.diag(np.sqrt(variances)), shifts[:, 0, :0], np.empty(0)))
+        pieces = resampled(forces, pieces, knots(angles.middles_s.min(), angles.middles_s.max()))
         linear = Linearisation.about(pieces, angles, forces)
         scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces)
         bank = linear and solve_bank(linear, angles, prior, COARSE, scale, remember=False, bounded=False)
@@ -60,6 +63,15 @@ class Offsets:
         precisions = np.diag(1 / variances) - roots @ roots.mT
         freedom = max(2 * len(points.rows) - SIZE, 1)
         return cls(variances, bank.log_evidence + bank.log_priors, bank.costs, pulls, precisions, freedom)
+
+    def strangeness(self, sigma_arcsec: float) -> Floats:
+        """For each tracklet, the log of the Bayes factor for its having a further offset of this sigma."""
+        own = np.arange(len(self.variances)).reshape(-1, 2)
+        widening = np.eye(2) + sigma_arcsec**2 * self.precisions[:, own[..., None], own[:, None]]
+        pulls = self.pulls[:, own, None]
+        gains = sigma_arcsec**2 * (pulls.mT @ np.linalg.solve(widening, pulls))[..., 0, 0]
+        log_weights = self.log_weights[:, None] + (gains - np.linalg.slogdet(widening)[1]) / 2
+        return logsumexp(log_weights, axis=0) - logsumexp(self.log_weights)
 
     def judged(self, means: Floats, covariance: Floats) -> Judged:
         """With offsets of these means (2t,) and this covariance."""

@@ -14,7 +14,6 @@ from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.station import Station, night_numbers
-from orekit_iod.core.wander import knots
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.biases import BiasEvidence
 from orekit_iod.fitting.offsets import Judged, Offsets
@@ -22,7 +21,7 @@ from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.systematics import bias_shifts
 from orekit_iod.kernels.layout import SIZE
 from orekit_iod.kernels.measurement import WEIGHT
-from orekit_iod.propagation.pieces import fly, resampled
+from orekit_iod.propagation.pieces import fly
 from orekit_iod.tracklets.errors import BIAS_COUNT, Scatter, StationErrors
 from orekit_iod.tracklets.points import Points
 from orekit_iod.tracklets.preparation import Tracklets
@@ -34,6 +33,8 @@ _SHORTEST = 3  # tracklets: an orbit takes up any offsets of two
 _LONGEST = 20  # tracklets in a stretch, whose cost is cubic in them; a longer arc is cut up
 _SAMPLE = 250  # stretches of each station, which fix its sigmas to a few per cent
 _SIGNIFICANT = 3.0  # sigmas by which the data must differ from a stated value
+_MANY = 8  # stretches: enough for their own spread to be a guide
+_GENERAL = 2.0  # standard errors by which their mean must then favour an error
 _SAME_NOISE = 0.1  # a smaller change of the noise is not worth making
 _LEAST_NOISE = 0.3  # of the stated one: points that agree better have probably been smoothed
 _TRUSTED = 50  # tracklets: with fewer, the noise is never lowered, since a shared error could hide behind it
@@ -106,9 +107,7 @@ def _sampled(arcs: Arcs, codes: Ints) -> list[tuple[Ints, Floats]]:
 
 
 def _offsets(prior: Prior, forces: ForceModel, task: tuple[Points, Floats]) -> Offsets | None:
-    points, pieces = task
-    middles = Angles.of(points, np.arange(len(points.counts))).middles_s
-    return Offsets.of(points, resampled(forces, pieces, knots(middles.min(), middles.max())), prior, forces)
+    return Offsets.of(*task, prior, forces)
 
 
 def _scatters(forces: ForceModel, task: tuple[Points, Floats]) -> Floats:
@@ -189,8 +188,10 @@ class _Network:
             without = self.stated + excess
             without[station, kinds] = self.stated[station, kinds]
             own = [(stretch, judged) for stretch, judged in sound if station in stretch.stations]
-            losses = (judged.log_evidence - stretch.judged(biases, without).log_evidence for stretch, judged in own)
-            return 2 * sum(losses) > _SIGNIFICANT**2
+            losses = [judged.log_evidence - stretch.judged(biases, without).log_evidence for stretch, judged in own]
+            # A station's error shows in most objects. A few fragments that the models serve poorly do not make one.
+            general = len(losses) < _MANY or np.mean(losses) > _GENERAL * np.std(losses) / np.sqrt(len(losses))
+            return bool(general and 2 * sum(losses) > _SIGNIFICANT**2)
 
         for station, (of_tracklet, of_night) in enumerate(excess > 0):
             free[station, _NIGHT] = of_night and needed(station, [_NIGHT])

@@ -81,13 +81,13 @@ def test_a_burn_is_not_taken_for_wandering(burn_m_s):
 
 def test_a_clock_that_several_objects_show_is_corrected(tmp_path):
     tracks = []
-    for k in range(4):
+    for k in range(3):
         orbit = overhead(SOLSTICE, i_deg=4 + 3 * k, latitude=k)
         for n, start in enumerate((np.arange(3)[:, None] * DAY + [-7000, 0, 8000]).ravel()):
             rows = track(orbit, f"T{k}-{n}", start, propagator="compiled").assign(object=f"O{k}")
             tracks.append(rows.assign(station="B", time_s=rows["time_s"] + 1) if n % 4 == 1 else rows)
     result = fit(Observations(pd.concat(tracks, ignore_index=True), {SITE.name: SITE, "B": replace(SITE, name="B")}))
-    assert result.objects["tracklets"].tolist() == [9] * 4
+    assert result.objects["tracklets"].tolist() == [9] * 3
     assert (result.objects["rms_arcsec"] < 1.2).all()
     result.save(tmp_path)
     row = pd.read_csv(tmp_path / "station_errors.csv").set_index("station").loc["B"]

@@ -115,14 +115,14 @@ def test_predictions_match_orekits_horizon_and_their_own_rates(orbit, truth):
 
 
 def test_the_predicted_ellipse_matches_a_cloud_of_orbits(fitted):
-    orbit, when = fitted.orbits["unnamed"], {"times_utc": ["2024-06-27T12:00"]}
+    orbit, when = replace(fitted.orbits["unnamed"], wander=None), {"times_utc": ["2024-06-27T12:00"]}
     draws = np.random.default_rng(0).normal(size=(7, 7))
     steps = (np.linalg.cholesky(orbit.covariance_si) @ np.linalg.qr(draws)[0]).T  # seven sigma points
     cloud = {
         str(k): replace(orbit, state_si=orbit.state_si + step[:6], amr_m2_kg=orbit.amr_m2_kg + step[6])
         for k, step in enumerate(steps)
     }
-    row, table = predict(fitted, SITE, **when).ephemeris.iloc[0], predict(cloud, SITE, **when).ephemeris
+    row, table = predict({"mean": orbit}, SITE, **when).ephemeris.iloc[0], predict(cloud, SITE, **when).ephemeris
     offsets = [
         (table["ra_deg"] - row["ra_deg"]) * np.cos(np.radians(row["dec_deg"])),
         table["dec_deg"] - row["dec_deg"],
