@@ -13,6 +13,7 @@ POPULATION = (
     (0.1, 0.04, 3.0),  # light fragments
 )
 AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments that stay near GEO
+CIRCULAR_E = 0.002  # sunlight soon gives a light object more: even 0.2 m²/kg forces this much at GEO
 FOIL_AMR_SIGMA = 50.0  # and for the lightest known, of about 150 m²/kg
 _FOIL_E = 0.5  # sunlight gives those at least this eccentricity within weeks
 

@@ -19,7 +19,7 @@ from orekit_iod.fitting.biases import BiasEvidence
 from orekit_iod.fitting.offsets import Judged, Offsets
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.systematics import bias_shifts
-from orekit_iod.kernels.layout import SIZE
+from orekit_iod.kernels.layout import PIECE_PUSH, SIZE
 from orekit_iod.kernels.measurement import WEIGHT
 from orekit_iod.propagation.pieces import fly
 from orekit_iod.tracklets.errors import BIAS_COUNT, Scatter, StationErrors
@@ -31,6 +31,8 @@ Arcs = Sequence[tuple[Sequence[int] | Ints, Floats]]
 
 _SHORTEST = 3  # tracklets: an orbit takes up any offsets of two
 _LONGEST = 20  # tracklets in a stretch, whose cost is cubic in them; a longer arc is cut up
+# A push that swings by more may also flutter within a piece, by enough to look like an error of the station.
+_STEADY_M2_KG = 0.05
 _SAMPLE = 250  # stretches of each station, which fix its sigmas to a few per cent
 _SIGNIFICANT = 3.0  # sigmas by which the data must differ from a stated value
 _MANY = 8  # stretches: enough for their own spread to be a guide
@@ -95,7 +97,7 @@ def _sampled(arcs: Arcs, codes: Ints) -> list[tuple[Ints, Floats]]:
     stretches = [
         (part, pieces)
         for group, pieces in arcs
-        if len(group) >= _SHORTEST
+        if len(group) >= _SHORTEST and pieces[:, PIECE_PUSH].std(axis=0).max() < _STEADY_M2_KG
         for part in np.array_split(np.sort(group), -(-len(group) // _LONGEST))
     ]
     by_station: dict[int, list[int]] = {}

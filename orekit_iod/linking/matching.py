@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.wander import Wander
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import match_batch
 from orekit_iod.kernels.layout import POSITION, STENCIL
 from orekit_iod.kernels.pieces import spread_states
-from orekit_iod.linking.survey import Group, Survey
+from orekit_iod.linking.survey import LONG_GAP_S, Group, Survey, light
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.pieces import fly, forecast, rough_element_covariances
 from orekit_iod.propagation.protocol import fly_neighbours
@@ -25,6 +26,13 @@ def match(
 ) -> tuple[Ints, Floats]:
     """`kernels.attribution.match_batch` for orbit rows of constant AMR."""
     members, bins = _within_reach(survey, groups, reach_days)
+    # One night's arc is too vague to cross a long gap, and a light object is followed across it with `match_wandering`.
+    spans = survey.attributables[np.column_stack([members[:, 0], members.max(axis=1)]), EPOCH]
+    near = np.searchsorted(
+        survey.attributables[survey.index.pivots, EPOCH], spans + np.array([-LONG_GAP_S, LONG_GAP_S])
+    )
+    stays = (np.diff(spans)[:, 0] < DAY / 2) | light(orbits, covariances)
+    bins[stays] = np.clip(bins, near[:, :1], near[:, 1:])[stays]
     steps = np.minimum(bins[:, :1] + np.arange((bins[:, 1] - bins[:, 0]).max()), bins[:, 1:] - 1)
     sigmas, roots = _roots(covariances)
     scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, POSITION], axis=1), _NUDGE_M)

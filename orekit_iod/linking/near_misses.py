@@ -9,17 +9,15 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit, rows_of
 from orekit_iod.core.parallel import Pool
-from orekit_iod.fitting.models import LIGHT_M2_KG
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, MISS
 from orekit_iod.kernels.layout import (
-    AMR,
     SIZE,
     STATE_SIZE,
 )
 from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.matching import match
-from orekit_iod.linking.survey import Group, Survey
+from orekit_iod.linking.survey import Group, Survey, light
 from orekit_iod.linking.tasks import in_chunks
 
 # An impulse of about 1 m/s, which keeps a geostationary satellite for a week, at a time that is not known.
@@ -53,7 +51,8 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
     clutter[[k for group in groups for k in group[2:]]] = np.inf
     starters = {k: number for number, group in enumerate(groups) for k in group[:2]}
     # A light object that goes missing has wandered: nothing that light carries an engine.
-    intact = [(k, (groups[k], orbit)) for k, orbit in enumerate(orbits) if not clearly_light(orbit)]
+    covariances = np.reshape([orbit.covariance_si for orbit in orbits], (-1, SIZE, SIZE))
+    intact = [(k, (groups[k], orbits[k])) for k in np.flatnonzero(~light(rows_of(orbits), covariances, 3.0)).tolist()]
     found = in_chunks(pool, partial(_near_misses, survey, clutter), intact)
     result = Manoeuvres({}, set(), {})
     epochs = survey.attributables[:, EPOCH]
@@ -72,11 +71,6 @@ def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Or
         elif groups[later][0] > last and near.gain > _LIKELY_GAIN and near.track not in result.follows.values():
             result.follows.setdefault(later, near.track)
     return result
-
-
-def clearly_light(orbit: Orbit) -> bool:
-    sigma = np.sqrt(orbit.covariance_si[AMR, AMR]) if orbit.covariance_si is not None else 0.0
-    return bool(orbit.amr_m2_kg - 3 * sigma > LIGHT_M2_KG)
 
 
 def _near_misses(survey: Survey, clutter: Floats, tracks: Sequence[tuple[int, tuple[Group, Orbit]]]) -> list[NearMiss]:

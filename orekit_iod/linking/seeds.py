@@ -12,12 +12,13 @@ from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.parallel import Pool
+from orekit_iod.fitting.models import LIGHT_M2_KG
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels import pairing
 from orekit_iod.kernels.attributables import EPOCH, RATE_SIGMA
 from orekit_iod.kernels.layout import ROW_SIZE, orbit_rows
 from orekit_iod.kernels.pairing import MEAN_MOTION, PERTURBATION, RANGE, STATE, PairPrior
-from orekit_iod.linking.survey import Survey
+from orekit_iod.linking.survey import LONG_GAP_S, Survey
 
 PARTNERS = 3  # seeds kept for each tracklet, looking forwards, and as many looking back
 FREE = -1
@@ -108,6 +109,9 @@ def _pair_up(
     two = tracklets[second]
     gap = survey.clock[two] - survey.clock[one]
     wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
+    if prior.amr_sigma_m2_kg > LIGHT_M2_KG or prior.e_spread > _ECCENTRIC:
+        # Across a long gap, so many light or eccentric orbits join any two tracklets that a pair says nothing.
+        wanted &= attributables[second, EPOCH] - attributables[first, EPOCH] < LONG_GAP_S
     first = first[wanted]
     second = second[wanted]
     if len(radial_velocities) > 1:

@@ -13,7 +13,7 @@ from orekit_iod.constants import DAY, MU
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import keplerian_elements
+from orekit_iod.core.orbit import conic_shape, keplerian_elements
 from orekit_iod.core.region import PRESETS, overlap
 from orekit_iod.core.wander import Wander
 from orekit_iod.fitting.angles import Angles
@@ -21,7 +21,7 @@ from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.fitting.evidence import log_likelihood, log_likelihoods
 from orekit_iod.fitting.least_squares import Groups, fit_orbits
 from orekit_iod.fitting.models import LIGHT_M2_KG
-from orekit_iod.fitting.priors import Prior, weak_prior
+from orekit_iod.fitting.priors import CIRCULAR_E, Prior, weak_prior
 from orekit_iod.fitting.smoother import ROUGH, smooth_orbit
 from orekit_iod.kernels.attributables import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
 from orekit_iod.kernels.attribution import Index
@@ -42,7 +42,7 @@ Group = tuple[int, ...]
 
 FALSE_REJECTION = 1e-5  # of each step of a track's growth, of which a survey takes many thousands
 _POOR_FIT = 0.01  # a p-value under which a light track is weighed again, with a push that may wander
-_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
+LONG_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
 GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
 _WALL_MARGIN = 0.15  # of the region's width: an orbit this near to the edge of the part near GEO may lie beyond it
 _BIN_S = 2400.0  # Kepler's laws alone carry a prediction across a bin of the index
@@ -145,9 +145,9 @@ class Survey:
     def gap_costs(self, groups: Sequence[Group]) -> Floats:
         """What each group's score pays for its long gaps. That is a margin of safety, and no part of the evidence."""
         epochs = self.attributables[:, EPOCH]
-        long = [epochs[group[-1]] - epochs[group[0]] > _GAP_S for group in groups]
+        long = [epochs[group[-1]] - epochs[group[0]] > LONG_GAP_S for group in groups]
         gaps = [
-            np.sum(np.diff(epochs[list(group)]) > _GAP_S) if any_ else 0
+            np.sum(np.diff(epochs[list(group)]) > LONG_GAP_S) if any_ else 0
             for group, any_ in zip(groups, long, strict=True)
         ]
         return GAP_COST * np.array(gaps)
@@ -166,10 +166,15 @@ def by_prior(survey: Survey, tracks: Sequence[Track]) -> list[tuple[Prior, list[
     return [(prior, list(compress(tracks, chosen))) for prior, chosen in parts if chosen.any()]
 
 
+def light(orbits: Floats, covariances: Floats, sigmas: float = 1.0) -> Flags:
+    """Which orbit rows have an AMR that is large, by more than so many sigmas."""
+    return orbits[:, ROW_AMR] > LIGHT_M2_KG + sigmas * np.sqrt(np.abs(covariances[:, AMR, AMR]))
+
+
 def may_be_light(fits: Estimates) -> Flags:
-    """Which fits have an AMR that is large, and by more than its own uncertainty."""
-    sigmas = np.sqrt(np.abs(fits.covariances[:, AMR, AMR]))
-    return np.isfinite(fits.chi2) & (fits.orbits[:, ROW_AMR] > LIGHT_M2_KG + sigmas)
+    """Which fits are worth a push that wanders. A circular one is far likelier a mixture of neighbours in one slot."""
+    eccentric = np.hypot(*conic_shape(fits.orbits[:, ROW_STATE])[1:]) > CIRCULAR_E
+    return np.isfinite(fits.chi2) & light(fits.orbits, fits.covariances) & eccentric
 
 
 def weigh(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
@@ -178,8 +183,8 @@ def weigh(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
     for prior, some in by_prior(survey, [track for track in tracks if track.pieces is None]):
         groups = [track.members for track in some]
         fits = survey.fit(groups, orbits_of(some), prior)
-        for track, light in zip(survey.tracks(groups, fits, prior), may_be_light(fits), strict=True):
-            rivals = [survey.smoothed(track)[0]] if light and track.p_value < _POOR_FIT else []
+        for track, wanders in zip(survey.tracks(groups, fits, prior), may_be_light(fits), strict=True):
+            rivals = [survey.smoothed(track)[0]] if wanders and track.p_value < _POOR_FIT else []
             weighed[track.members] = max([track, *rivals], key=lambda item: item.score)
     return [weighed[track.members] for track in tracks]
 

@@ -53,6 +53,7 @@ _ORDER = (
     (_NAVIGATION, _LATER),
     (_NEAR_GEO, _LATER),
     (_TRANSFER, _LATER),
+    (_FOILS, _LATER),
     (_ANY, _MINUTES),
 )
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from orekit_iod.core.errors import InputError
@@ -14,6 +15,7 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool, Progress, Scheduler
 from orekit_iod.core.region import Region
 from orekit_iod.core.words import listing
+from orekit_iod.fitting.priors import CIRCULAR_E
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.text.files import read_text
 from orekit_iod.linking import checkpoint, identification
@@ -23,15 +25,14 @@ from orekit_iod.results.catalog_assembly import UNCHANGED, assemble_catalog, sto
 from orekit_iod.results.catalog_settings import given_settings, input_digests, rules_of, settled
 from orekit_iod.results.folder import check_writable
 from orekit_iod.tracklets import merging
-from orekit_iod.tracklets.errors import StationErrors
+from orekit_iod.tracklets.errors import POINTING, StationErrors
 from orekit_iod.tracklets.preparation import prepare_tracklets, warn_of_set_aside
 
 log = logging.getLogger(__name__)
-# Sunlight soon makes the orbit of a light object eccentric: even 0.2 m²/kg forces more than _CIRCULAR at GEO. So it is
-# a sign of biased angles if more than a few of the circular orbits, and more than this share of them, seem light.
-_CIRCULAR = 0.002
+# It is a sign of biased angles if more than a few of the circular orbits, and more than this share, seem light.
 _FEW = 3
 _SUSPECT_SHARE = 0.2
+_LARGE_OFFSET_ARCSEC = 3.0  # more than a plate solution leaves; annual aberration is up to 20
 
 
 def catalog(
@@ -125,9 +126,13 @@ def _warn_of_biases(objects: pd.DataFrame, errors: StationErrors) -> None:
             f"The errors of {listing(differing)} are not as stated. The orbits and their covariances allow for what "
             "was found, which station_errors.csv gives."
         )
-    light = clearly_light(objects[objects["e"] < _CIRCULAR])
+    light = clearly_light(objects[objects["e"] < CIRCULAR_E])
+    offset = np.linalg.norm(errors.biases[:, POINTING], axis=1).max(initial=0)
+    sign = f'A station points {offset:.0f}" off' if offset > _LARGE_OFFSET_ARCSEC else ""
     if light.sum() >= max(_FEW, _SUSPECT_SHARE * len(light)):
+        sign = f"{light.sum():,} objects in circular orbits seem to be very light"
+    if sign:
         log.warning(
-            f"{light.sum():,} objects in circular orbits seem to be very light, which is a sign of biased angles. "
+            f"{sign}, which is a sign of biased angles. "
             "If they come straight from plate solutions, give --aberration uncorrected."
         )

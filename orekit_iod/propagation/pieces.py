@@ -28,7 +28,7 @@ from orekit_iod.propagation.compiled import dynamics
 
 # The mean push drifts as the Sun moves round a spin axis, which an arc of a few nights cannot show. A forecast allows
 # for a trend of this share of the AMR a day, until it has reached _MOST_DRIFT.
-_DAILY_DRIFT = 0.0015
+_DAILY_DRIFT = 0.003
 _MOST_DRIFT = 0.1
 _MOVING = slice(STATE_SIZE, MEAN_PUSH)  # the push and its derivatives
 

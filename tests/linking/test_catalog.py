@@ -73,7 +73,7 @@ def test_what_stays_unlinked_is_listed_with_its_candidates_and_reason():
     low = visits("low", overhead(SOLSTICE, a_km=15000), [0], [0.0], span_s=40)
     lone = visits("lone", OBJECTS["kept"], [0], [1.0], points=1)
     tracks = visits("few", OBJECTS["drifter"], [0], (0, 1, 3)) + low + lone
-    result = catalog(synthetic.observations(*tracks))
+    result = catalog(synthetic.observations(*tracks), min_tracklets=4, region="geo")
     unlinked = result.unlinked.set_index("tracklet")
     assert result.objects.empty
     assert unlinked.loc["few/0b", ["reason", "group"]].tolist() == ["too few tracklets", "few/0a + few/0b + few/0c"]
@@ -106,7 +106,7 @@ def test_the_covariance_holds_the_truth_whether_or_not_a_shared_error_is_stated(
     squares = [mahalanobis_squared(orbits[name], truth[names[0]]) for name, names in objects_of(result).items()]
     assert len(result.members) == 300
     assert 4.5 < np.mean(squares) < chi2.isf(1e-4, 7 * 50) / 50
-    assert ("share an error" in caplog.text) == (actual > stated)
+    assert ("ZIMMERWALD (tracklet)" in caplog.text) == (actual > stated)
 
 
 @pytest.mark.parametrize(

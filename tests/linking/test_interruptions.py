@@ -10,21 +10,25 @@ from linking.scenes import survey, write
 
 from orekit_iod import InputError, correlate
 from orekit_iod.core import cluster
+from orekit_iod.core.region import PRESETS
 from orekit_iod.linking import checkpoint
-from orekit_iod.linking.passes import PASSES
+from orekit_iod.linking.zones import passes
 from orekit_iod.pipelines.catalog import catalog
 from orekit_iod.results.catalog import read_catalog
 from orekit_iod.studies.study import run_study
 
+PASSES = len(passes(PRESETS["high"]))
 DESIGN = {"pairs": 2, "amr_m2_kg": 0.1, "revolutions": 1, "methods": ["direct"], "decoys": 1}
 # The command, which halts halfway through linking so that it is killed at a known place.
 HALTING = """
 import sys
 from orekit_iod.cli import main
-from orekit_iod.linking.passes import PASSES, Linker
+from orekit_iod.core.region import PRESETS
+from orekit_iod.linking.passes import Linker
+from orekit_iod.linking.zones import passes
 
 def run(self, search, original=Linker.run):
-    if search == PASSES[3]:
+    if search == passes(PRESETS["high"])[3]:
         print("halted", flush=True)
         sys.stdin.read()
     original(self, search)
@@ -66,11 +70,11 @@ def test_finished_stages_are_not_run_again(tmp_path, stage, count):
     run = partial(catalog, survey(0, 1, 2), propagator="compiled")
     with pytest.raises(KeyboardInterrupt):
         run(out=tmp_path, progress=partial(interrupt_at, stage, count))
-    with pytest.raises(InputError, match="has min-tracklets 4, not 5"):
+    with pytest.raises(InputError, match="has min-tracklets 3, not 5"):
         run(out=tmp_path, min_tracklets=5)
     reports = []
     resumed, plain = run(out=tmp_path, progress=lambda *report: reports.append(report)), run()
-    assert reports[0] == ("Linking", count if stage == "Linking" else len(PASSES), len(PASSES))
+    assert reports[0] == ("Linking", count if stage == "Linking" else PASSES, PASSES)
     pd.testing.assert_frame_equal(resumed.objects, plain.objects, check_exact=True)
     pd.testing.assert_frame_equal(resumed.unlinked, plain.unlinked, check_exact=True)
 
@@ -80,7 +84,7 @@ def test_restart_discards_an_unfinished_run_and_a_damaged_stage_is_run_again(tmp
     for least in (4, 3):
         with pytest.raises(KeyboardInterrupt):
             run(min_tracklets=least, restart=True, progress=partial(interrupt_at, "Linking", 2))
-    stage = tmp_path / ".resume" / "linking.npz"
+    stage = tmp_path / ".resume" / "linking-0.npz"
     stage.write_bytes(stage.read_bytes()[:200])
     assert len(run(min_tracklets=3).objects) == 5
 

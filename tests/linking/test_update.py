@@ -58,7 +58,8 @@ def test_an_update_to_another_folder_leaves_the_first_alone_and_unseen_objects_a
     assert contents(tmp_path / "old") == before
     seen = new.objects["object"] == name_of(old, "drifter")
     assert new.objects["tracklets"][seen].tolist() == [8]
-    assert np.allclose(new.objects[~seen].select_dtypes("number"), old.objects[~seen].select_dtypes("number"), 1e-12, 0)
+    figures = [result.objects[~seen].select_dtypes("number").drop(columns="log_odds") for result in (new, old)]
+    assert np.allclose(*figures, 1e-12, 0, equal_nan=True)
 
 
 def test_names_used_every_night_are_dated_and_still_recognised_when_fed_again():
@@ -104,9 +105,9 @@ def test_a_manoeuvre_is_flagged_and_then_starts_a_new_arc(three_nights, impulse)
 def test_two_arcs_that_prove_to_be_one_object_are_merged_and_a_name_is_retired(tmp_path):
     orbit = OBJECTS["drifter"]
     short = {"hours": (0, 0.2, 0.4, 0.6), "span_s": 30}
-    apart = catalog(synthetic.observations(*visits("it", orbit, [0, 45], **short)), propagator="compiled")
+    apart = catalog(synthetic.observations(*visits("it", orbit, [0, 80], **short)), propagator="compiled")
     assert len(apart.objects) == 2
-    joined = catalog(synthetic.observations(*visits("it", orbit, [1, 3, 9, 25])), update=apart)
+    joined = catalog(synthetic.observations(*visits("it", orbit, [1, 3, 20, 50])), update=apart)
     assert objects_of(joined) == {"OBJ00001": ["it"] * 16}
     assert joined.retired.to_numpy().tolist() == [["OBJ00002", "OBJ00001"]]
     later = catalog(synthetic.observations(*visits("foil", OBJECTS["foil"], [0, 1])), update=joined)
@@ -114,9 +115,9 @@ def test_two_arcs_that_prove_to_be_one_object_are_merged_and_a_name_is_retired(t
 
 
 def test_other_settings_or_a_moved_station_are_refused_by_name(three_nights):
-    with pytest.raises(InputError, match="min-tracklets 4, not 3"):
-        catalog(survey(3), update=three_nights, min_tracklets=3)
-    with pytest.raises(InputError, match=r"region \(a-min-km\) 38000"):
+    with pytest.raises(InputError, match="min-tracklets 3, not 5"):
+        catalog(survey(3), update=three_nights, min_tracklets=5)
+    with pytest.raises(InputError, match=r"region \(a-min-km\) 12000"):
         catalog(survey(3), update=three_nights, region="meo")
     with pytest.raises(InputError, match='station "ZIMMERWALD" lies'):
         catalog(replace(survey(3), stations={SITE.name: replace(SITE, lat_deg=47.0)}), update=three_nights)
@@ -132,7 +133,7 @@ def test_a_catalogue_of_version_1_can_be_updated(tmp_path):
 @pytest.mark.parametrize(
     ("file", "damage", "message"),
     [
-        ("run.json", lambda text: json.dumps(json.loads(text) | {"catalog_version": 2}), "Upgrade"),
+        ("run.json", lambda text: json.dumps(json.loads(text) | {"catalog_version": 99}), "Upgrade"),
         ("run.json", lambda text: json.dumps(json.loads(text) | {"command": "fit"}), "holds no catalogue"),
         ("run.json", lambda text: json.dumps(json.loads(text) | {"settings": {}}), "settings are damaged"),
         ("members.csv", lambda text: text.replace("OBJ00001", "OBJ00009", 1), "does not agree"),
