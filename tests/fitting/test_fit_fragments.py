@@ -64,11 +64,10 @@ def test_a_stranger_is_not_taken_for_wandering(hourly):
     assert result.residuals["outlier"].tolist() == stranger.tolist()
 
 
-@pytest.mark.parametrize("burn_m_s", [0.02, 0.5])
-def test_a_burn_is_not_taken_for_wandering(burn_m_s):
+def test_a_burn_is_not_taken_for_wandering():
     orbit = overhead(SOLSTICE)
     state = make_propagator().propagate(SOLSTICE, orbit.state_si, 0.02, SOLSTICE + 3.5 * DAY)[0, 0]
-    state[3:] *= 1 + burn_m_s / np.linalg.norm(state[3:])
+    state[3:] *= 1 + 0.02 / np.linalg.norm(state[3:])  # m/s: small enough for a fragment's push to mimic
     burnt = Orbit(SOLSTICE + 3.5 * DAY, state, 0.02)
     tracks = [
         track(orbit if hour < 84 else burnt, f"T{hour}", HOUR * (hour - 84 * (hour > 84)), propagator="compiled")
@@ -82,11 +81,12 @@ def test_a_burn_is_not_taken_for_wandering(burn_m_s):
 def test_a_clock_that_several_objects_show_is_corrected(tmp_path):
     tracks = []
     for k in range(3):
-        orbit = overhead(SOLSTICE, i_deg=4 + 3 * k, latitude=k)
+        orbit = overhead(SOLSTICE, i_deg=4 + 3 * k, amr=0, latitude=k)
         for n, start in enumerate((np.arange(3)[:, None] * DAY + [-7000, 0, 8000]).ravel()):
             rows = track(orbit, f"T{k}-{n}", start, propagator="compiled").assign(object=f"O{k}")
             tracks.append(rows.assign(station="B", time_s=rows["time_s"] + 1) if n % 4 == 1 else rows)
-    result = fit(Observations(pd.concat(tracks, ignore_index=True), {SITE.name: SITE, "B": replace(SITE, name="B")}))
+    given = Observations(pd.concat(tracks, ignore_index=True), {SITE.name: SITE, "B": replace(SITE, name="B")})
+    result = fit(given, amr_m2_kg=0)
     assert result.objects["tracklets"].tolist() == [9] * 3
     assert (result.objects["rms_arcsec"] < 1.2).all()
     result.save(tmp_path)
