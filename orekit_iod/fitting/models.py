@@ -80,6 +80,6 @@ def _growth(memories_days: Floats) -> Floats:
 # Both sets span a spin of hours to an axis that turns in a month, and a nearly round shape to a flat plate. The coarse
 # one fills the lanes once, and serves to weigh groups of tracklets. The fine one gives an orbit its covariance.
 COARSE = Models.grid(np.geomspace(0.4, 15.0, 4), np.geomspace(0.005, 0.3, 4))
-FINE = Models.grid(np.geomspace(0.25, 25.0, 8), np.geomspace(0.002, 0.4, 8))
+FINE = Models.grid(np.geomspace(0.25, 25.0, 12), np.geomspace(0.0015, 0.4, 12))
 _MEMORIES_DAYS = np.geomspace(0.25, 25.0, 40)
 _UNIT_GROWTH = _growth(_MEMORIES_DAYS)

@@ -28,9 +28,11 @@ ROUGH = 2e-4  # some tenths of an arcsecond on the most eccentric orbits: enough
 EXACT = 1e-5
 _LONGEST_STEP = 0.1  # of the eccentricity and tilt vectors
 _ITERATIONS = 15
-_SCALE_CHANGE = (
-    1.5  # by this factor the AMR may move before the swings are scaled anew: well within the models' spacing
-)
+_SCALE_CHANGE = 1.5  # the AMR may move by this factor, under the models' spacing, before the swings are scaled anew
+# A short arc may have caught a quiet spell of a spin that changes. Its forecast allows for this much more swing while
+# it has few angles to spare, as with four tracklets, and for quickly less as it gains more.
+_UNSEEN_SWING = 0.06
+_FEW_SPARE = 9
 _CANNONBALL_CHANCE = 0.05  # a constant AMR is given up only when it is less likely than this
 
 
@@ -73,23 +75,28 @@ def smooth_orbit(
     """The orbit that the angles and the prior give, from the pieces `start`. None if the iteration does not settle."""
     pieces = resampled(forces, start, knots(angles.middles_s.min(), angles.middles_s.max()))
     scale = amr_scale(float(pieces[:, ROW_AMR].mean()), forces) * prior.wanders
+    models = COARSE
+    close = False  # to the last orbit and scale, whose likeliest models then still hold
     for iteration in range(1, _ITERATIONS + 1):
         linear = Linearisation.about(pieces, angles, forces)
         if linear is None:
             return None
-        models = likeliest_models(linear, angles, prior, scale) if tolerance < ROUGH else COARSE
+        if tolerance < ROUGH and not close:
+            models = likeliest_models(linear, angles, prior, scale)
         if (bank := solve_bank(linear, angles, prior, models, scale)) is None:
             return None
         smoothed, changes = _smoothed(linear, bank, scale, iteration)
         rescaled = (
             amr_scale(float(np.hypot(smoothed.wander.mean_push[0], smoothed.amr_sigma_m2_kg)), forces) * prior.wanders
         )
-        settled = np.abs(changes[:, EX : LONGITUDE + 1]).max() < tolerance
-        if settled and (iteration > 2 or scale / _SCALE_CHANGE <= rescaled <= scale * _SCALE_CHANGE):
+        step = np.abs(changes[:, EX : LONGITUDE + 1]).max()
+        scaled = iteration > 2 or scale / _SCALE_CHANGE <= rescaled <= scale * _SCALE_CHANGE
+        if scaled and step < tolerance:
             return smoothed
+        close = scaled and step < ROUGH
         stride = np.abs(changes[:, [EX, EY, HX, HY]]).max() / _LONGEST_STEP
         pieces = smoothed.wander.pieces if stride <= 1 else changed_pieces(pieces, changes / stride)
-        scale = rescaled if iteration <= 2 or not settled else scale
+        scale = scale if close else rescaled
     return None
 
 
@@ -126,13 +133,15 @@ def _smoothed(linear: Linearisation, bank: Bank, scale_m2_kg: float, iteration: 
     changes = np.ascontiguousarray(process[:, :CHANGES])
 
     swing, memory_days = bank.models.as_one(weights)
+    freedom = linear.misses.size - SIZE
+    if scale_m2_kg > LIGHT_M2_KG:
+        swing = float(np.hypot(swing, _UNSEEN_SWING / max(freedom / _FEW_SPARE, 1) ** 2))
     pieces = changed_pieces(linear.pieces, changes)
     wander = Wander(pieces, process[:, CHANGES:], covariances, swing * scale_m2_kg, memory_days, tumbling)
     biases = centre @ bank.solutions[:, CHANGES:]
     spreads = np.dstack([bank.roots[:, CHANGES:], bank.solutions[:, CHANGES:] - biases])
     bias_covariance = np.tensordot(weights, spreads @ spreads.mT, 1)
     log_evidence = float(logsumexp(bank.log_evidence + bank.log_priors))
-    freedom = linear.misses.size - SIZE
     return Smoothed(
         wander, biases, bias_covariance, log_evidence, float(centre @ bank.costs), freedom, iteration
     ), changes

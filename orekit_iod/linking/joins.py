@@ -16,7 +16,7 @@ from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.elements import LONGITUDE, MOTION
 from orekit_iod.kernels.layout import ROW_EPOCH, ROW_STATE, STATE
 from orekit_iod.kernels.pieces import element_differences, elements_at
-from orekit_iod.linking.survey import GAP_COST, Group, Survey, Track
+from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.propagation.pieces import forecast
 
@@ -47,7 +47,34 @@ class _Arc(NamedTuple):
     covariance: Floats  # of that piece's elements
 
 
-def find_joins(survey: Survey, tracks: Sequence[Track], pool: Pool) -> tuple[list[Join], list[Join]]:
+def joined_arcs(survey: Survey, tracks: Sequence[Track], least: int, pool: Pool) -> tuple[list[Track], list[Join]]:
+    """The tracks once all sure joins are made, in order, and the candidates that are left.
+
+    Growth takes the first arc that fits beyond a gap. So a track that crosses one from a single night is cut there, and
+    has to win its other half against any rival.
+    """
+    cuts = [_cut_at_weak_gap(survey, track, least) for track in tracks]
+    halves = in_chunks(pool, partial(weigh, survey), [half for parts in cuts if len(parts) > 1 for half in parts])
+    arcs = {track.members: track for track in (*(parts[0] for parts in cuts if len(parts) == 1), *halves)}
+    while True:
+        joins, candidates = _find_joins(survey, [arcs[group] for group in sorted(arcs)], pool)
+        if not joins:
+            return [arcs[group] for group in sorted(arcs)], candidates
+        for join in sorted(joins, key=lambda join: (join.later[0] - join.earlier[-1], join.earlier)):
+            if join.earlier in arcs and join.later in arcs:
+                del arcs[join.earlier], arcs[join.later]
+                arcs[join.joined.members] = join.joined
+
+
+def _cut_at_weak_gap(survey: Survey, track: Track, least: int) -> list[Track]:
+    epochs = survey.attributables[list(track.members), EPOCH]
+    for k in np.flatnonzero(np.diff(epochs) > LONG_GAP_S) + 1:
+        if least <= k <= len(epochs) - least and min(np.ptp(epochs[:k]), np.ptp(epochs[k:])) < DAY / 2:
+            return [track._replace(members=part) for part in (track.members[:k], track.members[k:])]
+    return [track]
+
+
+def _find_joins(survey: Survey, tracks: Sequence[Track], pool: Pool) -> tuple[list[Join], list[Join]]:
     """The joins to make, and the candidates: those that are not likely enough, or have a rival as likely."""
     epochs = survey.attributables[:, EPOCH]
     starts = np.array([epochs[track.members[0]] for track in tracks])

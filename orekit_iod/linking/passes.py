@@ -41,13 +41,9 @@ class Linker:
         return [track for _, track in sorted(self.assignment.standing.items())]
 
     def admit(self, tracks: Sequence[Track]) -> None:
-        """Let small tracks of free tracklets stand, and others compete; then extend those that stand anew."""
+        """Let tracks of free tracklets stand, though they are too small to compete, and extend them."""
         settled = set(self.assignment.standing)
-        least = self.assignment.least
-        self.assignment.restore(
-            [t._replace(score=max(t.score, _TRUSTED)) for t in tracks if len(t.members) < least], []
-        )
-        self.assignment.offer(tracks)
+        self.assignment.restore([track._replace(score=max(track.score, _TRUSTED)) for track in tracks], [])
         self._complete(settled, REACH_DAYS)
 
     def adopt(self, known: Sequence[Track]) -> None:

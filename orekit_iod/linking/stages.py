@@ -13,7 +13,7 @@ from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.stations import estimate_station_errors
 from orekit_iod.linking.chance import accepted_triples, excess_log_densities
 from orekit_iod.linking.checkpoint import Checkpoints, Record
-from orekit_iod.linking.joins import Join, find_joins
+from orekit_iod.linking.joins import Join, joined_arcs
 from orekit_iod.linking.passes import Linker
 from orekit_iod.linking.survey import Survey, Track
 from orekit_iod.linking.zones import passes
@@ -80,12 +80,8 @@ def link(
     if rules.min_log_odds is not None and rules.least < least:
         free = [hint for hint in hints if linker.assignment.owner.keys().isdisjoint(hint.members)]
         linker.admit(accepted_triples(survey, excess, free, rules.min_log_odds, pool))
-    while True:
-        joins, candidates = find_joins(survey, linker.tracks, pool)
-        before = set(linker.assignment.standing)
-        linker.admit([join.joined for join in joins])
-        if before == set(linker.assignment.standing):
-            return Linked(survey, linker.tracks, hints, candidates, excess, errors)
+    tracks, candidates = joined_arcs(survey, linker.tracks, least, pool)
+    return Linked(survey, tracks, hints, candidates, excess, errors)
 
 
 def _run_passes(linker: Linker, known: Sequence[Track], name: str, checkpoints: Checkpoints) -> None:
