@@ -109,7 +109,7 @@ def _clusters(longitudes: Floats) -> list[Ints]:
     start = ring[np.argmax(np.diff(ring, prepend=ring[-1] - TURN))]
     east = (longitudes - start) % TURN
     waiting = [np.argsort(east)]
-    clusters = []
+    clusters: list[Ints] = []
     while waiting:
         own = waiting.pop()
         if len(own) < _LEAST_MEMBERS:
