@@ -19,7 +19,9 @@ from orekit_iod.kernels.vectors import Array, copy_into
 
 RADIUS_M = (MU / EARTH_RATE**2) ** (1 / 3)
 _SPEED_M_S = RADIUS_M * EARTH_RATE
-CHEMICAL, ELECTRIC = range(2)
+# Kinds of thrusters. ROUTINE is electric too, but fires much the same every day.
+KINDS = 3
+CHEMICAL, ELECTRIC, ROUTINE = range(KINDS)
 
 # The columns of a mode. Its odds against the others of its thrusters are ODDS times the gap in days to the power
 # BURNS. IMPULSE and STEADY start sigmas in m/s, radial, along and across: of its burns, and of what a day adds.
@@ -39,7 +41,7 @@ HISTORY = 4  # the latest modes, as the digits of a number
 MEAN = 5
 COVARIANCE = MEAN + SIZE
 FILTER_SIZE = COVARIANCE + SIZE * SIZE
-FILTERS = 8
+FILTERS = 9
 
 _REMEMBERED_GAPS = 3  # filters whose modes agree this far back are nearly the same, and become one
 _LEAST_WEIGHT = 1e-5  # lighter filters are dropped, but the best of each kind of thruster stays at this weight
@@ -54,7 +56,7 @@ class Cluster(NamedTuple):
     epochs: Array
     longitudes: Array  # the slot's mean longitude in the GCRF
     design: Array  # (n, MEASURED, SIZE): from a state to a measurement, in sigmas
-    measured: Array  # (n, kinds of thruster, MEASURED)
+    measured: Array  # (n, KINDS, MEASURED)
     newcomers: Array  # (n, any, FILTER_SIZE): the mixture of a satellite that has not been seen yet
     clutter: Array  # the log-likelihood of each tracklet if no satellite made it
     modes: Array
@@ -147,7 +149,7 @@ def _fill(gap: Gap, cluster: Cluster, last: int, k: int) -> None:
     for row in range(MEASURED):
         copy_into(cluster.design[k, row], gap.design[row])
         gap.design[row, MOTION] += span_s * gap.design[row, LONGITUDE]
-    totals = np.zeros(2)
+    totals = np.zeros(KINDS)
     for m, mode in enumerate(cluster.modes):
         gap.chances[m] = mode[ODDS] * days ** int(mode[BURNS])
         totals[int(mode[MODE_THRUSTERS])] += gap.chances[m]
@@ -253,7 +255,7 @@ def _heaviest(children: Array, mixture: Array, thrusters: int) -> tuple[int, int
 
 @helper
 def advance(cluster: Cluster, mixture: Array, last: int, k: int, gap: Gap, out: Array) -> float:
-    """As `weigh`, and put the mixture after tracklet k into `out`. Its first two filters are each thrusters' best."""
+    """As `weigh`, and put the mixture after tracklet k into `out`. It starts with each kind's best filter."""
     score = weigh(cluster, mixture, last, k, gap)
     total = math.exp(score)
     modes = len(cluster.modes)
@@ -262,8 +264,8 @@ def advance(cluster: Cluster, mixture: Array, last: int, k: int, gap: Gap, out: 
     for place in range(FILTERS):
         own = out[place]
         own[WEIGHT] = 0.0
-        f, m, weight = _heaviest(gap.children, mixture, place if place <= ELECTRIC else -1)
-        if weight == 0 or (place > ELECTRIC and weight < _LEAST_WEIGHT * total):
+        f, m, weight = _heaviest(gap.children, mixture, place if place < KINDS else -1)
+        if weight == 0 or (place >= KINDS and weight < _LEAST_WEIGHT * total):
             continue
         copy_into(mixture[f], own)
         history = int(mixture[f, HISTORY]) % older

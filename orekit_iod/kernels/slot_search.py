@@ -233,3 +233,34 @@ def claims(cluster: Cluster, members: Array) -> Array:
         if without > -math.inf:
             scores[k] = _run(cluster, mixtures[before], last, np.append(k, sequel), gap, spare) - without
     return scores
+
+
+@kernel
+def swaps(
+    cluster: Cluster, one: Array, one_mixtures: Array, other: Array, other_mixtures: Array
+) -> tuple[Array, Array]:
+    """The log-odds that two satellites exchange all their later tracklets, for each count (m, 2) of earlier ones."""
+    gap = new_gap(cluster)
+    spare = np.empty((_SEQUEL, FILTERS, FILTER_SIZE))
+    places = np.zeros((len(one) + len(other), 2), np.int64)
+    odds = np.full(len(places), -math.inf)
+    a = b = 0
+    while a < len(one) and b < len(other):
+        if a > 0 and b > 0:
+            places[a + b, 0] = a
+            places[a + b, 1] = b
+            odds[a + b] = 0.0
+            for mixture, last, own, foreign in (
+                (one_mixtures[a - 1], one[a - 1], one[a : a + _SEQUEL], other[b : b + _SEQUEL]),
+                (other_mixtures[b - 1], other[b - 1], other[b : b + _SEQUEL], one[a : a + _SEQUEL]),
+            ):
+                if weigh(cluster, mixture, last, foreign[0], gap) < cluster.clutter[foreign[0]]:
+                    odds[a + b] = -math.inf
+                    break
+                odds[a + b] += _run(cluster, mixture, last, foreign, gap, spare)
+                odds[a + b] -= _run(cluster, mixture, last, own, gap, spare)
+        if one[a] < other[b]:
+            a += 1
+        else:
+            b += 1
+    return places, odds

@@ -18,8 +18,10 @@ from orekit_iod.kernels.slot_filter import (
     COVARIANCE,
     ELECTRIC,
     FILTER_SIZE,
+    KINDS,
     MEAN,
     RADIUS_M,
+    ROUTINE,
     THRUSTERS,
     WEIGHT,
     Cluster,
@@ -34,8 +36,11 @@ _EAST_WEST = np.array([0.005, 0.06, 0.005])
 _LARGE_EAST_WEST = 4 * _EAST_WEST  # such as a pair that also mends the eccentricity
 _NORTH_SOUTH = np.array([0.02, 0.015, 2.0])  # thrusters are aligned to about 1 %
 _BOTH = np.hypot(_EAST_WEST, _NORTH_SOUTH)
-_QUIET = np.array([0.003, 0.0005, 0.004])  # in a day: what a cannonball and the linear model leave out
-_THRUSTING = np.array([0.1, 0.015, 0.15])  # in a day, about the mean thrust that holds the slot
+_DAILY = {
+    CHEMICAL: (0.003, 0.0005, 0.004),  # what a cannonball and the linear model leave out
+    ELECTRIC: (0.1, 0.015, 0.15),  # a whole day's thrust, which is on or off for days at a time
+    ROUTINE: (0.025, 0.007, 0.03),  # the corrections to the mean thrust that holds the slot
+}
 _EAST_WEST_DAYS = 9
 _NORTH_SOUTH_DAYS = 18
 _LARGE_SHARE = 0.1  # of the burns
@@ -43,7 +48,7 @@ _SPOILT_SHARE = 0.01  # of the tracklets, such as those that keep an outlier
 _SPOILT_NOISE = 4.0
 MODES = np.array(
     [
-        [thrusters, odds, burns, noise, *impulse, *(_THRUSTING if thrusters == ELECTRIC else _QUIET)]
+        [thrusters, odds, burns, noise, *impulse, *_DAILY[thrusters]]
         for thrusters, odds, burns, noise, impulse in [
             (CHEMICAL, 1, 0, 1, _NO_BURN),
             (CHEMICAL, _SPOILT_SHARE, 0, _SPOILT_NOISE, _NO_BURN),
@@ -55,6 +60,8 @@ MODES = np.array(
             (ELECTRIC, 1, 0, 1, _NO_BURN),
             (ELECTRIC, _SPOILT_SHARE, 0, _SPOILT_NOISE, _NO_BURN),
             (ELECTRIC, 1 / _NORTH_SOUTH_DAYS, 1, 1, _EAST_WEST),
+            (ROUTINE, 1, 0, 1, _NO_BURN),
+            (ROUTINE, _SPOILT_SHARE, 0, _SPOILT_NOISE, _NO_BURN),
         ]
     ]
 )
@@ -71,7 +78,7 @@ def _sigmas(drift_deg_day: float, e: float, i_deg: float) -> Floats:
 
 _KEPT = _sigmas(0.012, 2e-4, 0.04)
 _LOOSE = _sigmas(0.1, 6e-4, 0.2)  # also lets a slow drifter explain its own tracklets, so that no satellite takes them
-_NEWCOMERS = (CHEMICAL, 0.65, _KEPT), (ELECTRIC, 0.3, _KEPT), (CHEMICAL, 0.05, _LOOSE)
+_NEWCOMERS = (CHEMICAL, 0.65, _KEPT), (ELECTRIC, 0.15, _KEPT), (ROUTINE, 0.15, _KEPT), (CHEMICAL, 0.05, _LOOSE)
 
 WIDEST_ANGLE = math.radians(0.6)  # of the latitude, and of the Earth-fixed motion in a radian of the orbit
 _CLUTTER_SHARE = 0.02  # of the tracklets within those limits
@@ -85,7 +92,7 @@ class Model(NamedTuple):
     cluster: Cluster
     natural: Floats
     sunlit: Floats
-    still: Floats  # (n, kinds of thruster, SIZE): the state of a satellite at rest on the equator
+    still: Floats  # (n, KINDS, SIZE): the state of a satellite at rest on the equator
 
     def rows(self, members: Ints, thrusters: int, states: Floats) -> Floats:
         elements = self.natural[members, thrusters] + states[:, STATE] + states[:, AMR, None] * self.sunlit[members]
@@ -103,13 +110,14 @@ def build_model(attributables: Floats, longitudes: Floats, forces: ForceModel) -
     sunlit = (lit - dark) / _USUAL_AMR_M2_KG
     thrust = _mean_thrust(lit_knots)
     steered = np.column_stack([np.interp(epochs, knots, column) for column in thrust.T])
-    natural = np.stack([dark, dark + steered], axis=1)
+    natural = np.stack([dark if kind == CHEMICAL else dark + steered for kind in range(KINDS)], axis=1)
 
     ideal = elements_of_states(_slot_states(longitudes, epochs))
     ideal[:, LONGITUDE] += TURN * np.rint((_turned(knots[0], slot, epochs) - ideal[:, LONGITUDE]) / TURN)
-    still = np.full((len(epochs), 2, SIZE), _USUAL_AMR_M2_KG)
+    still = np.full((len(epochs), KINDS, SIZE), _USUAL_AMR_M2_KG)
     still[..., STATE] = (ideal - _USUAL_AMR_M2_KG * sunlit)[:, None] - natural
-    for thrusters, path in ((CHEMICAL, lit_knots), (ELECTRIC, lit_knots + thrust)):
+    for thrusters in range(KINDS):
+        path = lit_knots if thrusters == CHEMICAL else lit_knots + thrust
         still[:, thrusters, MOTION] = EARTH_RATE - np.diff(path[:, LONGITUDE])[turns] / _TURN_S
     # The AMR moves the state, where it leaves the elements and the drift as they are.
     coupling = np.tile(np.eye(SIZE), (len(epochs), 1, 1))

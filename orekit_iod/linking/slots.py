@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from orekit_iod.kernels.slot_filter import (
     BURNS,
     CHEMICAL,
     COVARIANCE,
-    ELECTRIC,
+    KINDS,
     MEAN,
     MODE,
     ODDS,
@@ -28,7 +29,7 @@ from orekit_iod.kernels.slot_filter import (
     WEIGHT,
     Cluster,
 )
-from orekit_iod.kernels.slot_search import CLUTTER, FIRST, OPEN, claims, follow, search
+from orekit_iod.kernels.slot_search import CLUTTER, FIRST, OPEN, claims, follow, search, swaps
 from orekit_iod.linking.slot_model import WIDEST_ANGLE, Model, build_model
 from orekit_iod.linking.survey import Group, Survey
 from orekit_iod.propagation import almanac
@@ -126,18 +127,32 @@ def _follow_cluster(forces: ForceModel, task: _Task) -> Slots:
     model = build_model(task.attributables, task.longitudes, forces)
     groups = [members for members in _best_groups(model.cluster) if len(members) >= _LEAST_MEMBERS]
     chances = softmax([*(claims(model.cluster, members) for members in groups), model.cluster.clutter], axis=0)
+    sure = [members[chances[n, members] > _SURE] for n, members in enumerate(groups)]
     slots = Slots([], {})
-    kept = []
-    for n, members in enumerate(groups):
-        sure = members[chances[n, members] > _SURE]
-        if len(sure) >= _LEAST_MEMBERS and (track := _described(model, sure)):
-            slots.tracks.append(track._replace(members=tuple(task.numbers[sure].tolist())))
-            kept.append(n)
+    shares = []
+    for n, cuts in enumerate(_crossings(model.cluster, sure)):
+        for part, (first, end) in zip(np.split(sure[n], cuts), pairwise([0, *sure[n][cuts], None]), strict=True):
+            if len(part) >= _LEAST_MEMBERS and (track := _described(model, part)):
+                slots.tracks.append(track._replace(members=tuple(task.numbers[part].tolist())))
+                shares.append(np.zeros(len(task.numbers)))
+                shares[-1][first:end] = chances[n, first:end]
     linked = {k for track in slots.tracks for k in track.members}
-    for k, own in zip(task.numbers.tolist(), chances[kept].T, strict=True):
+    for k, own in zip(task.numbers.tolist(), np.reshape(shares, (-1, len(task.numbers))).T, strict=True):
         if k not in linked and (candidates := np.flatnonzero(own > _CANDIDATE).tolist()):
             slots.doubtful[k] = tuple(candidates)
     return slots
+
+
+def _crossings(cluster: Cluster, groups: Sequence[Ints]) -> list[list[int]]:
+    """Where to cut each group, because the rest of it may as well be a neighbour's."""
+    mixtures = [follow(cluster, members)[0] for members in groups]
+    cuts: list[set[int]] = [set() for _ in groups]
+    for a, b in combinations(range(len(groups)), 2):
+        places, odds = swaps(cluster, groups[a], mixtures[a], groups[b], mixtures[b])
+        for own, other in places[odds > math.log((1 - _SURE) / _SURE)].tolist():
+            cuts[a].add(own)
+            cuts[b].add(other)
+    return [sorted(own) for own in cuts]
 
 
 def _best_groups(cluster: Cluster) -> list[Ints]:
@@ -183,8 +198,9 @@ def _predecessors(groups: Sequence[Ints], count: int) -> Ints:
 def _described(model: Model, members: Ints) -> SlotTrack | None:
     """The satellite's likeliest history, or None if it keeps no slot."""
     cluster = model.cluster
-    chemical, electric = (follow(_with_only(cluster, kind), members)[1] for kind in (CHEMICAL, ELECTRIC))
-    thrusters = ELECTRIC if electric > chemical + math.log(_THRUST_ODDS) else CHEMICAL
+    scores = [follow(_with_only(cluster, kind), members)[1] for kind in range(KINDS)]
+    scores[CHEMICAL] += math.log(_THRUST_ODDS)
+    thrusters = int(np.argmax(scores))
     wary = cluster.modes.copy()
     wary[wary[:, BURNS] > 0, ODDS] /= _THRUST_ODDS
     mixtures, score = follow(_with_only(cluster, thrusters)._replace(modes=wary), members)
@@ -201,7 +217,7 @@ def _described(model: Model, members: Ints) -> SlotTrack | None:
         return None
     burned = (cluster.modes[filters[1:, MODE].astype(int), BURNS] > 0) & (thrusters == CHEMICAL)
     rows = model.rows(members, thrusters, states)
-    return SlotTrack(tuple(members.tolist()), thrusters == ELECTRIC, tuple(np.flatnonzero(burned).tolist()), rows)
+    return SlotTrack(tuple(members.tolist()), thrusters != CHEMICAL, tuple(np.flatnonzero(burned).tolist()), rows)
 
 
 def _with_only(cluster: Cluster, thrusters: int) -> Cluster:
