@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import MU
+from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.kernels.layout import (
@@ -41,8 +42,8 @@ _TO_COLUMNS = np.array([parameter.to_column for parameter in PARAMETERS])
 class Orbit:
     """An osculating GCRF state (m, m/s) at `epoch_s` (TT since J2000), and the area-to-mass ratio Cr·A/m.
 
-    `covariance_si` is 7x7, of the state and then the ratio. A light object also has a `wander`, which says how the
-    push of sunlight on it has varied and may vary; `amr_m2_kg` is then the mean over its arc.
+    `covariance_si` is 7x7, of the state and then the ratio. A light or working object also has a `wander`, which says
+    how the forces on it have varied and may vary; `amr_m2_kg` is then the mean over its arc.
     """
 
     epoch_s: float
@@ -50,6 +51,11 @@ class Orbit:
     amr_m2_kg: float = 0.0
     covariance_si: Floats | None = None
     wander: "Wander | None" = None
+
+    @property
+    def behaviour(self) -> str:
+        """One of `ballistic`, `tumbling`, `impulsive`, `low thrust` and `perturbed`."""
+        return self.wander.behaviour if self.wander else "ballistic"
 
     @property
     def tumbling(self) -> bool:
@@ -90,6 +96,13 @@ def rows_of(orbits: Iterable[Orbit]) -> Floats:
 def orbit_of(row: Floats, covariance: Floats | None = None) -> Orbit:
     """The orbit of an orbit row."""
     return Orbit(float(row[ROW_EPOCH]), row[ROW_STATE], float(row[ROW_AMR]), covariance)
+
+
+def orbit_axes(states: Floats) -> Floats:
+    """Rows (..., 3, 3) radial, along the track and across it."""
+    radial = normalised(states[..., :3])
+    across = normalised(np.cross(states[..., :3], states[..., 3:]))
+    return np.stack([radial, np.cross(across, radial), across], axis=-2)
 
 
 def conic_shape(states: Floats) -> tuple[Floats, Floats, Floats]:

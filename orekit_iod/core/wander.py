@@ -1,7 +1,7 @@
-"""How sunlight's push on an object has varied, and how it may vary next."""
+"""How the forces on an object have varied, be they sunlight's push or its own thrust, and how they may vary next."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,14 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.kernels.layout import ORDER, ROW_EPOCH
 
+BEHAVIOURS = ("ballistic", "tumbling", "impulsive", "low thrust", "perturbed")
+BALLISTIC, TUMBLING, IMPULSIVE, LOW_THRUST, PERTURBED = BEHAVIOURS
+# The columns of a burn: its time, its three components in m/s and their sigmas, and the ends of its window.
+BURN_TIME = 0
+BURN_CHANGE = slice(1, 4)
+BURN_SIGMAS = slice(4, 7)
+BURN_WINDOW = slice(7, 9)
+BURN_SIZE = 9
 PIECE_S = DAY / 4  # steps this short stay within tens of metres of a smooth push, even for a fifth of 20 m²/kg
 # Of the variance along the Sun line. A turning shape changes its area more than the direction of what it reflects.
 AXIS_SHARES = np.array([1.0, 0.4, 0.4])
@@ -30,8 +38,11 @@ class Wander:
     after its push, and `covariances` is of the whole. Before the first piece and after the last, the process goes on
     with the length scale `memory_days`, and the sigma `swing_m2_kg` along the Sun line.
 
-    An object that is not `tumbling` fits a constant AMR, which all its pieces have. Only its covariances then allow
-    for a wandering that is too small to have shown yet.
+    A ballistic object fits a constant AMR, which all its pieces have. Only its covariances then allow for a wandering
+    that is too small to have shown yet. Where an object thrusts, each piece starts a little off the end of the last.
+    Its `burns` say what that amounts to. `habit` is the variance of the change of velocity that is to be expected in a
+    day: radial, along and across the track. A perturbed object is held like an impulsive one, but its `burns` only
+    stand in for forces near its perigee that the model lacks.
     """
 
     pieces: Floats
@@ -39,7 +50,17 @@ class Wander:
     covariances: Floats
     swing_m2_kg: float
     memory_days: float
-    tumbling: bool
+    behaviour: str
+    habit: Floats = field(default_factory=lambda: np.zeros(3))
+    burns: Floats = field(default_factory=lambda: np.empty((0, BURN_SIZE)))
+
+    @property
+    def tumbling(self) -> bool:
+        return self.behaviour == TUMBLING
+
+    @property
+    def has_engine(self) -> bool:
+        return self.behaviour in (IMPULSIVE, LOW_THRUST)
 
     @property
     def times_s(self) -> Floats:

@@ -12,6 +12,7 @@ from orekit_iod.core.angles import from_sky, normalised, on_sky, ra_dec, sky_axe
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.orbit import Orbit, rows_of
 from orekit_iod.core.station import night_numbers
+from orekit_iod.core.wander import BALLISTIC
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.residuals import robust_scale
@@ -33,7 +34,8 @@ BIAS_SIGMAS = dict.fromkeys(("ra", "dec", "azimuth", "elevation"), 100 * ARCSEC)
 class Solution:
     """An orbit in `pieces`, the values of the arc's `biases`, and the points that are `kept` in use.
 
-    `smoothed` is the estimator's account of it, once there is one, with all errors widened by `noise_factor`.
+    `smoothed` is the estimator's account of it, once there is one, with all errors widened by `noise_factor`. Burns are
+    looked for if the object `thrusts`.
     """
 
     pieces: Floats
@@ -41,6 +43,7 @@ class Solution:
     kept: Flags
     smoothed: Smoothed | None = None
     noise_factor: float = 1.0
+    thrusts: bool = False
 
     @property
     def tumbling(self) -> bool:
@@ -138,9 +141,9 @@ class Arc:
         return night + of_tracklet * sums(self.owners, damped * (angles - night))
 
     def start(self, orbit: Orbit) -> Solution:
-        """A tumbling object starts from its pieces, continued over the arc."""
+        """A tumbling or thrusting object starts from its pieces, continued over the arc."""
         pieces = as_piece(rows_of([orbit])[0])
-        if orbit.wander and orbit.tumbling:
+        if orbit.wander and orbit.behaviour != BALLISTIC:
             pieces = forecast(self.propagator.forces, orbit.wander, self.times_s.min(), self.epoch_s).pieces
         return Solution(pieces, np.zeros(len(self.biases)), np.ones(len(self.rows), bool))
 

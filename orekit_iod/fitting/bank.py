@@ -30,6 +30,7 @@ from orekit_iod.kernels.least_squares import MOTION_SPREAD
 from orekit_iod.kernels.pieces import element_differences, elements_at
 from orekit_iod.propagation.pieces import linearise
 
+_NO_KICKS = np.empty((0, STATE_SIZE, STATE_SIZE, WIDTH))
 _PUSH_COLUMNS = slice(FIRST_PUSH, FIRST_BIAS)
 
 
@@ -92,13 +93,14 @@ def solve_bank(
     *,
     remember: bool = True,
     bounded: bool = True,
+    kicks: Floats = _NO_KICKS,
 ) -> Bank | None:
     """Filter under every model, with swings that are shares of `scale_m2_kg`. None if the numbers break down.
 
-    Unless it is `bounded`, the AMR may come out negative, which keeps the problem linear.
+    Unless it is `bounded`, the AMR may come out negative, which keeps the problem linear. `kicks` are as in `System`.
     """
     mean_push = linear.pieces[:, PIECE_PUSH].mean(axis=0)
-    system = _system(linear, angles, mean_push, models, scale_m2_kg)
+    system = _system(linear, angles, mean_push, models, scale_m2_kg, kicks)
     filtered = run_filters(system, remember)
     if not (filtered.variances > 0).all():
         return None
@@ -142,7 +144,9 @@ def likeliest_models(linear: Linearisation, angles: Angles, prior: Prior, scale_
     return FINE[np.argsort(-scores, kind="stable")[:WIDTH]]
 
 
-def _system(linear: Linearisation, angles: Angles, mean_push: Floats, models: Models, scale_m2_kg: float) -> System:
+def _system(
+    linear: Linearisation, angles: Angles, mean_push: Floats, models: Models, scale_m2_kg: float, kicks: Floats
+) -> System:
     """The filters' push is the mean plus its wandering, so what each piece has beyond the mean is taken out again."""
     pieces = linear.pieces
     errors = angles.systematics
@@ -169,6 +173,7 @@ def _system(linear: Linearisation, angles: Angles, mean_push: Floats, models: Mo
     return System(
         linear.transitions,
         inputs,
+        kicks,
         1.0 * (np.diff(nights, axis=0) == 0).repeat(2, axis=1),
         2 * np.searchsorted(linear.numbers[order], np.arange(len(pieces) + 1)),
         np.ascontiguousarray(rows[:, :states]),

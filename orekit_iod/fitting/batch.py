@@ -12,6 +12,7 @@ from orekit_iod.core.orbit import Orbit
 from orekit_iod.fitting.arc import Arc, Solution
 from orekit_iod.fitting.confirmation import pieces_confirmed
 from orekit_iod.fitting.editing import SAME_NOISE, bias_sigmas, improved, noise_factor, orbit_of_solution, prior_of
+from orekit_iod.fitting.engines import with_thrust
 from orekit_iod.fitting.orekit_batch import finish_in_orekit
 from orekit_iod.fitting.residuals import residual_table, rms, robust_scale
 from orekit_iod.fitting.smoother import held_orbit
@@ -88,17 +89,24 @@ def reattempted(arc: Arc, attempt: Attempt, first_orbit: Callable[[Arc], FirstOr
     return replace(attempt, solution=solution)
 
 
+def with_burns(arc: Arc, attempt: Attempt) -> Attempt:
+    """The same attempt, unless thrust explains clearly more of the arc."""
+    if attempt.solution is None:
+        return attempt
+    found = with_thrust(arc, attempt.solution, sound=not _fault(arc, attempt.solution))
+    return replace(attempt, solution=found) if found and not _fault(arc, found) else attempt
+
+
 def finished(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
-    """Orekit's estimator finishes an orbit of constant AMR under its `propagator`. A tumbling one is only confirmed."""
+    """Orekit's estimator finishes an orbit of constant AMR under its `propagator`. Any other is only confirmed."""
     solution = attempt.solution
     if solution is None:
         return ObjectFit(None, attempt.reason)
     if reason := _fault(arc, solution):
         return ObjectFit(None, reason, _residual_table(arc, solution, arc.states(solution)))
-    if solution.smoothed and solution.tumbling:
-        flags = attempt.flags + ("not confirmed by Orekit",) * (
-            not pieces_confirmed(propagator.forces, solution.pieces)
-        )
+    if solution.smoothed and (solution.tumbling or solution.thrusts):
+        confirmed = pieces_confirmed(propagator.forces, solution.pieces, thrusts=solution.thrusts)
+        flags = attempt.flags + ("not confirmed by Orekit",) * (not confirmed)
         orbit = orbit_of_solution(arc, solution)
         return _judged(arc, solution, orbit, arc.states(solution), solution.smoothed.iterations, flags)
     iterations = 0

@@ -9,31 +9,40 @@ from orekit_iod.core.wander import PIECE_S
 from orekit_iod.kernels.layout import POSITION, ROW_EPOCH, ROW_STATE, VELOCITY
 from orekit_iod.propagation import compiled_stand_in
 from orekit_iod.propagation.orekit import fly_with_orekit
-from orekit_iod.propagation.pieces import fly
+from orekit_iod.propagation.pieces import fly, linearise
 
 AGREEMENT_RAD = 0.1 * ARCSEC  # two propagators that differ by less, as seen from the Earth, agree
 # Lower down, milliseconds along the track would count, though they do not show at the heights where objects are seen.
 _LEAST_RANGE_M = 3e7
 
 
-def pieces_confirmed(forces: ForceModel, pieces: Floats) -> bool:
+def pieces_confirmed(forces: ForceModel, pieces: Floats, *, thrusts: bool = False) -> bool:
     """Whether Orekit's numerical propagator carries each piece to the start of the next."""
-    return bool((piece_disagreements(forces, pieces) <= AGREEMENT_RAD).all())
+    return bool((piece_disagreements(forces, pieces, thrusts=thrusts) <= AGREEMENT_RAD).all())
 
 
-def piece_disagreements(forces: ForceModel, pieces: Floats) -> Floats:
+def piece_disagreements(forces: ForceModel, pieces: Floats, *, thrusts: bool = False) -> Floats:
     """The angle by which Orekit misses the end of each piece, from the ground below; NaN where it gives up.
 
-    The last piece ends where the compiled propagator has it after PIECE_S. The forces are those that pieces are
-    fitted under. A miss in velocity counts as the distance that it makes while the orbit turns by a radian, or in
+    The last piece ends where the compiled propagator has it after PIECE_S, and so does every piece of an object
+    that `thrusts`. The forces are those that pieces are fitted under.
+    A miss in velocity counts as the distance that it makes while the orbit turns by a radian, or in
     half a piece if that is less.
     """
     forces = compiled_stand_in(forces)
     ends_s = np.append(pieces[1:, ROW_EPOCH], pieces[-1, ROW_EPOCH] + PIECE_S)
-    expected = np.vstack([pieces[1:, ROW_STATE], fly(forces, pieces[-1:], ends_s[-1:])])
+    expected = (
+        linearise(forces, pieces, ends_s, np.arange(len(pieces))).states
+        if thrusts
+        else _next_starts(forces, pieces, ends_s)
+    )
     offsets = fly_with_orekit(forces, pieces, ends_s, np.arange(len(pieces))) - expected
     radius, speed, miss_m, miss_m_s = (
         np.linalg.norm(states[:, part], axis=1) for states in (expected, offsets) for part in (POSITION, VELOCITY)
     )
     drift_m = miss_m_s * np.minimum(radius / speed, PIECE_S / 2)
     return np.maximum(miss_m, drift_m) / np.maximum(radius - EARTH_RADIUS, _LEAST_RANGE_M)
+
+
+def _next_starts(forces: ForceModel, pieces: Floats, ends_s: Floats) -> Floats:
+    return np.vstack([pieces[1:, ROW_STATE], fly(forces, pieces[-1:], ends_s[-1:])])

@@ -11,10 +11,12 @@ from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.wander import Wander, piece_numbers
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.arc import Arc, Solution
+from orekit_iod.fitting.burns import FEWEST_FOR_BURN, kinds_of
 from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.fitting.offsets import Offsets
-from orekit_iod.fitting.priors import Prior, widened_for
+from orekit_iod.fitting.priors import Prior, for_satellites, widened_for
 from orekit_iod.fitting.smoother import held_orbit, smooth_orbit
+from orekit_iod.fitting.thrust import any_burns, smooth_satellite
 from orekit_iod.kernels.layout import PUSH, ROW_AMR, ROW_SIZE, SIZE
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.propagation.pieces import as_piece, forecast
@@ -134,6 +136,8 @@ def _solved(arc: Arc, solution: Solution) -> Solution:
     forces = arc.propagator.forces
     angles = arc.angles(solution)
     prior = prior_of(arc, solution)
+    if solution.thrusts:
+        return _thrusting(arc, angles, solution, for_satellites(prior))
     near = len(solution.pieces) > 1 or solution.smoothed is not None
     smoothed = smooth_orbit(angles, solution.pieces, prior, forces) if near else None
     if smoothed is None:
@@ -146,6 +150,17 @@ def _solved(arc: Arc, solution: Solution) -> Solution:
     return replace(
         solution, pieces=smoothed.wander.pieces, biases=smoothed.biases[: len(arc.biases)], smoothed=smoothed
     )
+
+
+def _thrusting(arc: Arc, angles: Angles, solution: Solution, prior: Prior) -> Solution:
+    starts = angles.times_s[angles.points.starts[:-1]]
+    if len(starts) < FEWEST_FOR_BURN or (np.diff(starts) < 0).any():
+        return replace(solution, smoothed=None)
+    kinds = kinds_of(solution.smoothed.wander, starts) if solution.smoothed else any_burns(len(starts))
+    if (smoothed := smooth_satellite(angles, solution.pieces, kinds, prior, arc.propagator.forces)) is None:
+        return replace(solution, smoothed=None)
+    biases = smoothed.biases[: len(arc.biases)]
+    return replace(solution, pieces=smoothed.wander.pieces, biases=biases, smoothed=smoothed)
 
 
 def _damped(arc: Arc, angles: Angles, pieces: Floats, prior: Prior) -> Floats:

@@ -4,21 +4,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orekit_iod.core.arrays import Floats
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, keplerian_elements, rows_of
+from orekit_iod.core.wander import BALLISTIC
 from orekit_iod.fitting.angles import Angles
+from orekit_iod.fitting.burns import FEWEST_FOR_BURN, habit_of, keeps_slot
 from orekit_iod.fitting.confirmation import pieces_confirmed
 from orekit_iod.fitting.estimates import FALSE_REJECTION
+from orekit_iod.fitting.evidence import log_likelihood
 from orekit_iod.fitting.least_squares import fit_orbits
-from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.models import LIGHT_M2_KG
+from orekit_iod.fitting.priors import Prior, for_satellites
 from orekit_iod.fitting.refinement import settles_under
 from orekit_iod.fitting.smoother import Smoothed, held_orbit, smooth_orbit
+from orekit_iod.fitting.thrust import any_burns, smooth_satellite, smooth_thrusting
 from orekit_iod.kernels.layout import ROW_SIZE, ROW_STATE
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.pieces import as_piece
 from orekit_iod.propagation.protocol import Propagator
 
+_BURN_LOG_ODDS = 7.0  # outside a slot, few intact objects have a working engine
 _NO_FIT = 1e-30  # a p-value that says that the least squares have not found the orbit at all
 
 
@@ -28,13 +35,16 @@ class FinalOrbit:
     p_value: float
 
 
-def final_orbit(angles: Angles, start: Floats, epoch_s: float, prior: Prior, confirm: Propagator) -> FinalOrbit | None:
+def final_orbit(
+    angles: Angles, start: Floats, kinds: Ints | None, epoch_s: float, prior: Prior, confirm: Propagator
+) -> FinalOrbit | None:
     """The orbit at `epoch_s`, from the pieces `start`. None if there is none that `confirm` agrees with.
 
-    One that fits poorly gets a covariance that is wider by its reduced χ².
+    `kinds` is the first guess of `smooth_thrusting`, for an object that is known to have an engine. An orbit that
+    fits poorly gets a covariance that is wider by its reduced χ².
     """
     forces = confirm.forces
-    if (first := _fitted(angles, start, prior, forces)) is None:
+    if (first := _explained(angles, start, kinds, prior, forces)) is None:
         return None
     fits = [first]
 
@@ -44,8 +54,8 @@ def final_orbit(angles: Angles, start: Floats, epoch_s: float, prior: Prior, con
         return None if fit is None else rows_of([fit.orbit(epoch_s, forces)])
 
     if confirm.name != CompiledPropagator.name:
-        if first.wander.tumbling:
-            agreed = pieces_confirmed(forces, first.wander.pieces)
+        if first.wander.behaviour != BALLISTIC:
+            agreed = pieces_confirmed(forces, first.wander.pieces, thrusts=not first.wander.tumbling)
         else:
             agreed = settles_under(confirm, angles.points.rows, rows_of([first.orbit(epoch_s, forces)]), refit)
         if not agreed:
@@ -54,7 +64,28 @@ def final_orbit(angles: Angles, start: Floats, epoch_s: float, prior: Prior, con
     if fit.p_value < FALSE_REJECTION:
         widening = fit.chi2 / max(fit.freedom, 1)
         fit = replace(fit, wander=replace(fit.wander, covariances=fit.wander.covariances * widening))
+    if fit.wander.behaviour == BALLISTIC and keeps_slot(fit.wander.pieces[-1, ROW_STATE]):
+        habit = habit_of(fit.wander.burns, float(np.ptp(angles.times_s)) / DAY)
+        fit = replace(fit, wander=replace(fit.wander, habit=habit))
     return FinalOrbit(fit.orbit(epoch_s, forces), fit.p_value)
+
+
+def _explained(angles: Angles, start: Floats, kinds: Ints | None, prior: Prior, forces: ForceModel) -> Smoothed | None:
+    """With burns if the object is known to need them, or if it is intact and they clearly explain a poor fit."""
+    satellite = for_satellites(prior)
+    if kinds is not None and (found := smooth_satellite(angles, start, kinds, satellite, forces)):
+        if found.wander.behaviour != BALLISTIC:
+            return found
+        start = found.wander.pieces
+    fit = _fitted(angles, start, prior, forces)
+    if fit is None or len(angles.points.counts) < FEWEST_FOR_BURN:
+        return fit
+    intact = fit.wander.mean_push[0] - 3 * fit.amr_sigma_m2_kg < LIGHT_M2_KG
+    if intact and (fit.wander.tumbling or fit.p_value < FALSE_REJECTION):
+        trial = smooth_thrusting(angles, fit.wander.pieces, any_burns(len(angles.points.counts)), satellite, forces)
+        if trial and len((burning := trial[0]).wander.burns) and burning.p_value > FALSE_REJECTION:
+            return burning if log_likelihood(burning, satellite) - log_likelihood(fit, prior) > _BURN_LOG_ODDS else fit
+    return fit
 
 
 def _fitted(angles: Angles, start: Floats, prior: Prior, forces: ForceModel) -> Smoothed | None:

@@ -81,5 +81,6 @@ def _growth(memories_days: Floats) -> Floats:
 # one fills the lanes once, and serves to weigh groups of tracklets. The fine one gives an orbit its covariance.
 COARSE = Models.grid(np.geomspace(0.4, 15.0, 4), np.geomspace(0.005, 0.3, 4))
 FINE = Models.grid(np.geomspace(0.25, 25.0, 12), np.geomspace(0.0015, 0.4, 12))
+STEADY = Models(np.zeros(len(COARSE)), COARSE.memories_days, COARSE.shares)  # leaves the lanes free for other rivals
 _MEMORIES_DAYS = np.geomspace(0.25, 25.0, 40)
 _UNIT_GROWTH = _growth(_MEMORIES_DAYS)

@@ -14,6 +14,7 @@ POPULATION = (
 )
 AMR_SIGMA = 15.0  # m²/kg: weak enough for the lightest fragments that stay near GEO
 CIRCULAR_E = 0.002  # sunlight soon gives a light object more: even 0.2 m²/kg forces this much at GEO
+SATELLITE_AMR_SIGMA = 0.04  # m²/kg: working satellites have from 0.01 to 0.06
 FOIL_AMR_SIGMA = 50.0  # and for the lightest known, of about 150 m²/kg
 _FOIL_E = 0.5  # sunlight gives those at least this eccentricity within weeks
 
@@ -66,3 +67,8 @@ def weak_prior(region: Region) -> Prior:
     """All that is known of any object in a region. Only the most eccentric orbits are those of the lightest objects."""
     foils = region.e_max > _FOIL_E and region.a_max_km > PRESETS["heo"].a_max_km
     return Prior(region=region, amr_sigma_m2_kg=FOIL_AMR_SIGMA if foils else AMR_SIGMA)
+
+
+def for_satellites(prior: Prior) -> Prior:
+    """The prior for an object with an engine, whose burns could otherwise pass for any AMR."""
+    return replace(prior, amr_sigma_m2_kg=min(prior.amr_sigma_m2_kg, SATELLITE_AMR_SIGMA))

@@ -12,7 +12,7 @@ from scipy.special import chdtrc, logsumexp
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
-from orekit_iod.core.wander import Wander, knots
+from orekit_iod.core.wander import BALLISTIC, TUMBLING, Wander, knots
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.bank import Bank, Linearisation, likeliest_models, solve_bank
 from orekit_iod.fitting.models import CANNONBALL, COARSE, LEAST_SCALE_M2_KG, LIGHT_M2_KG
@@ -57,7 +57,7 @@ class Smoothed:
         return float(np.sqrt(self.wander.covariances[-1, MEAN_PUSH, MEAN_PUSH]))
 
     def orbit(self, epoch_s: float, forces: ForceModel) -> Orbit:
-        """At a time in the last piece. An intact object has no use for its `wander`, and is spared it."""
+        """At a time in the last piece. An intact, dead object has no use for its `wander`, and is spared it."""
         wander = self.wander
         flown = linearise(forces, wander.pieces[-1:], np.array([epoch_s]), np.zeros(1, dtype=int))
         mapping = np.zeros((SIZE, PROCESS_SIZE))
@@ -65,7 +65,7 @@ class Smoothed:
         mapping[AMR, MEAN_PUSH] = 1
         covariance = mapping @ wander.covariances[-1] @ mapping.T
         amr = max(float(wander.pieces[:, ROW_AMR].mean()), 0.0)
-        light = wander.tumbling or np.hypot(amr, self.amr_sigma_m2_kg) > LIGHT_M2_KG
+        light = wander.behaviour != BALLISTIC or wander.habit.any() or np.hypot(amr, self.amr_sigma_m2_kg) > LIGHT_M2_KG
         return Orbit(epoch_s, flown.states[0], amr, (covariance + covariance.T) / 2, wander if light else None)
 
 
@@ -110,7 +110,7 @@ def held_orbit(angles: Angles, start: Floats, prior: Prior, forces: ForceModel) 
     smoothed = _smoothed(linear, bank, scale, 1)[0]
     process = np.zeros_like(smoothed.wander.process)
     process[:, -3:] = bank.mean_push
-    return replace(smoothed, wander=replace(smoothed.wander, pieces=pieces, process=process, tumbling=False))
+    return replace(smoothed, wander=replace(smoothed.wander, pieces=pieces, process=process, behaviour=BALLISTIC))
 
 
 def amr_scale(amr_m2_kg: float, forces: ForceModel) -> float:
@@ -119,10 +119,23 @@ def amr_scale(amr_m2_kg: float, forces: ForceModel) -> float:
 
 
 def _smoothed(linear: Linearisation, bank: Bank, scale_m2_kg: float, iteration: int) -> tuple[Smoothed, Floats]:
-    """The backward pass, and the changes (k, CHANGES) that it makes to the pieces."""
+    """`smoothed_bank` about the cannonball unless that is ruled out, with the process that a forecast goes on with."""
     weights = bank.weights
-    tumbling = bool(weights[CANNONBALL] < _CANNONBALL_CHANCE)
+    tumbling = weights[CANNONBALL] < _CANNONBALL_CHANCE
     centre = weights if tumbling else np.eye(len(weights))[CANNONBALL]
+    smoothed, changes = smoothed_bank(linear, bank, centre, TUMBLING if tumbling else BALLISTIC, iteration)
+    swing, memory_days = bank.models.as_one(weights)
+    if scale_m2_kg > LIGHT_M2_KG:
+        swing = float(np.hypot(swing, _UNSEEN_SWING / max(smoothed.freedom / _FEW_SPARE, 1) ** 2))
+    wander = replace(smoothed.wander, swing_m2_kg=swing * scale_m2_kg, memory_days=memory_days)
+    return replace(smoothed, wander=wander), changes
+
+
+def smoothed_bank(
+    linear: Linearisation, bank: Bank, centre: Floats, behaviour: str, iteration: int
+) -> tuple[Smoothed, Floats]:
+    """The lanes' mean under the weights `centre`, and the changes (k, CHANGES) that it makes to the pieces."""
+    weights = bank.weights
     solution = np.zeros((1 + bank.solutions.shape[1],) * 2 + (len(weights),))
     solution[DATA, DATA] = 1
     solution[FIRST_ELEMENTS:, DATA] = bank.solutions.T
@@ -132,12 +145,8 @@ def _smoothed(linear: Linearisation, bank: Bank, scale_m2_kg: float, iteration: 
     process[:, MEAN_PUSH:] += bank.mean_push
     changes = np.ascontiguousarray(process[:, :CHANGES])
 
-    swing, memory_days = bank.models.as_one(weights)
     freedom = linear.misses.size - SIZE
-    if scale_m2_kg > LIGHT_M2_KG:
-        swing = float(np.hypot(swing, _UNSEEN_SWING / max(freedom / _FEW_SPARE, 1) ** 2))
-    pieces = changed_pieces(linear.pieces, changes)
-    wander = Wander(pieces, process[:, CHANGES:], covariances, swing * scale_m2_kg, memory_days, tumbling)
+    wander = Wander(changed_pieces(linear.pieces, changes), process[:, CHANGES:], covariances, 0.0, 1.0, behaviour)
     biases = centre @ bank.solutions[:, CHANGES:]
     spreads = np.dstack([bank.roots[:, CHANGES:], bank.solutions[:, CHANGES:] - biases])
     bias_covariance = np.tensordot(weights, spreads @ spreads.mT, 1)

@@ -31,6 +31,7 @@ class System(NamedTuple):
 
     transitions: Array  # (k - 1, 6, CHANGES): the next piece's elements by this piece
     inputs: Array  # (k - 1, 6, columns): what each column adds to them
+    kicks: Array  # (k - 1, 6, 6, WIDTH): the covariance that thrust adds to them; empty if there is none
     same_night: Array  # (k - 1, errors): 1 where an error of unit variance lasts into the next piece, else 0
     starts: Array
     design: Array  # (m, states)
@@ -199,6 +200,9 @@ def run_filters(system: System, remember: bool) -> Filtered:
             _transpose(half)
             _advance(system, piece, half, covariance)
             _add_to_each_axis(system, system.noise, covariance)
+            for i in range(STATE_SIZE if len(system.kicks) else 0):
+                for j in range(STATE_SIZE):
+                    _add(covariance, i, j, _at(system.kicks[piece], i, j))
             for i in range(NIGHTS, states):
                 _add(covariance, i, i, spread(1.0 - system.same_night[piece, i - NIGHTS]))
     return filtered

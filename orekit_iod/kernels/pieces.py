@@ -10,12 +10,14 @@ from orekit_iod.kernels.elements import LONGITUDE, MOTION, Equinoctial, from_equ
 from orekit_iod.kernels.forces import Dynamics
 from orekit_iod.kernels.integrator import trajectory
 from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kepler import kepler
 from orekit_iod.kernels.layout import CHANGES, PIECE_SIZE, ROW_AMR, ROW_EPOCH, ROW_VX, ROW_X, STATE_SIZE
-from orekit_iod.kernels.vectors import Array, Vector, copy_into, put_state, take
+from orekit_iod.kernels.vectors import Array, Vector, copy_into, cross, plus, put_state, take, unit
 
 # Steps of the finite differences, each of which moves a GEO object by some tens of metres within a piece.
 _ELEMENT_STEP = 1e-6  # relative for the mean motion
 _PUSH_STEP = 0.1  # m²/kg
+_IMPULSE_STEP = 0.003  # m/s
 
 
 @inline
@@ -121,6 +123,22 @@ def spread_states(states: Array, changes: Array, count: int) -> Array:
                 position, velocity = changed_state(elements, changes[m, k - 1])
                 put_state(out[k, m], position, velocity)
     return out
+
+
+@kernel
+def impulse_partials(pieces: Array, delays: Array) -> Array:
+    """The elements' derivatives (n, m, 6, 3) by a radial, along and across impulse, m delays into each of n pieces."""
+    partials = np.empty((*delays.shape, STATE_SIZE, 3))
+    for n in range(len(pieces)):
+        for m in range(delays.shape[1]):
+            position, velocity = kepler(take(pieces[n], ROW_X), take(pieces[n], ROW_VX), delays[n, m])
+            elements = to_equinoctial(position, velocity)[0]
+            up = unit(position)
+            across = unit(cross(position, velocity))
+            for axis, direction in enumerate((up, cross(across, up), across)):
+                kicked = to_equinoctial(position, plus(velocity, direction, _IMPULSE_STEP))[0]
+                _put_difference(kicked, elements, 1.0 / _IMPULSE_STEP, partials[n, m, :, axis])
+    return partials
 
 
 @kernel

@@ -25,7 +25,7 @@ _SHORTEST_GAP_S = 1.5 * DAY  # across less, the growth of a track finds whatever
 _MOST_CHI2 = 100.0  # of six elements: generous, since a short arc may understate how far its push will wander
 _SECOND_ORDER = 1e-3  # what a radian along the track does to the other elements: the largest perturbation ratio
 _TRIES = 3
-_WORTH_NAMING = math.log(0.1)  # the least odds of a candidate
+WORTH_NAMING = math.log(0.1)  # the least odds of a candidate
 
 
 class Join(NamedTuple):
@@ -60,10 +60,15 @@ def joined_arcs(survey: Survey, tracks: Sequence[Track], least: int, pool: Pool)
         joins, candidates = _find_joins(survey, [arcs[group] for group in sorted(arcs)], pool)
         if not joins:
             return [arcs[group] for group in sorted(arcs)], candidates
-        for join in sorted(joins, key=lambda join: (join.later[0] - join.earlier[-1], join.earlier)):
-            if join.earlier in arcs and join.later in arcs:
-                del arcs[join.earlier], arcs[join.later]
-                arcs[join.joined.members] = join.joined
+        make_joins(arcs, joins)
+
+
+def make_joins(arcs: dict[Group, Track], joins: Sequence[Join]) -> None:
+    """The shortest gaps come first, and an arc is joined once at a time."""
+    for join in sorted(joins, key=lambda join: (join.later[0] - join.earlier[-1], join.earlier)):
+        if join.earlier in arcs and join.later in arcs:
+            del arcs[join.earlier], arcs[join.later]
+            arcs[join.joined.members] = join.joined
 
 
 def _cut_at_weak_gap(survey: Survey, track: Track, least: int) -> list[Track]:
@@ -75,15 +80,17 @@ def _cut_at_weak_gap(survey: Survey, track: Track, least: int) -> list[Track]:
 
 
 def _find_joins(survey: Survey, tracks: Sequence[Track], pool: Pool) -> tuple[list[Join], list[Join]]:
-    """The joins to make, and the candidates: those that are not likely enough, or have a rival as likely."""
     epochs = survey.attributables[:, EPOCH]
     starts = np.array([epochs[track.members[0]] for track in tracks])
     ends = np.array([epochs[track.members[-1]] for track in tracks])
     later = [track for track, start in zip(tracks, starts, strict=True) if start > ends.min() + _SHORTEST_GAP_S]
     earlier = [track for track, end in zip(tracks, ends, strict=True) if end < starts.max() - _SHORTEST_GAP_S]
     arcs = in_chunks(pool, partial(_arcs, survey), later)
-    joins: list[Join] = in_chunks(pool, partial(_joins, survey, arcs), earlier) if arcs else []
+    return sort_joins(in_chunks(pool, partial(_joins, survey, arcs), earlier) if arcs else [])
 
+
+def sort_joins(joins: Sequence[Join]) -> tuple[list[Join], list[Join]]:
+    """The joins to make, and the candidates: those that are not likely enough, or have a rival as likely."""
     # Three arcs of one object give an earlier one two partners, but those do not overlap in time.
     by_arc = defaultdict(list)
     for join in joins:
@@ -124,7 +131,7 @@ def _joins(survey: Survey, arcs: Sequence[_Arc], tracks: Sequence[Track]) -> lis
             path = np.vstack([wander.pieces[wander.times_s < other.path[0, ROW_EPOCH]], other.path])
             joined = survey.smoothed(track._replace(members=track.members + other.members, pieces=path))[0]
             join = Join(track.members, other.members, joined, joined.score - track.score - other.score)
-            if join.log_odds > _WORTH_NAMING:
+            if join.log_odds > WORTH_NAMING:
                 joins.append(join)
     return joins
 

@@ -9,7 +9,8 @@ import numpy as np
 from orekit_iod.core.arrays import Flags
 from orekit_iod.core.orbit import Orbit, orbit_of, rows_of
 from orekit_iod.core.parallel import Pool, slices
-from orekit_iod.core.wander import Wander
+from orekit_iod.core.wander import BALLISTIC, BEHAVIOURS, Wander
+from orekit_iod.fitting.burns import kinds_of
 from orekit_iod.fitting.final import FinalOrbit, final_orbit
 from orekit_iod.fitting.systematics import station_angles
 from orekit_iod.iod.gates import Gates, warn_of_outside
@@ -26,6 +27,7 @@ from orekit_iod.tracklets.errors import StationErrors
 from orekit_iod.tracklets.preparation import Tracklets
 
 OUTSIDE = "outside the region"
+DOUBTFUL = "not told from its neighbours"
 UNCONFIRMED = "orbit not confirmed"
 # Final fits are saved in blocks, so that a killed run loses little, and shared out a few at a time.
 _BLOCKS = 16
@@ -50,6 +52,7 @@ class Linking:
     manoeuvres: Manoeuvres
     hints: list[Track]  # groups that are too small for an object
     reasons: dict[int, str]  # by tracklet, where it is not that nothing fits it
+    candidates: dict[int, list[int]]  # by tracklet that is `DOUBTFUL`, the objects of which it may be
     searched: Flags  # the tracklets that were looked at in this run
     errors: StationErrors
 
@@ -68,8 +71,8 @@ def find_objects(
     warn_of_outside(gates, rules.prior.region)
     reasons = dict.fromkeys(np.flatnonzero(~gates.inside).tolist(), OUTSIDE)
     searched = _near_in_time(tracklets, new)
-    starts = [_as_track(item) for item in known]
-    linked = stages.link(tracklets, starts, searched & gates.inside, rules, errors, pool, checkpoints)
+    starts = [_as_track(tracklets, item) for item in known]
+    linked = stages.link(tracklets, starts, gates.inside, searched, rules, errors, pool, checkpoints)
 
     # An object with no new tracklet keeps its orbit to the last digit.
     fitted = {item.members: item for item in known}
@@ -91,12 +94,24 @@ def find_objects(
     }
     manoeuvres = find_manoeuvres(linked.survey, list(numbers), [item.orbit for item in objects], pool)
     evidence = [log_odds(linked.survey, linked.excess, track) for track in tracks]
-    return Linking(objects, evidence, may_follow, manoeuvres, linked.hints, reasons, searched, linked.errors)
+    owners = {k: number for group, number in numbers.items() for k in group}
+    candidates = {
+        k: sorted({owners[group[0]] for group in groups if group[0] in owners})
+        for k, groups in linked.doubtful.items()
+        if k not in owners
+    }
+    reasons.update(dict.fromkeys(candidates, DOUBTFUL))
+    hints = linked.hints
+    return Linking(objects, evidence, may_follow, manoeuvres, hints, reasons, candidates, searched, linked.errors)
 
 
-def _as_track(item: LinkedObject) -> Track:
-    wander = item.orbit.wander if item.orbit.tumbling else None
-    return Track(item.members, rows_of([item.orbit])[0], 0.0, pieces=wander.pieces if wander else None)
+def _as_track(tracklets: Tracklets, item: LinkedObject) -> Track:
+    track = Track(item.members, rows_of([item.orbit])[0], 0.0)
+    wander = item.orbit.wander
+    if wander is None or wander.behaviour == BALLISTIC:
+        return track
+    kinds = None if wander.tumbling else kinds_of(wander, tracklets.table["first_s"].to_numpy()[list(item.members)])
+    return track._replace(pieces=wander.pieces, kinds=kinds)
 
 
 def _near_in_time(tracklets: Tracklets, new: Flags) -> Flags:
@@ -138,6 +153,7 @@ def _fit_tracks(
         final_orbit(
             station_angles(errors, tracklets, track.members),
             track.path,
+            track.kinds,
             round(float(tracklets.raw.of(track.members[-1:])[0, TIME]), 6),
             priors[track.members],
             confirm,
@@ -151,7 +167,8 @@ def _record(final: FinalOrbit | None) -> Record:
         return {}
     orbit = final.orbit
     figures = {"row": rows_of([orbit])[0], "covariance": orbit.covariance_si, "p_value": final.p_value}
-    return figures | (vars(orbit.wander) if orbit.wander else {})
+    wander = orbit.wander
+    return figures | (vars(wander) | {"behaviour": BEHAVIOURS.index(wander.behaviour)} if wander else {})
 
 
 def _final(record: Record) -> FinalOrbit | None:
@@ -159,6 +176,7 @@ def _final(record: Record) -> FinalOrbit | None:
         return None
     orbit = orbit_of(record["row"], record["covariance"])
     if "pieces" in record:
-        model = float(record["swing_m2_kg"]), float(record["memory_days"]), bool(record["tumbling"])
-        orbit = replace(orbit, wander=Wander(record["pieces"], record["process"], record["covariances"], *model))
+        model = float(record["swing_m2_kg"]), float(record["memory_days"]), BEHAVIOURS[int(record["behaviour"])]
+        history = record["pieces"], record["process"], record["covariances"]
+        orbit = replace(orbit, wander=Wander(*history, *model, record["habit"], record["burns"]))
     return FinalOrbit(orbit, float(record["p_value"]))

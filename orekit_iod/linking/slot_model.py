@@ -80,7 +80,7 @@ _KEPT = _sigmas(0.012, 2e-4, 0.04)
 _LOOSE = _sigmas(0.1, 6e-4, 0.2)  # also lets a slow drifter explain its own tracklets, so that no satellite takes them
 _NEWCOMERS = (CHEMICAL, 0.65, _KEPT), (ELECTRIC, 0.15, _KEPT), (ROUTINE, 0.15, _KEPT), (CHEMICAL, 0.05, _LOOSE)
 
-WIDEST_ANGLE = math.radians(0.6)  # of the latitude, and of the Earth-fixed motion in a radian of the orbit
+WIDEST_ANGLE: float = math.radians(0.6)  # of the latitude, and of the Earth-fixed motion in a radian of the orbit
 _CLUTTER_SHARE = 0.02  # of the tracklets within those limits
 _TURN_S = TURN / EARTH_RATE
 _FORTNIGHT = 14  # revolutions, over which the Moon's pull evens out

@@ -11,11 +11,13 @@ from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.stations import estimate_station_errors
+from orekit_iod.linking.burn_joins import joined_across_burns
 from orekit_iod.linking.chance import accepted_triples, excess_log_densities
 from orekit_iod.linking.checkpoint import Checkpoints, Record
 from orekit_iod.linking.joins import Join, joined_arcs
 from orekit_iod.linking.passes import Linker
-from orekit_iod.linking.survey import Survey, Track
+from orekit_iod.linking.satellites import coasting_arcs, kept_satellites, long_coasts, reconciled
+from orekit_iod.linking.survey import Group, Survey, Track
 from orekit_iod.linking.zones import passes
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.errors import CLOCK, POINTING, StationErrors, point_sigmas
@@ -47,11 +49,13 @@ class Linked(NamedTuple):
     candidates: list[Join]  # arcs that may be of one object
     excess: Floats  # `chance.excess_log_densities`
     errors: StationErrors
+    doubtful: dict[int, list[Group]]  # the satellites of which a tracklet may be
 
 
 def link(
     tracklets: Tracklets,
     known: Sequence[Track],
+    inside: Flags,
     fresh: Flags,
     rules: Rules,
     errors: StationErrors,
@@ -60,28 +64,38 @@ def link(
 ) -> Linked:
     """Run the passes from the `known` tracks on. `errors` are those of the stations, as far as they are known.
 
+    The tracklets `inside` the region are searched for kept satellites, and the `fresh` ones among the rest for others.
+
     Real telescopes are worse than they say, so the passes tolerate a shared error. If the tracks show more than that,
     the passes run again with what they show.
     """
     least = rules.least if rules.min_log_odds is None else max(rules.least, _SAFE_TRACKLETS)
     for number in range(_ROUNDS):
-        linker = Linker(_survey(tracklets, errors, rules, _TOLERATED), least, fresh, pool)
+        survey = _survey(tracklets, errors, rules, _TOLERATED)
+        kept = kept_satellites(survey, inside, least, pool)
+        taken = kept.tracklets
+        linker = Linker(survey, least, inside & fresh & ~np.isin(np.arange(len(survey)), list(taken)), pool)
+        known = [arc for track in known for arc in coasting_arcs(survey, track)]
+        known = [track for track in known if 2 * len(taken.intersection(track.members)) < len(track.members)]
         _run_passes(linker, known, f"linking-{number}", checkpoints)
         known = linker.tracks
         assumed = errors
-        arcs = [(track.members, track.path) for track in known]
+        arcs = [(track.members, track.path) for track in (*known, *long_coasts(survey, kept.tracks, least))]
         errors = estimate_station_errors(tracklets, errors.stations, arcs, rules.prior, rules.confirm.forces, pool)
         if _tolerable(tracklets, errors, assumed):
             break
     hints = list(linker.hints.values())
     linker = linker.sharpened(_survey(tracklets, errors, rules, _UNKNOWN))
     survey = replace(linker.survey, false_rejection=Survey.false_rejection)
-    excess = excess_log_densities(survey, linker.tracks)
+    excess = excess_log_densities(survey, [*kept.tracks, *linker.tracks])
     if rules.min_log_odds is not None and rules.least < least:
         free = [hint for hint in hints if linker.assignment.owner.keys().isdisjoint(hint.members)]
         linker.admit(accepted_triples(survey, excess, free, rules.min_log_odds, pool))
-    tracks, candidates = joined_arcs(survey, linker.tracks, least, pool)
-    return Linked(survey, tracks, hints, candidates, excess, errors)
+    satellites, others, rests = reconciled(survey, kept, linker.tracks, least, pool)
+    hints += rests
+    others, candidates = joined_arcs(survey, others, least, pool)
+    tracks, after_burns = joined_across_burns(survey, excess, [*satellites, *others], hints, pool)
+    return Linked(survey, tracks, hints, candidates + after_burns, excess, errors, kept.doubtful)
 
 
 def _run_passes(linker: Linker, known: Sequence[Track], name: str, checkpoints: Checkpoints) -> None:

@@ -21,8 +21,9 @@ from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.fitting.evidence import log_likelihood, log_likelihoods
 from orekit_iod.fitting.least_squares import Groups, fit_orbits
 from orekit_iod.fitting.models import LIGHT_M2_KG
-from orekit_iod.fitting.priors import CIRCULAR_E, Prior, weak_prior
+from orekit_iod.fitting.priors import CIRCULAR_E, Prior, for_satellites, weak_prior
 from orekit_iod.fitting.smoother import ROUGH, smooth_orbit
+from orekit_iod.fitting.thrust import smooth_thrusting
 from orekit_iod.kernels.attributables import ANGLE_SIGMA, EPOCH, LINE, RATE_SIGMA, STATION_VELOCITY
 from orekit_iod.kernels.attribution import Index
 from orekit_iod.kernels.layout import (
@@ -56,7 +57,8 @@ _LOG_OBJECTS = 10.0
 class Track(NamedTuple):
     """A group, its orbit row, and the log of how much likelier it is as one object than as clutter.
 
-    A track whose push wanders has its orbit in `pieces` too.
+    A track whose push wanders has its orbit in `pieces` too. So has one with an engine, and the `kinds` of
+    `fitting.burns` for its gaps.
     """
 
     members: Group
@@ -64,6 +66,7 @@ class Track(NamedTuple):
     score: float
     p_value: float = 1.0
     pieces: Floats | None = None
+    kinds: Ints | None = None
 
     @property
     def path(self) -> Floats:
@@ -131,6 +134,18 @@ class Survey:
         score = log_likelihood(fit, self.prior) + self._worth([track.members])[0]
         pieces = fit.wander.pieces
         return Track(track.members, pieces[-1, :ROW_SIZE], float(score), fit.p_value, pieces), fit.wander
+
+    def thrusting(self, track: Track) -> Track:
+        """The track fitted and scored with the likeliest burns, for which the search starts from its `kinds`."""
+        assert track.kinds is not None
+        prior = for_satellites(by_prior(self, [track])[0][0])
+        found = smooth_thrusting(Angles.of(self.points, track.members), track.path, track.kinds, prior, self.forces)
+        if found is None or not found[0].p_value >= self.false_rejection:
+            return track._replace(score=-math.inf, p_value=0.0)
+        fit, kinds = found
+        score = log_likelihood(fit, prior) + self._worth([track.members])[0]
+        pieces = fit.wander.pieces
+        return Track(track.members, pieces[-1, :ROW_SIZE], float(score), fit.p_value, pieces, kinds)
 
     def _worth(self, groups: Sequence[Group]) -> Floats:
         """What turns the log-likelihood of each group's whitened angles into a ratio against clutter."""

@@ -76,7 +76,7 @@ def catalog(
             observations, new = merging.merge(earlier.observations, observations)
         if earlier and not new:
             log.info("The catalogue has all of these observations already.")
-            result = replace(earlier, figures=earlier.figures | UNCHANGED)
+            result = replace(earlier, figures=earlier.figures | UNCHANGED | {"changes": {}})
         else:
             if folder and restart:
                 checkpoint.discard(folder)
@@ -113,7 +113,7 @@ def _build(
     )
     added = pd.Index(tracklets.names).isin(new)
     linking = find_objects(tracklets, list(known.values()), added, rules_of(settings), errors, pool, checkpoints)
-    result = assemble_catalog(observations, tracklets, linking, settings, earlier, known, len(new))
+    result = assemble_catalog(observations, tracklets, linking, settings, earlier, known, new)
     _warn_of_biases(result.objects, linking.errors)
     return result
 

@@ -18,7 +18,7 @@ from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
 from orekit_iod.fitting.arc import Arc
-from orekit_iod.fitting.batch import Attempt, ObjectFit, attempted, finished, reattempted
+from orekit_iod.fitting.batch import Attempt, ObjectFit, attempted, finished, reattempted, with_burns
 from orekit_iod.fitting.priors import Prior, for_foils
 from orekit_iod.fitting.residuals import ANGLES, OUTLIER_SIGMA, check_outlier_sigma, rms
 from orekit_iod.fitting.stations import estimate_station_errors
@@ -96,7 +96,7 @@ def fit(
         if any(map(errors.corrections, arc.rows["station"].unique())):
             arc = arc.with_errors(errors)
             attempt = reattempted(arc, attempt, first_orbit)
-        return arc, finished(arc, attempt, final)
+        return arc, finished(arc, with_burns(arc, attempt), final)
 
     results = dict(zip(groups, pool.map(ended, attempts, "Fitting"), strict=True))
     settings = {

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import DAY
-from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.orbit import orbit_axes
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.core.words import listing
 from orekit_iod.formats.text.files import FilePath, quoted
@@ -115,9 +115,7 @@ def compare(
 
 
 def _errors(trajectory: Trajectory, truth: Floats, times_s: Floats) -> dict[str, Floats]:
-    radial = normalised(truth[:, :3])
-    across = normalised(np.cross(truth[:, :3], truth[:, 3:]))
-    axes = np.stack([radial, np.cross(across, radial), across], axis=1)
+    axes = orbit_axes(truth)
     errors = np.einsum("nij,nj->in", axes, (trajectory.states(times_s) - truth)[:, :3]) / 1e3
     covariances = trajectory.covariances(times_s)[:, POSITION, POSITION]
     sigmas = np.sqrt(np.einsum("nij,njk,nik->in", axes, covariances, axes)) / 1e3

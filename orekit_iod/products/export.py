@@ -17,8 +17,9 @@ from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.orbit import Orbit, keplerian_elements
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.core.wander import BALLISTIC, IMPULSIVE, LOW_THRUST, PERTURBED, TUMBLING
 from orekit_iod.core.words import listing
-from orekit_iod.formats.orbits.odm_writer import oem_text, one_line, opm_text
+from orekit_iod.formats.orbits.odm_writer import oem_segment, oem_text, one_line, opm_text
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
 from orekit_iod.formats.text.files import FilePath, TextFile
@@ -41,7 +42,13 @@ _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _ROUND_STEPS_S = (900.0, 600.0, 300.0, 120.0, 60.0, 30.0)
 _STEP_ANGLE = math.radians(4)  # the most that an object may turn in a step, for interpolation to follow it well
 _LEAST_LAST_STEP = 0.1  # of a step: two states closer together would make a reader's interpolation ill-conditioned
-_TUMBLING = "The object tumbles: the push of sunlight on it varies in size and direction."
+_FEWEST_STEPS = 7  # between two burns, for a reader to interpolate at the full degree
+_BEHAVIOUR_COMMENTS = {
+    TUMBLING: ["The object tumbles: the push of sunlight on it varies in size and direction."],
+    IMPULSIVE: ["The object makes burns. After its arc the states coast; an OEM's covariances allow for more."],
+    PERTURBED: ["Forces near the perigee that the model lacks have changed this orbit, as small impulses would."],
+    LOW_THRUST: ["The object thrusts often. After its arc the states coast; an OEM's covariances allow for thrust."],
+}
 _CANNONBALL_WARNING = [
     "SOLAR_RAD_AREA is the push along the Sun line at the epoch. Propagating it as a cannonball leaves out",
     "the push across that line and all later change, and gives too small a covariance. The user-defined",
@@ -107,8 +114,9 @@ def export_orbits(
     if require_choice("propagator", propagator, ("auto", *PROPAGATORS)) != "auto":
         trajectories = {name: replace(item, propagator=propagator) for name, item in trajectories.items()}
     orbits = {name: item.orbit for name, item in trajectories.items()}
-    if propagator == "dsst" and (tumbling := [name for name, orbit in orbits.items() if orbit.tumbling]):
-        cause = f"DSST moves only objects of constant AMR, not the tumbling {listing(tumbling)}."
+    others = [f"{orbit.behaviour} {name}" for name, orbit in orbits.items() if orbit.behaviour != BALLISTIC]
+    if propagator == "dsst" and others:
+        cause = f"DSST moves only ballistic objects, not the {listing(others)}."
         raise InputError(cause, "Give --propagator numerical or auto, or choose other orbits with --object.")
     spans = {name: _span(orbit, start_utc, stop_utc) for name, orbit in orbits.items()}
     steps = {name: step_s or _step(orbit) for name, orbit in orbits.items()}
@@ -136,9 +144,7 @@ def export_orbits(
         row["start_utc"], row["stop_utc"] = format_utc([first, last])
         try:
             if "oem" in kinds:
-                times = _times(first, last, steps[name])
-                states = _states(trajectory, times)
-                text = oem_text(name, times, states, _covariances(trajectory, times, covariance_every), comments)
+                text = _oem(name, trajectory, spans[name], steps[name], covariance_every, comments)
                 row["oem"] = f"{stems[name]}.oem"
                 files[row["oem"]] = text
             if "tle" in kinds:
@@ -197,6 +203,17 @@ def _states(trajectory: Trajectory, times: Floats) -> Floats:
     if not np.isfinite(states).all():
         raise _LostError("the orbit meets the Earth or escapes within the span")
     return states
+
+
+def _oem(
+    name: str, trajectory: Trajectory, span: tuple[float, float], step_s: float, every: int, comments: list[str]
+) -> str:
+    segments = []
+    for first, last, coast in trajectory.coasts(*span):
+        whole = (first, last) == span
+        times = _times(first, last, step_s if whole else min(step_s, max((last - first) / _FEWEST_STEPS, 1e-3)))
+        segments.append((name, times, _states(coast, times), _covariances(trajectory, times, every)))
+    return oem_text(*segments[0], comments) + "".join(oem_segment(*segment) for segment in segments[1:])
 
 
 def _opm(name: str, trajectory: Trajectory, comments: list[str]) -> str:
@@ -266,4 +283,4 @@ def _comments(trajectory: Trajectory) -> list[str]:
     order = forces["degree"] if forces["order"] is None else forces["order"]
     others = [name.replace("_", " ") for name, value in forces.items() if value is True]
     line = f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."
-    return [line, _TUMBLING] if trajectory.orbit.tumbling else [line]
+    return [line, *_BEHAVIOUR_COMMENTS.get(trajectory.orbit.behaviour, [])]

@@ -94,19 +94,20 @@ def predict(
 
     def rows(name: str) -> pd.DataFrame:
         states = trajectories[name].states(times)
-        covariances = trajectories[name].covariances(times)[:, POSITION, POSITION]
+        covariances = if_coasting = trajectories[name].covariances(times)[:, POSITION, POSITION]
+        if (coasting := trajectories[name].coasting()) is not trajectories[name]:
+            if_coasting = coasting.covariances(times)[:, POSITION, POSITION]
         if (lost := np.isnan(states[:, 0])).any():
             log.warning(
                 f"{name} meets the Earth on the way to {texts[int(lost.argmax())][:19]}; those rows are left out."
             )
+        views = {key: _view(site, states, covariances, if_coasting, sun) for key, site in sites.items()}
         table = pd.concat(
-            pd.DataFrame({"object": name, "station": key, "time_utc": texts, **_view(site, states, covariances, sun)})[
-                ~lost
-            ]
-            for key, site in sites.items()
+            pd.DataFrame({"object": name, "station": key, "time_utc": texts, **view})[~lost]
+            for key, view in views.items()
         )
         is_up = (table["elevation_deg"] >= min_elevation_deg) & (table["sun_elevation_deg"] <= DARK_BELOW_DEG)
-        table["visible"] = is_up & table["sunlit"]
+        table.insert(len(table.columns) - 1, "visible", is_up & table["sunlit"])
         return table[table["visible"]] if visible_only else table
 
     table = pd.concat(Pool(workers, progress).map(rows, list(trajectories), "Predicting"), ignore_index=True)
@@ -116,7 +117,9 @@ def predict(
     return Prediction(table[_LEADING + table.columns.drop(_LEADING).tolist()], {**record, "inputs": inputs})
 
 
-def _view(sites: Sites, states: Floats, covariances: Floats, sun: Floats) -> dict[str, Floats | Flags]:
+def _view(
+    sites: Sites, states: Floats, covariances: Floats, if_coasting: Floats, sun: Floats
+) -> dict[str, Floats | Flags]:
     directions, rates = sites.sight(states)
     distance = np.linalg.norm(states[:, :3] - sites.states[:, :3], axis=1)
     axes = np.stack(sky_axes(directions), axis=1) / (distance[:, None, None] * ARCSEC)
@@ -136,4 +139,5 @@ def _view(sites: Sites, states: Floats, covariances: Floats, sun: Floats) -> dic
         "sunlit": (towards > 0) | (np.linalg.norm(np.cross(states[:, :3], to_sun), axis=1) > EARTH_RADIUS),
         "phase_angle_deg": np.degrees(np.arccos(np.clip(-np.sum(directions * to_sun, axis=1), -1, 1))),
         "sun_elevation_deg": np.degrees(ra_dec(sites.to_horizon(sun - sites.states[:, :3]))[1]),
+        "sigma_coast_arcsec": np.sqrt(np.einsum("nij,njk,nik->n", axes, if_coasting, axes)),
     }

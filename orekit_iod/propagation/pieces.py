@@ -25,6 +25,7 @@ from orekit_iod.kernels.layout import (
 )
 from orekit_iod.kernels.pieces import coast, fly_pieces, linearise_pieces
 from orekit_iod.propagation.compiled import dynamics
+from orekit_iod.propagation.impulses import impulse_covariances
 
 # The mean push drifts as the Sun moves round a spin axis, which an arc of a few nights cannot show. A forecast allows
 # for a trend of this share of the AMR a day, until it has reached _MOST_DRIFT.
@@ -141,6 +142,8 @@ def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) ->
     transitions = drifts @ flights if ahead else flights @ drifts
     if not ahead:
         noises = flights @ noises @ flights.mT
+    if wander.habit.any():
+        noises[:, STATE, STATE] += impulse_covariances(origins, times_s) @ wander.habit * np.abs(steps)[:, None, None]
     covariances = np.empty_like(transitions)
     covariance = wander.covariances[end]
     for k in range(count):

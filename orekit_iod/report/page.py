@@ -41,7 +41,7 @@ def render_page(
 ) -> str:
     """The page. `figures` go by caption, as figures or PNG files. Tables with no rows are left out.
 
-    `pushes` come from `report.pushes.push_series`, and the page draws them itself.
+    `pushes` come from `report.pushes`, and the page draws them itself.
     """
     environment = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}

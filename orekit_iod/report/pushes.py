@@ -1,14 +1,19 @@
-"""The numbers from which a page draws the push on each tumbling object, beside its residuals."""
+"""The numbers from which a page draws the history of each tumbling or thrusting object, beside its residuals."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.arrays import Floats
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.orbit import keplerian_elements
+from orekit_iod.core.time import format_utc
+from orekit_iod.core.wander import BURN_WINDOW, IMPULSIVE, Wander
 from orekit_iod.fitting.residuals import ANGLES
-from orekit_iod.kernels.layout import PUSH_COLUMNS
+from orekit_iod.kernels.layout import PUSH_COLUMNS, ROW_EPOCH, ROW_STATE
+from orekit_iod.propagation import almanac
 
 MOST_TIMES = 300  # of one object: a few pixels apart, so more would only make the page larger
 _LEAST_STEPS = 100  # of rounding, over the height of a panel: as many as it has pixels
@@ -21,35 +26,69 @@ def push_series(forces: pd.DataFrame, residuals: pd.DataFrame) -> list[dict[str,
     """
     if forces.empty:
         return []
-    used = residuals[residuals["object"].isin(forces["object"])]
-    if "outlier" in used:
-        used = used[~used["outlier"]]
-    means = used.assign(minute=_minutes(used)).groupby(["object", "tracklet"])[["minute", *ANGLES]].mean()
-    tracklets = {name: means.to_numpy()[own] for name, own in means.groupby("object").indices.items()}
-    minutes = _minutes(forces)
+    tracklets = _tracklet_means(residuals[residuals["object"].isin(forces["object"])])
+    minutes = _minutes(forces["time_utc"])
     values = forces[PUSH_COLUMNS].to_numpy(float)
     sigmas = forces[[name.replace("_m2_kg", "_sigma_m2_kg") for name in PUSH_COLUMNS]].to_numpy(float)
     series = []
     for name, own in forces.groupby("object", sort=False).indices.items():
-        shown = own[np.linspace(0, len(own) - 1, min(len(own), MOST_TIMES)).round().astype(int)]
-        start = minutes[own[0]]
-        times, *misses = tracklets.get(name, np.empty((0, 3))).T
-        series.append(
-            {
-                "name": name,
-                "start": int(start),
-                "times": _whole(minutes[shown] - start),
-                "pushes": [_rounded(*pair) for pair in zip(values[shown].T, sigmas[shown].T, strict=True)],
-                "tracklets": _whole(times - start),
-                "residuals": np.round(misses, 2).tolist(),
-            }
-        )
+        shown = own[_thinned(len(own))]
+        series.append(_series(name, minutes[shown], values[shown], sigmas[shown], tracklets))
     return series
 
 
-def _minutes(table: pd.DataFrame) -> Floats:
+def thrust_series(wanders: Mapping[str, Wander], residuals: pd.DataFrame) -> list[dict[str, Any]]:
+    """As `push_series` for each object that thrusts, with its elements for pushes, and the windows of its `burns`."""
+    thrusting = {name: wander for name, wander in wanders.items() if wander.has_engine}
+    if not thrusting:
+        return []
+    tracklets = _tracklet_means(residuals[residuals["object"].isin(list(thrusting))])
+    series = []
+    for name, wander in sorted(thrusting.items()):
+        pieces = wander.pieces[_thinned(len(wander.pieces))]
+        values = _slot_elements(pieces)
+        own = _series(name, _minutes(format_utc(pieces[:, ROW_EPOCH])), values, 0 * values, tracklets)
+        windows = wander.burns[:, BURN_WINDOW] if wander.behaviour == IMPULSIVE else np.empty(0)
+        series.append(own | {"burns": [_whole(_minutes(format_utc(ends)) - own["start"]) for ends in windows]})
+    return series
+
+
+def _slot_elements(pieces: Floats) -> Floats:
+    """Osculating mean longitude east of Greenwich, inclination to the true equator, and semimajor axis (n, 3)."""
+    rotations = almanac.itrf_to_gcrf(pieces[:, ROW_EPOCH])
+    states = (pieces[:, ROW_STATE].reshape(-1, 2, 3) @ rotations).reshape(-1, 6)
+    a, _, inclination, *angles = keplerian_elements(states).T
+    longitude = np.unwrap((sum(angles) + math.pi) % math.tau - math.pi)
+    return np.column_stack([np.degrees(longitude), np.degrees(inclination), a / 1e3])
+
+
+def _series(name: str, minutes: Floats, values: Floats, sigmas: Floats, means: Mapping[str, Floats]) -> dict[str, Any]:
+    start = minutes[0]
+    times, *misses = means.get(name, np.empty((0, 3))).T
+    return {
+        "name": name,
+        "start": int(start),
+        "times": _whole(minutes - start),
+        "pushes": [_rounded(*pair) for pair in zip(values.T, sigmas.T, strict=True)],
+        "tracklets": _whole(times - start),
+        "residuals": np.round(misses, 2).tolist(),
+    }
+
+
+def _tracklet_means(residuals: pd.DataFrame) -> dict[str, Floats]:
+    """By object, the minute and the two mean residuals of each tracklet."""
+    used = residuals[~residuals["outlier"]] if "outlier" in residuals else residuals
+    means = used.assign(minute=_minutes(used["time_utc"])).groupby(["object", "tracklet"])[["minute", *ANGLES]].mean()
+    return {name: means.to_numpy()[own] for name, own in means.groupby("object").indices.items()}
+
+
+def _thinned(count: int) -> Ints:
+    return np.linspace(0, count - 1, min(count, MOST_TIMES)).round().astype(int)
+
+
+def _minutes(times_utc: Iterable[str]) -> Floats:
     """The seconds are dropped, since a leap second is no date to NumPy."""
-    return table["time_utc"].str[:16].to_numpy(str).astype("datetime64[m]").astype(float)
+    return np.array(list(times_utc), dtype="U16").astype("datetime64[m]").astype(float)
 
 
 def _rounded(values: Floats, sigmas: Floats) -> dict[str, Any]:

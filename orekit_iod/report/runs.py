@@ -8,9 +8,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from orekit_iod.core.observations import Observations
+from orekit_iod.core.wander import Wander
 from orekit_iod.report.overview import ORBIT_COLUMNS, overview_figures
 from orekit_iod.report.page import PageTable, render_page
-from orekit_iod.report.pushes import push_series
+from orekit_iod.report.pushes import push_series, thrust_series
 
 Record = Mapping[str, Any]
 _PAIR = ["first", "second", "revolutions", "mahalanobis", "log_likelihood", *ORBIT_COLUMNS, "poorly_determined"]
@@ -35,31 +36,36 @@ def pairs_page(
     return render_page("Tracklet correlation", summary, figures, tables, settings, observations.notes)
 
 
-def catalog_page(summary: str, observations: Observations, tables: Mapping[str, Any], settings: Record) -> str:
+def catalog_page(
+    summary: str, observations: Observations, tables: Mapping[str, Any], settings: Record, wanders: Mapping[str, Wander]
+) -> str:
     objects = tables["objects"]
     members = tables["members"]
     owners = pd.Series(pd.Index(objects["object"]).get_indexer(members["object"]), index=members["tracklet"])
     figures = overview_figures(observations.table, owners, objects.assign(owner=range(len(objects))), "object")
     shown = [
         PageTable("Objects", _columns(objects, _OBJECT), "objects.csv"),
+        PageTable("Changed by the last update", tables["changes"], "changes.csv"),
+        PageTable("Burns", tables["burns"], "burns.csv"),
         _station_errors(tables.get("station_errors")),
         PageTable("Tracklets not linked", tables["unlinked"], "unlinked.csv"),
         PageTable("Tracklets set aside", tables["set_aside"], "set_aside.csv"),
         PageTable("Names taken out of use", tables["retired"], "retired.csv"),
     ]
-    pushes = push_series(tables["forces"], tables["residuals"])
+    pushes = push_series(tables["forces"], tables["residuals"]) + thrust_series(wanders, tables["residuals"])
     return render_page("Catalogue", summary, figures, shown, settings, observations.notes, pushes)
 
 
-def fit_page(summary: str, files: Mapping[str, Any], record: Record) -> str:
+def fit_page(summary: str, files: Mapping[str, Any], record: Record, wanders: Mapping[str, Wander]) -> str:
     tables = [
         PageTable("Objects", _columns(files["objects.csv"], _OBJECT), "objects.csv"),
+        PageTable("Burns", files["burns.csv"], "burns.csv"),
         PageTable("Biases", files.get("biases.csv", pd.DataFrame()), "biases.csv"),
         _station_errors(files.get("station_errors.csv")),
         PageTable("Points set aside as outliers", _columns(files["outliers.csv"], _POINT), "outliers.csv"),
     ]
     figures = {_RESIDUALS: files["residuals.png"]} if "residuals.png" in files else {}
-    pushes = push_series(files["forces.csv"], files["residuals.csv"])
+    pushes = push_series(files["forces.csv"], files["residuals.csv"]) + thrust_series(wanders, files["residuals.csv"])
     return render_page("Orbit fit", summary, figures, tables, record["settings"], record.get("notes", ()), pushes)
 
 

@@ -1,5 +1,6 @@
 """A catalogue, and the folder that stores it."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,12 +15,12 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import COVARIANCE_COLUMNS, STATE_COLUMNS, Orbit, orbit_in_row
 from orekit_iod.core.region import Region
 from orekit_iod.core.time import parse_utc
-from orekit_iod.core.wander import Wander
+from orekit_iod.core.wander import BEHAVIOURS, Wander
 from orekit_iod.formats.observations.stations import read_stations, stations_csv
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE, locked, read_results, write_results
-from orekit_iod.results.wander import forces_table, read_wanders, wander_files, with_wanders
+from orekit_iod.results.wander import burns_table, forces_table, read_wanders, wander_files, with_wanders
 from orekit_iod.tracklets.errors import StationErrors
 
 CATALOG_VERSION = 2  # adds the stations' errors, the evidence, and `format_version` 2's wandering pushes
@@ -75,6 +76,17 @@ class Catalog:
         return forces_table(self.wanders)
 
     @property
+    def burns(self) -> pd.DataFrame:
+        """Each object's impulses, or the sums of its low thrust."""
+        return burns_table(self.wanders)
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """The objects that the last update found to be `new`, `lost`, `recovered` or `manoeuvred`."""
+        rows = [(name, kind) for kind, names in self.figures.get("changes", {}).items() for name in names]
+        return pd.DataFrame(rows, columns=["object", "change"], dtype=str)
+
+    @property
     def station_errors(self) -> pd.DataFrame:
         """Each station's noise, shared errors and biases, as the objects show them."""
         return StationErrors.from_record(self.figures.get("station_errors"), self.observations.stations).table()
@@ -98,8 +110,8 @@ class Catalog:
         if len(objects):
             light = clearly_light(objects).sum()
             lines[-1] += f", {light:,} clearly above 0.5 m²/kg"
-            if tumbling := sum(wander.tumbling for wander in self.wanders.values()):
-                lines[-1] += f", {tumbling:,} tumbling"
+            behaviours = Counter(wander.behaviour for wander in self.wanders.values())
+            lines[-1] += "".join(f", {behaviours[name]:,} {name}" for name in BEHAVIOURS[1:] if behaviours[name])
             lines[-1] += f'; median residual {objects["rms_arcsec"].median():.2f}"'
         elif counts[1]:
             lines.append("Add nights with --update, or try a lower --min-tracklets or another --region.")
@@ -108,6 +120,8 @@ class Catalog:
                 f"This update: {figures['new_tracklets']:,} new tracklets, {figures['new_objects']:,} new objects, "
                 f"{figures['changed_objects']:,} changed, {figures['retired_objects']:,} retired"
             )
+            kinds = self.changes["change"].value_counts(sort=False).drop("new", errors="ignore")
+            lines[-1] += "".join(f", {count:,} {kind}" for kind, count in kinds.items())
         if flags := objects["flags"].str.split("; ").explode().loc[lambda flag: flag != ""].value_counts().to_dict():
             lines.append("Flagged: " + ", ".join(f"{count:,} {flag}" for flag, count in flags.items()))
         if "match" in objects:
@@ -123,9 +137,10 @@ class Catalog:
         files["observations.csv"] = self.observations.to_frame().assign(**{STORED_TIME: self.observations.table.time_s})
         files["stations.csv"] = stations_csv(self.observations.stations)
         files["station_errors.csv"] = self.station_errors
+        files["changes.csv"] = self.changes
         files |= wander_files(self.wanders)
         tables = {name.removesuffix(".csv"): content for name, content in files.items()}
-        files["report.html"] = catalog_page(self.summary(), self.observations, tables, self.settings)
+        files["report.html"] = catalog_page(self.summary(), self.observations, tables, self.settings, self.wanders)
         record = {
             "catalog_version": CATALOG_VERSION,
             "points": len(self.observations.table),

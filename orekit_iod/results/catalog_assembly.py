@@ -19,6 +19,7 @@ from orekit_iod.linking.objects import LinkedObject, Linking
 from orekit_iod.linking.survey import Group
 from orekit_iod.results.catalog import Catalog
 from orekit_iod.results.catalog_tables import member_tables, objects_table, unlinked_table
+from orekit_iod.results.changes import changes
 from orekit_iod.tracklets.errors import StationErrors, point_sigmas
 from orekit_iod.tracklets.preparation import Tracklets
 
@@ -45,7 +46,7 @@ def assemble_catalog(
     settings: dict[str, Any],
     earlier: Catalog | None,
     known: Mapping[str, LinkedObject],
-    new_tracklets: int,
+    new: Sequence[str],
 ) -> Catalog:
     """The tables of a run. Names, and what was found of tracklets that it did not search, come from `earlier`."""
     groups = [item.members for item in linking.objects]
@@ -53,13 +54,20 @@ def assemble_catalog(
     names, retired = name_groups(groups, old_groups, earlier.retired["object"] if earlier else [])
     members, residuals = member_tables(tracklets, linking, names, ForceModel(**settings["forces"]))
     objects = objects_table(tracklets, linking, names, residuals)
-    figures = {"shared_error": _shared_error(tracklets, linking.errors), "station_errors": linking.errors.record()}
+    figures: dict[str, Any] = {
+        "shared_error": _shared_error(tracklets, linking.errors),
+        "station_errors": linking.errors.record(),
+    }
     stale = None
     if earlier:
         stale = earlier.unlinked[earlier.unlinked["tracklet"].isin(tracklets.names[~linking.searched])]
         born = len(set(names) - set(known))
         changed = len(set(groups) - set(old_groups.values())) - born
-        figures.update(zip(UNCHANGED, (new_tracklets, born, changed, len(retired)), strict=True))
+        figures.update(zip(UNCHANGED, (len(new), born, changed, len(retired)), strict=True))
+        objects_now = dict(zip(names, linking.objects, strict=True))
+        figures["changes"] = changes(
+            known, objects_now, tracklets.attributables.epoch_s, pd.Index(tracklets.names).isin(new)
+        )
         retired = pd.concat([earlier.retired, retired], ignore_index=True)
     unlinked = unlinked_table(tracklets, linking, names, stale)
     wanders = {name: item.orbit.wander for name, item in zip(names, linking.objects, strict=True) if item.orbit.wander}

@@ -119,6 +119,7 @@ def unlinked_table(
         log_likelihood_ratio=np.array([score for _, score in chosen], dtype=float),
         nearest_object=pd.Series([names[near.track] if near else "" for near in nearest], dtype=str),
         miss_arcsec=np.round([near.miss_rad / ARCSEC if near else np.nan for near in nearest], 1),
+        candidates=pd.Series(["; ".join(names[n] for n in linking.candidates.get(k, ())) for k in free], dtype=str),
     )
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, orbit_in_row
-from orekit_iod.core.wander import Wander
+from orekit_iod.core.wander import IMPULSIVE, LOW_THRUST, TUMBLING, Wander
 from orekit_iod.core.words import counted
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import write_results
-from orekit_iod.results.wander import forces_table, wander_files, with_wanders
+from orekit_iod.results.wander import burns_table, forces_table, wander_files, with_wanders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +41,11 @@ class Fit:
     def forces(self) -> pd.DataFrame:
         """The push of sunlight on each tumbling object over time."""
         return forces_table(self.wanders)
+
+    @property
+    def burns(self) -> pd.DataFrame:
+        """Each object's impulses, or the sums of its low thrust."""
+        return burns_table(self.wanders)
 
     @property
     def outliers(self) -> pd.DataFrame:
@@ -71,8 +76,12 @@ class Fit:
                 f"  a {row.a_km:.1f} km, e {row.e:.5f}, i {row.i_deg:.3f}°, AMR {row.amr_m2_kg:.4f} ± "
                 f"{row.amr_sigma_m2_kg:.4f} m²/kg; position ± {row.position_sigma_km:.3f} km at {row.epoch_utc[:19]}.",
             ]
-            if row.behaviour == "tumbling":
+            if row.behaviour == TUMBLING:
                 lines.append(f"  It tumbles: its AMR wanders by {row.amr_swing_m2_kg:.2g} m²/kg; see forces.csv.")
+            if row.behaviour == IMPULSIVE:
+                lines.append(f"  It made {counted(len(self.wanders[row.object].burns), 'burn')}; see burns.csv.")
+            if row.behaviour == LOW_THRUST:
+                lines.append("  It thrusts often and gently; see burns.csv.")
             lines += [
                 f"  {bias.station} {bias.bias} bias {bias.value:+.3f} ± {bias.sigma:.3f} {bias.unit}."
                 for bias in self.biases[self.biases["object"] == row.object].itertuples()
@@ -107,6 +116,6 @@ class Fit:
             files["biases.csv"] = self.biases
         if len(self.residuals):
             files["residuals.png"] = png(self.figure())
-        files["report.html"] = fit_page(self.summary(), files, self.record)
+        files["report.html"] = fit_page(self.summary(), files, self.record, self.wanders)
         summary = {"objects": len(self.objects), "fitted": self.objects["fitted"].sum(), "outliers": len(self.outliers)}
         write_results(str(folder), "fit", files, {**self.record, "summary": summary}, overwrite=overwrite)

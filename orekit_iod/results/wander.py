@@ -13,12 +13,23 @@ import pandas as pd
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
-from orekit_iod.core.wander import PIECE_S, Wander
+from orekit_iod.core.wander import (
+    BEHAVIOURS,
+    BURN_CHANGE,
+    BURN_SIGMAS,
+    BURN_SIZE,
+    BURN_TIME,
+    BURN_WINDOW,
+    LOW_THRUST,
+    PIECE_S,
+    Wander,
+)
 from orekit_iod.formats.text.output import Content
 from orekit_iod.kernels.layout import CHANGES, PIECE_PUSH, PIECE_SIZE, PROCESS_SIZE, PUSH, PUSH_COLUMNS
 from orekit_iod.results.folder import WANDER_FILE
 
 _SIGMA_COLUMNS = [name.replace("_m2_kg", "_sigma_m2_kg") for name in PUSH_COLUMNS]
+_AXES = ("radial", "along", "across")
 _INNER = np.tril_indices(CHANGES)
 
 
@@ -27,7 +38,7 @@ def behaviour_columns(orbits: list[Orbit]) -> pd.DataFrame:
     wanders = [orbit.wander if orbit.tumbling else None for orbit in orbits]
     return pd.DataFrame(
         {
-            "behaviour": pd.Series(["tumbling" if wander else "ballistic" for wander in wanders], dtype=str),
+            "behaviour": pd.Series([orbit.behaviour for orbit in orbits], dtype=str),
             "amr_swing_m2_kg": np.array([wander.swing_m2_kg if wander else np.nan for wander in wanders]),
             "memory_days": np.array([wander.memory_days if wander else np.nan for wander in wanders]),
         }
@@ -49,16 +60,37 @@ def forces_table(wanders: Mapping[str, Wander]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def burns_table(wanders: Mapping[str, Wander]) -> pd.DataFrame:
+    """A row for each impulse, and for each span over which an object's low thrust is summed."""
+    wanders = {name: wander for name, wander in wanders.items() if wander.has_engine}
+    burns = np.concatenate([np.empty((0, BURN_SIZE)), *(wander.burns for wander in wanders.values())])
+    owners = [(name, wander.behaviour) for name, wander in wanders.items() for _ in wander.burns]
+    earliest, latest = burns[:, BURN_WINDOW].T
+    columns = {
+        "object": pd.Series([name for name, _ in owners], dtype=str),
+        "time_utc": pd.Series(format_utc(burns[:, BURN_TIME]), dtype=str),
+        **{f"{axis}_m_s": part for axis, part in zip(_AXES, burns[:, BURN_CHANGE].T.round(4), strict=True)},
+        **{f"{axis}_sigma_m_s": part for axis, part in zip(_AXES, burns[:, BURN_SIGMAS].T.round(4), strict=True)},
+        "earliest_utc": pd.Series(format_utc(earliest), dtype=str),
+        "latest_utc": pd.Series(format_utc(latest), dtype=str),
+        "kind": pd.Series(["sum" if behaviour == LOW_THRUST else "impulse" for _, behaviour in owners], dtype=str),
+    }
+    return pd.DataFrame(columns)
+
+
 def wander_files(wanders: Mapping[str, Wander]) -> dict[str, Content]:
     """Only an orbit's two ends are ever continued, so the pieces between keep just what moves them."""
-    files: dict[str, Content] = {"forces.csv": forces_table(wanders)}
+    files: dict[str, Content] = {"forces.csv": forces_table(wanders), "burns.csv": burns_table(wanders)}
     if wanders:
         items = list(wanders.values())
         np.savez_compressed(
             buffer := io.BytesIO(),
             objects=np.array(list(wanders), dtype=str),
             counts=[len(item.pieces) for item in items],
-            models=[(item.swing_m2_kg, item.memory_days, item.tumbling) for item in items],
+            models=[(item.swing_m2_kg, item.memory_days, BEHAVIOURS.index(item.behaviour)) for item in items],
+            habits=[item.habit for item in items],
+            burns=np.concatenate([item.burns for item in items]),
+            burn_owners=np.repeat(range(len(items)), [len(item.burns) for item in items]),
             pieces=np.concatenate([item.pieces for item in items]),
             covariances=np.concatenate([item.covariances[:, *_INNER] for item in items]),
             end_process=[item.process[[0, -1]] for item in items],
@@ -93,5 +125,8 @@ def _unpacked(stored: Mapping[str, np.ndarray], number: int, span: slice) -> Wan
     covariances[:, *_INNER] = covariances.mT[:, *_INNER] = stored["covariances"][span]
     process[[0, -1]] = stored["end_process"][number]
     covariances[[0, -1]] = stored["end_covariances"][number]
-    swing, memory_days, tumbling = stored["models"][number].tolist()
-    return Wander(pieces, process, covariances, swing, memory_days, bool(tumbling))
+    swing, memory_days, behaviour = stored["models"][number].tolist()
+    burns = stored["burns"][stored["burn_owners"] == number]
+    return Wander(
+        pieces, process, covariances, swing, memory_days, BEHAVIOURS[int(behaviour)], stored["habits"][number], burns
+    )

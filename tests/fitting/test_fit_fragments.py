@@ -73,9 +73,9 @@ def test_a_burn_is_not_taken_for_wandering():
         track(orbit if hour < 84 else burnt, f"T{hour}", HOUR * (hour - 84 * (hour > 84)), propagator="compiled")
         for hour in (24 * np.arange(7)[:, None] + [0, 3]).ravel()
     ]
-    row = fit(observations(*tracks)).objects.iloc[0]
-    assert row["behaviour"] != "tumbling"
-    assert not row["fitted"] or "left out" in row["flags"] or "twice the stated noise" in row["flags"]
+    result = fit(observations(*tracks))
+    assert result.objects[["tracklets", "behaviour"]].to_numpy().tolist() == [[14, "impulsive"]]
+    assert result.burns["along_m_s"].tolist() == [pytest.approx(0.02, rel=0.1)]
 
 
 def test_a_clock_that_several_objects_show_is_corrected(tmp_path):

@@ -84,7 +84,7 @@ def test_a_tracklet_that_was_measured_again_is_not_added_twice(three_nights, cap
 
 
 @pytest.mark.parametrize("impulse", [{"along_m_s": 0.1}, {"north_m_s": 2.0}, {"along_m_s": -1.0}])
-def test_a_manoeuvre_is_flagged_and_then_starts_a_new_arc(three_nights, impulse):
+def test_a_manoeuvre_is_flagged_and_then_becomes_part_of_the_orbit(three_nights, impulse):
     after = kicked(OBJECTS["kept"], 2.5 * DAY, **impulse)
     name = name_of(three_nights, "kept")
 
@@ -98,8 +98,8 @@ def test_a_manoeuvre_is_flagged_and_then_starts_a_new_arc(three_nights, impulse)
     assert suspected.orbits[name].state_si == pytest.approx(three_nights.orbits[name].state_si, rel=1e-12)
 
     objects = catalog(night(4), update=suspected).objects.set_index("object")
-    assert objects.loc[name, ["tracklets", "flags"]].tolist() == [6, "manoeuvred"]
-    assert objects.loc["OBJ00006", ["tracklets", "flags", "follows"]].tolist() == [4, "new arc", name]
+    assert objects.loc[name, ["tracklets", "flags", "behaviour"]].tolist() == [10, "", "impulsive"]
+    assert len(objects) == len(three_nights.objects)
 
 
 def test_two_arcs_that_prove_to_be_one_object_are_merged_and_a_name_is_retired(tmp_path):

@@ -62,7 +62,12 @@ def distance_between_fields(orbit):
 def test_partials():
     orbit = overhead(EQUINOX, e=0.1, amr=5)
     arguments = orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, [EQUINOX + 2 * DAY]
-    ours, theirs = (make_propagator(name).partials(*arguments)[1][0, 0, :3] for name in ("compiled", "numerical"))
+    ours = make_propagator("compiled").partials(*arguments)[1][0, 0, :3]
+    # Wide central differences, since Orekit's steps through the eclipses leave centimetres of noise.
+    steps = np.array([1e3] * 3 + [0.1] * 3 + [0.1])
+    starts = np.append(orbit.state_si, orbit.amr_m2_kg) + np.vstack([np.diag(steps), -np.diag(steps)])
+    ends = make_propagator("numerical").propagate(orbit.epoch_s, starts[:, :6], starts[:, 6], arguments[-1])[:, 0, :3]
+    theirs = (ends[:7] - ends[7:]).T / (2 * steps)
     assert (np.linalg.norm(ours - theirs, axis=0) < 5e-3 * np.linalg.norm(theirs, axis=0)).all()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
+from orekit_iod.core.wander import BURN_CHANGE, BURN_TIME, BURN_WINDOW, IMPULSIVE
 from orekit_iod.formats.text.ccsds import header
 from orekit_iod.kernels.layout import AMR
 
@@ -15,6 +16,7 @@ _AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 _STATE = " ".join(["%.7f"] * 3 + ["%.11f"] * 3)
 _TRIANGLE = "\n".join(" ".join(["%.15e"] * count) for count in range(1, 7))
 _LAGRANGE_DEGREE = 7  # what the OEM advises its reader to use
+_EXHAUST_M_S = 3000.0  # of a bipropellant thruster; the standard demands a loss of mass, which angles cannot show
 _LOWER = np.tril_indices(6)
 
 
@@ -30,22 +32,45 @@ def opm_text(name: str, orbit: Orbit, comments: list[str], parameters: Mapping[s
         f"SOLAR_RAD_AREA = {orbit.amr_m2_kg:.12e} [m**2]",
         "SOLAR_RAD_COEFF = 1.0",
     ]
+    own = dict(parameters or {})
     if orbit.covariance_si is not None:
         lines += ["", "COV_REF_FRAME = GCRF"]
         for row, column in zip(*_LOWER, strict=True):
             unit = ("km**2", "km**2/s", "km**2/s**2")[int(row > 2) + int(column > 2)]
             lines.append(f"C{_AXES[row]}_{_AXES[column]} = {orbit.covariance_si[row, column] / 1e6:.15e} [{unit}]")
-        lines += ["", f"USER_DEFINED_AMR_SIGMA_M2_KG = {math.sqrt(abs(orbit.covariance_si[AMR, AMR])):.6e}"]
-    lines += [f"USER_DEFINED_{key} = {value:.6e}" for key, value in (parameters or {}).items() if math.isfinite(value)]
+        own = {"AMR_SIGMA_M2_KG": math.sqrt(abs(orbit.covariance_si[AMR, AMR]))} | own
+    if orbit.wander and orbit.behaviour == IMPULSIVE:
+        lines += [line for burn in orbit.wander.burns for line in _manoeuvre(burn)]
+    lines += [""] * bool(own)
+    lines += [f"USER_DEFINED_{key} = {value:.6e}" for key, value in own.items() if math.isfinite(value)]
     return "\n".join(lines) + "\n"
+
+
+def _manoeuvre(burn: Floats) -> list[str]:
+    time, earliest, latest = format_utc([burn[BURN_TIME], *burn[BURN_WINDOW]])
+    return [
+        "",
+        f"COMMENT Found from the observations, between {earliest[:19]} and {latest[:19]}.",
+        "COMMENT The state at the epoch includes it. The change of mass is nominal.",
+        f"MAN_EPOCH_IGNITION = {time}",
+        "MAN_DURATION = 0.0 [s]",
+        f"MAN_DELTA_MASS = {-np.linalg.norm(burn[BURN_CHANGE]) / _EXHAUST_M_S:.6e} [kg]",
+        "MAN_REF_FRAME = RTN",
+        *(f"MAN_DV_{axis} = {change / 1e3:.9f} [km/s]" for axis, change in enumerate(burn[BURN_CHANGE], 1)),
+    ]
 
 
 def oem_text(
     name: str, times_s: Floats, states_si: Floats, covariances_si: dict[int, Floats], comments: list[str]
 ) -> str:
     """`covariances_si` holds 6x6 matrices, by the position of their time in `times_s`."""
+    return "\n".join(header("OEM", "2.0", comments)) + "\n" + oem_segment(name, times_s, states_si, covariances_si)
+
+
+def oem_segment(name: str, times_s: Floats, states_si: Floats, covariances_si: dict[int, Floats]) -> str:
+    """What may follow an `oem_text` from its last time on. A reader interpolates only within one segment."""
     times = format_utc(times_s)
-    lines = [*header("OEM", "2.0", comments), "", "META_START", *_metadata(name)]
+    lines = ["", "META_START", *_metadata(name)]
     lines += [f"START_TIME = {times[0]}", f"STOP_TIME = {times[-1]}", "INTERPOLATION = LAGRANGE"]
     lines += [f"INTERPOLATION_DEGREE = {min(_LAGRANGE_DEGREE, len(times) - 1)}", "META_STOP", ""]
     lines += [f"{time} {_STATE % tuple(state)}" for time, state in zip(times, (states_si / 1e3).tolist(), strict=True)]

@@ -1,0 +1,157 @@
+"""Joining the arcs of an intact object across a burn: where one ends, another begins, and the two orbits meet."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.angles import normalised
+from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.parallel import Pool
+from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, LARGE
+from orekit_iod.fitting.models import LIGHT_M2_KG
+from orekit_iod.kernels.attributables import EPOCH, LINE, STATION
+from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_SIZE
+from orekit_iod.kernels.measurement import TIME
+from orekit_iod.linking.joins import WORTH_NAMING, Join, make_joins, sort_joins
+from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, Group, Survey, Track
+from orekit_iod.linking.tasks import in_chunks
+from orekit_iod.propagation.pieces import fly, resampled
+
+_STEP_S = 1800.0
+# Two orbits that one burn connects pass this near, and this slowly: a step at that speed, and the errors of short arcs.
+_NEAR_M = 100e3
+_SLOW_M_S = 40.0
+_NEAR_ANGLE = math.radians(1.0)  # as far as a burn of a few metres a second takes an object in a few days
+_TRIES = 3
+_ONE_NIGHT_S = DAY / 2  # an arc no longer than this has no orbit that could be flown across a gap
+
+
+class _Pair(NamedTuple):
+    earlier: Track
+    later: Track
+    path: Floats  # from which their joint fit starts
+
+
+def joined_across_burns(
+    survey: Survey, excess: Floats, tracks: Sequence[Track], hints: Sequence[Track], pool: Pool
+) -> tuple[list[Track], list[Join]]:
+    """The tracks once all joins are made that are 100 times likelier than none and than any rival; and the rest.
+
+    One side of a burn may be one of the `hints`. `excess` is that of `chance.excess_log_densities`.
+    """
+    spare = _apart(hints, {k for track in tracks for k in track.members})
+    arcs = {track.members: track for track in tracks} | spare
+    tried: dict[tuple[Group, Group], Join] = {}
+    while True:
+        standing = [arcs[group] for group in sorted(arcs)]
+        pairs = {(pair.earlier.members, pair.later.members): pair for pair in _pairs(survey, standing)}
+        pairs = {key: pair for key, pair in pairs.items() if sum(map(len, key)) >= FEWEST_FOR_BURN}
+        new = [pair for key, pair in pairs.items() if key not in tried]
+        tried |= {(join.earlier, join.later): join for join in in_chunks(pool, partial(_joins, survey, excess), new)}
+        sure, candidates = sort_joins([tried[key] for key in pairs if tried[key].log_odds > WORTH_NAMING])
+        if not sure:
+            return [track for track in standing if track.members not in spare], candidates
+        make_joins(arcs, sure)
+
+
+def _apart(hints: Sequence[Track], taken: set[int]) -> dict[Group, Track]:
+    """The best of those that share no tracklet."""
+    chosen = {}
+    for hint in sorted(hints, key=lambda hint: (-hint.score, hint.members)):
+        if hint.score > 0 and taken.isdisjoint(hint.members):
+            chosen[hint.members] = hint
+            taken.update(hint.members)
+    return chosen
+
+
+def _pairs(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
+    """One of each pair is intact. The other need not seem so, since a short arc leaves its AMR open."""
+    steady = [track for track in tracks if track.kinds is not None or track.pieces is None]
+    short = [track for track in steady if np.ptp(_spans(survey, [track])) <= _ONE_NIGHT_S]
+    long = [track for track in steady if np.ptp(_spans(survey, [track])) > _ONE_NIGHT_S]
+    if intact := [track for track in long if _is_intact(track)]:
+        yield from (pair for pair in _meeting(survey, long) if _is_intact(pair.earlier) or _is_intact(pair.later))
+        yield from _passing(survey, intact, short) if short else ()
+
+
+def _is_intact(track: Track) -> bool:
+    return bool(track.kinds is not None or track.orbit[ROW_AMR] < LIGHT_M2_KG)
+
+
+def _spans(survey: Survey, tracks: Sequence[Track]) -> Floats:
+    """The epochs (2, n) of each track's first and last tracklets."""
+    return survey.attributables[[(track.members[0], track.members[-1]) for track in tracks], EPOCH].T
+
+
+def _meeting(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
+    """Each track with the later ones whose orbits come nearest to its own in the gap."""
+    starts, ends = _spans(survey, tracks)
+    later = np.flatnonzero(starts > ends.min())
+    steps = np.arange(int(LONG_GAP_S / _STEP_S))
+    firsts = np.ceil(starts[later] / _STEP_S).astype(int)
+    pasts = np.array(
+        [_flown(survey, tracks[k], first - steps) for k, first in zip(later.tolist(), firsts, strict=True)]
+    )
+    for number in np.flatnonzero(ends < starts.max()).tolist():
+        last = int(ends[number] // _STEP_S)
+        near = np.flatnonzero((starts[later] > ends[number]) & (firsts - last < len(steps)))
+        places = (firsts[near] - last)[:, None] - steps
+        misses = pasts[near] - _flown(survey, tracks[number], last + steps)[np.maximum(places, 0)]
+        distances = np.linalg.norm(misses / np.repeat([_NEAR_M, _SLOW_M_S], 3), axis=-1)
+        least = np.where((places >= 0) & np.isfinite(distances), distances, np.inf).min(axis=1)
+        for k in later[near[_nearest(least)]].tolist():
+            path = np.vstack([_own_path(survey, tracks[number]), _own_path(survey, tracks[k])])
+            yield _Pair(tracks[number], tracks[k], path[np.argsort(path[:, ROW_EPOCH], kind="stable")])
+
+
+def _passing(survey: Survey, tracks: Sequence[Track], short: Sequence[Track]) -> Iterator[_Pair]:
+    """Each track with the `short` arcs, before or after it, that are seen nearest to its orbit."""
+    firsts, lasts = _spans(survey, short)
+    ends_of_short = survey.attributables[[(arc.members[0], arc.members[-1]) for arc in short], :]
+    for track, start, end in zip(tracks, *_spans(survey, tracks), strict=True):
+        gaps = np.maximum(firsts - end, start - lasts)
+        if not len(near := np.flatnonzero((gaps > 0) & (gaps < LONG_GAP_S))):
+            continue
+        rows = np.concatenate(ends_of_short[near])
+        lines = normalised(fly(survey.forces, track.path, rows[:, EPOCH])[:, POSITION] - rows[:, STATION : STATION + 3])
+        angles = np.linalg.norm(lines - rows[:, LINE : LINE + 3], axis=1).reshape(-1, 2).max(axis=1)
+        for k in near[_nearest(angles / _NEAR_ANGLE)]:
+            yield _Pair(track, short[k], track.path) if firsts[k] > end else _Pair(short[k], track, track.path)
+
+
+def _nearest(distances: Floats) -> Ints:
+    return np.argsort(distances, kind="stable")[: min(np.count_nonzero(distances < 1), _TRIES)]
+
+
+def _flown(survey: Survey, track: Track, steps: Ints) -> Floats:
+    return fly(survey.forces, track.path, steps * _STEP_S)
+
+
+def _own_path(survey: Survey, track: Track) -> Floats:
+    """The track's pieces, of which the first starts at its first tracklet."""
+    if track.pieces is not None:
+        return track.pieces
+    return resampled(survey.forces, track.path, survey.points.of(track.members[:1])[:1, TIME])
+
+
+def _joins(survey: Survey, excess: Floats, pairs: Sequence[_Pair]) -> list[Join]:
+    """Where objects crowd, another is the likelier to turn up just where a burn would have taken this one."""
+    joins = []
+    for first, second, path in pairs:
+        kinds = np.concatenate([_kinds(first), [LARGE], _kinds(second)])
+        if (kinds == ELECTRIC).any():
+            kinds[:] = ELECTRIC
+        members = first.members + second.members
+        joined = survey.thrusting(Track(members, path[-1, :ROW_SIZE], 0.0, pieces=path, kinds=kinds))
+        crowding = max(float(excess[list(members)].mean()), 0.0)
+        gain = joined.score - first.score - second.score - crowding - GAP_COST
+        joins.append(Join(first.members, second.members, joined, gain))
+    return joins
+
+
+def _kinds(track: Track) -> Ints:
+    return np.full(len(track.members) - 1, COAST) if track.kinds is None else track.kinds

@@ -1,0 +1,110 @@
+"""Working satellites: found in their slots before the general search, and set against its tracks afterwards."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Flags
+from orekit_iod.core.parallel import Pool
+from orekit_iod.core.wander import piece_numbers
+from orekit_iod.fitting.burns import COAST, ELECTRIC, NORTH_SOUTH
+from orekit_iod.kernels.attributables import EPOCH
+from orekit_iod.kernels.layout import ROW_SIZE
+from orekit_iod.linking.slots import SlotTrack, follow_slots
+from orekit_iod.linking.survey import Group, Survey, Track, weigh
+from orekit_iod.linking.tasks import in_chunks
+from orekit_iod.propagation.pieces import as_piece
+
+_SHORTEST_DAYS = 3.5  # on the survey's clock: in fewer nights few satellites burn, and the general search is the surer
+_SAME_OBJECT = 0.8  # of a satellite's tracklets: a track of the general search that has so many is that object
+
+
+class Kept(NamedTuple):
+    """The satellites in their slots, and the candidates among them of each tracklet that is `doubtful`."""
+
+    tracks: list[Track]
+    doubtful: dict[int, list[Group]]
+
+    @property
+    def tracklets(self) -> set[int]:
+        return {k for track in self.tracks for k in track.members} | self.doubtful.keys()
+
+
+def kept_satellites(survey: Survey, usable: Flags, least: int, pool: Pool) -> Kept:
+    if not usable.any() or np.ptp(survey.clock[usable]) < _SHORTEST_DAYS:
+        return Kept([], {})
+    slots = follow_slots(survey, usable, pool)
+    tracks = in_chunks(pool, partial(_weighed, survey), [_as_track(t) for t in slots.tracks if len(t.members) >= least])
+    groups = {track.members for track in tracks}
+    doubtful = {
+        k: candidates
+        for k, numbers in slots.doubtful.items()
+        if (candidates := [slots.tracks[n].members for n in numbers if slots.tracks[n].members in groups])
+    }
+    return Kept(tracks, doubtful)
+
+
+def _as_track(slot: SlotTrack) -> Track:
+    kinds = np.full(len(slot.members) - 1, ELECTRIC if slot.low_thrust else COAST)
+    kinds[list(slot.burn_gaps)] = NORTH_SOUTH
+    pieces = np.concatenate([as_piece(row) for row in slot.rows])
+    return Track(slot.members, slot.rows[-1], 0.0, pieces=pieces, kinds=kinds)
+
+
+def coasting_arcs(survey: Survey, track: Track) -> list[Track]:
+    """The parts of a track between its burns."""
+    if track.kinds is None:
+        return [track]
+    cuts = [0, *(np.flatnonzero(track.kinds) + 1).tolist(), len(track.members)]
+    groups = [track.members[first:last] for first, last in pairwise(cuts)]
+    # The epoch of a tracklet's attributable is its middle, which lies in the piece that it starts.
+    epochs = survey.attributables[[group[len(group) // 2] for group in groups], EPOCH]
+    rows = track.path[piece_numbers(track.path, epochs), :ROW_SIZE]
+    return [Track(group, row, 0.0) for group, row in zip(groups, rows, strict=True)]
+
+
+def long_coasts(survey: Survey, tracks: Sequence[Track], least: int) -> list[Track]:
+    """The arcs between burns that fix an orbit by themselves."""
+    arcs = [arc for track in tracks for arc in coasting_arcs(survey, track)]
+    epochs = survey.attributables[:, EPOCH]
+    return [arc for arc in arcs if len(arc.members) >= least and np.ptp(epochs[list(arc.members)]) > DAY / 2]
+
+
+def reconciled(
+    survey: Survey, kept: Kept, tracks: Sequence[Track], least: int, pool: Pool
+) -> tuple[list[Track], list[Track], list[Track]]:
+    """The satellites and the other tracks that stand when no tracklet may be in two, and the rests that are too small.
+
+    An object at the edge of a slot may be found whole by the general search, and only in part by the other.
+    """
+    owners = {k: number for number, track in enumerate(tracks) for k in track.members}
+    satellites = []
+    released: set[int] = set()
+    for satellite in kept.tracks:
+        shares = np.bincount([owners[k] for k in satellite.members if k in owners], minlength=1)
+        if shares.max() < _SAME_OBJECT * len(satellite.members):
+            satellites.append(satellite)
+        else:
+            released.update(tracks[int(shares.argmax())].members)
+    taken = {k for satellite in satellites for k in satellite.members} | (kept.doubtful.keys() - released)
+    whole = [track for track in tracks if taken.isdisjoint(track.members)]
+    rests = [
+        track._replace(members=rest)
+        for track in tracks
+        if 2 <= len(rest := tuple(k for k in track.members if k not in taken)) < len(track.members)
+    ]
+    rests = [track for track in in_chunks(pool, partial(weigh, survey), rests) if track.score > 0]
+    others = whole + [track for track in rests if len(track.members) >= least]
+    small = [track for track in rests if len(track.members) < least]
+    return in_chunks(pool, partial(_weighed, survey), satellites), others, small
+
+
+def _weighed(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
+    """The slot filter has already tested each tracklet, so a track is dropped only if it has no orbit at all."""
+    lenient = replace(survey, false_rejection=0.0)
+    return [track for track in map(lenient.thrusting, tracks) if np.isfinite(track.score)]
