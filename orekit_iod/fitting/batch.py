@@ -16,7 +16,7 @@ from orekit_iod.fitting.engines import with_thrust
 from orekit_iod.fitting.orekit_batch import finish_in_orekit
 from orekit_iod.fitting.residuals import residual_table, rms, robust_scale
 from orekit_iod.fitting.smoother import held_orbit
-from orekit_iod.fitting.verdict import poor_amr, poor_position
+from orekit_iod.fitting.verdict import BIASED, poor_amr, poor_position
 from orekit_iod.kernels.layout import AMR, POSITION, unpack_rows
 from orekit_iod.propagation.protocol import Propagator
 
@@ -187,6 +187,7 @@ def _judged(
     doubts = {
         "poorly determined orbit": poor_position(position_sigma, np.linalg.norm(orbit.state_si[POSITION])),
         "poorly determined AMR": poor_amr(amr_sigma, orbit.amr_m2_kg),
+        BIASED: arc.errors.unproven_offset_arcsec > 0,
         "whole tracklets left out": _dropped_tracklets(arc, solution) > 0,
         "residuals over twice the stated noise": rms(residuals[solution.kept]) > 2 * _stated_noise_arcsec(arc),
     }

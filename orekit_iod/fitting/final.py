@@ -12,6 +12,7 @@ from orekit_iod.core.wander import BALLISTIC
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.burns import FEWEST_FOR_BURN, habit_of, keeps_slot
 from orekit_iod.fitting.confirmation import pieces_confirmed
+from orekit_iod.fitting.editing import blames_sunlight_wrongly
 from orekit_iod.fitting.estimates import FALSE_REJECTION
 from orekit_iod.fitting.evidence import log_likelihood
 from orekit_iod.fitting.least_squares import fit_orbits
@@ -91,6 +92,8 @@ def _explained(angles: Angles, start: Floats, kinds: Ints | None, prior: Prior, 
 def _fitted(angles: Angles, start: Floats, prior: Prior, forces: ForceModel) -> Smoothed | None:
     """The smoother's orbit; or, where an arc is too short to keep that within the region, the least squares'."""
     fit = smooth_orbit(angles, start, prior, forces)
+    if fit and blames_sunlight_wrongly(fit.wander):
+        fit = smooth_orbit(angles, start, replace(prior, wanders=False), forces)
     if fit and (fit.wander.tumbling or _inside(fit.wander.pieces[0], prior)):
         return fit
     everything = [np.arange(len(angles.points.counts))]

@@ -22,7 +22,7 @@ from orekit_iod.fitting.systematics import bias_shifts
 from orekit_iod.kernels.layout import PIECE_PUSH, SIZE
 from orekit_iod.kernels.measurement import WEIGHT
 from orekit_iod.propagation.pieces import fly
-from orekit_iod.tracklets.errors import BIAS_COUNT, Scatter, StationErrors
+from orekit_iod.tracklets.errors import BIAS_COUNT, LARGE_OFFSET_ARCSEC, Scatter, StationErrors
 from orekit_iod.tracklets.points import Points
 from orekit_iod.tracklets.preparation import Tracklets
 
@@ -87,9 +87,19 @@ def estimate_station_errors(
     clocks = evidence.clock_differences(reference)
     differences = {names[k]: clocks[k].tolist() for k in np.flatnonzero(counts)}
     biases, covariance = evidence.shown()
-    return StationErrors(
+    shown = StationErrors(
         dict(stations), estimates, biases.reshape(-1, BIAS_COUNT), covariance, names[reference], differences
     )
+    return _left_in(shown) if not nights.any() and shown.largest_offset_arcsec > LARGE_OFFSET_ARCSEC else shown
+
+
+def _left_in(errors: StationErrors) -> StationErrors:
+    """One night of one station cannot tell a large offset from a wrong convention or site, and shows little of it
+    along the track. Taking out that part alone would move every orbit off its angles, and make it seem exact.
+    """
+    estimates = {name: replace(own, noise_factor=max(own.noise_factor, 1.0)) for name, own in errors.estimates.items()}
+    unbiased = replace(errors, biases=0 * errors.biases, bias_covariance=0 * errors.bias_covariance)
+    return replace(unbiased, estimates=estimates, unproven_offset_arcsec=errors.largest_offset_arcsec)
 
 
 def _sampled(arcs: Arcs, codes: Ints) -> list[tuple[Ints, Floats]]:

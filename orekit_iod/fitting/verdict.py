@@ -11,6 +11,8 @@ _POOR_POSITION = 0.003  # of the distance from Earth's centre: ten minutes of ar
 _POOR_AMR = 0.3  # of its value: the AMR then lies less than about three sigmas from zero
 _INTACT_AMR = 0.02  # m²/kg: a sigma under this still tells an intact object from a fragment
 
+BIASED = "biased angles suspected"
+
 
 def poor_position(sigma: ArrayLike, radius: ArrayLike) -> Flags:
     """Whether an orbit is poorly determined, from the sigma of its position and its radius in the same unit."""

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from orekit_iod.core.errors import InputError
@@ -25,14 +24,13 @@ from orekit_iod.results.catalog_assembly import UNCHANGED, assemble_catalog, sto
 from orekit_iod.results.catalog_settings import given_settings, input_digests, rules_of, settled
 from orekit_iod.results.folder import check_writable
 from orekit_iod.tracklets import merging
-from orekit_iod.tracklets.errors import POINTING, StationErrors
+from orekit_iod.tracklets.errors import LARGE_OFFSET_ARCSEC, StationErrors
 from orekit_iod.tracklets.preparation import prepare_tracklets, warn_of_set_aside
 
 log = logging.getLogger(__name__)
 # It is a sign of biased angles if more than a few of the circular orbits, and more than this share, seem light.
 _FEW = 3
 _SUSPECT_SHARE = 0.2
-_LARGE_OFFSET_ARCSEC = 3.0  # more than a plate solution leaves; annual aberration is up to 20
 
 
 def catalog(
@@ -127,8 +125,8 @@ def _warn_of_biases(objects: pd.DataFrame, errors: StationErrors) -> None:
             "was found, which station_errors.csv gives."
         )
     light = clearly_light(objects[objects["e"] < CIRCULAR_E])
-    offset = np.linalg.norm(errors.biases[:, POINTING], axis=1).max(initial=0)
-    sign = f'A station points {offset:.0f}" off' if offset > _LARGE_OFFSET_ARCSEC else ""
+    offset = errors.largest_offset_arcsec
+    sign = f'A station points {offset:.0f}" off' if offset > LARGE_OFFSET_ARCSEC else ""
     if light.sum() >= max(_FEW, _SUSPECT_SHARE * len(light)):
         sign = f"{light.sum():,} objects in circular orbits seem to be very light"
     if sign:

@@ -96,6 +96,7 @@ def fit(
         if any(map(errors.corrections, arc.rows["station"].unique())):
             arc = arc.with_errors(errors)
             attempt = reattempted(arc, attempt, first_orbit)
+        arc = replace(arc, errors=replace(arc.errors, unproven_offset_arcsec=errors.unproven_offset_arcsec))
         return arc, finished(arc, with_burns(arc, attempt), final)
 
     results = dict(zip(groups, pool.map(ended, attempts, "Fitting"), strict=True))

@@ -11,7 +11,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import orbit_table
 from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.estimates import FALSE_REJECTION
-from orekit_iod.fitting.verdict import poor_position
+from orekit_iod.fitting.verdict import BIASED, poor_position
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
 from orekit_iod.linking.objects import Linking
 from orekit_iod.propagation.trajectories import Trajectory
@@ -46,6 +46,7 @@ def objects_table(
         NEW_ARC: np.isin(numbers, list(manoeuvres.follows)),
         POOR_FIT: p_values < FALSE_REJECTION,
         POOR_ORBIT: poor_position(table["position_sigma_km"].to_numpy(), radii_km),
+        BIASED: np.full(len(groups), linking.errors.unproven_offset_arcsec > 0),
     }
     head = pd.DataFrame({"object": pd.Series(names, dtype=str), "tracklets": np.array([*map(len, groups)], dtype=int)})
     history = {

@@ -24,6 +24,8 @@ CLOCK = 0
 POINTING = slice(1, 3)
 _BIAS_SIGMA_COLUMNS = [name.replace("_bias", "_bias_sigma") for name in BIAS_COLUMNS]
 
+LARGE_OFFSET_ARCSEC = 3.0  # more than a plate solution leaves; annual aberration is up to 20
+
 
 @dataclass(frozen=True)
 class Scatter:
@@ -50,6 +52,7 @@ class StationErrors:
     `biases` (s, 3) are in BIAS_COLUMNS, beyond any that the stations state, and have the `bias_covariance` (3s, 3s).
     Both are zero for a kind of bias that the data do not show. `clock_differences` has, whether or not they are
     significant, how far clocks run ahead of the `reference` station's, and the sigma of that.
+    `unproven_offset_arcsec` is a large pointing offset that was found and left in the angles.
     """
 
     stations: Mapping[str, Station]
@@ -58,6 +61,7 @@ class StationErrors:
     bias_covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     reference: str = ""
     clock_differences: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    unproven_offset_arcsec: float = 0.0
 
     @classmethod
     def stated(cls, stations: Mapping[str, Station]) -> "StationErrors":
@@ -95,6 +99,11 @@ class StationErrors:
         """The covariance (3n, 3n) of the biases of n different stations."""
         columns = (BIAS_COUNT * self._numbers_of(names)[:, None] + np.arange(BIAS_COUNT)).ravel()
         return np.pad(self.bias_covariance, (0, BIAS_COUNT))[np.ix_(columns, columns)]
+
+    @property
+    def largest_offset_arcsec(self) -> float:
+        """Of any station's pointing, whether it was taken out or not."""
+        return float(np.linalg.norm(self.biases[:, POINTING], axis=1).max(initial=self.unproven_offset_arcsec))
 
     def corrections(self, name: str) -> list[str]:
         """In which ways a station is taken to differ from what it states."""

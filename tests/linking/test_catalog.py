@@ -139,3 +139,5 @@ def test_a_real_night_is_linked_as_the_observatory_did_and_its_aberration_is_not
     result = catalog(given, min_tracklets=3, propagator="compiled")
     assert true_labels(result, folder).nunique() == 42
     assert "--aberration uncorrected" in caplog.text
+    assert result.objects["flags"].str.contains("biased angles suspected").all()
+    assert not result.station_errors["north_bias_arcsec"].any() and (result.objects["behaviour"] == "ballistic").all()
