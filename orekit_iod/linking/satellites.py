@@ -1,5 +1,6 @@
 """Working satellites: found in their slots before the general search, and set against its tracks afterwards."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Flags
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.wander import piece_numbers
-from orekit_iod.fitting.burns import COAST, ELECTRIC, NORTH_SOUTH
+from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, NORTH_SOUTH
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.layout import ROW_SIZE
 from orekit_iod.linking.slots import SlotTrack, follow_slots
@@ -66,6 +67,35 @@ def coasting_arcs(survey: Survey, track: Track) -> list[Track]:
     epochs = survey.attributables[[group[len(group) // 2] for group in groups], EPOCH]
     rows = track.path[piece_numbers(track.path, epochs), :ROW_SIZE]
     return [Track(group, row, 0.0) for group, row in zip(groups, rows, strict=True)]
+
+
+def rejoined(survey: Survey, known: Sequence[Track], tracks: Sequence[Track], taken: set[int]) -> list[Track]:
+    """The tracks, with those made one again that have grown from the `coasting_arcs` of one of the `known`.
+
+    `taken` are the tracklets of other tracks than these.
+    """
+    owners = {k: old.members for old in known for k in old.members}
+    heirs = defaultdict[Group, list[Track]](list)
+    for track in tracks:
+        if len(earlier := {owners[k] for k in track.members if k in owners}) == 1:
+            heirs[earlier.pop()].append(track)
+    standing = {track.members: track for track in tracks}
+    taken = taken | {k for track in tracks for k in track.members}
+    for old in known:
+        if old.kinds is None or not (parts := heirs[old.members]):
+            continue
+        members = tuple(sorted({k for part in parts for k in part.members} | (set(old.members) - taken)))
+        if len(members) < FEWEST_FOR_BURN:
+            continue
+        kinds = np.full(len(members) - 1, ELECTRIC if (old.kinds == ELECTRIC).all() else COAST)
+        burns = np.flatnonzero(old.kinds)
+        gaps = np.searchsorted(members, np.array(old.members)[burns], side="right") - 1
+        kinds[np.clip(gaps, 0, len(kinds) - 1)] = old.kinds[burns]
+        for whole in _weighed(survey, [old._replace(members=members, kinds=kinds)]):
+            for part in parts:
+                del standing[part.members]
+            standing[members] = whole
+    return list(standing.values())
 
 
 def long_coasts(survey: Survey, tracks: Sequence[Track], least: int) -> list[Track]:

@@ -16,7 +16,7 @@ from orekit_iod.linking.chance import accepted_triples, excess_log_densities
 from orekit_iod.linking.checkpoint import Checkpoints, Record
 from orekit_iod.linking.joins import Join, joined_arcs
 from orekit_iod.linking.passes import Linker
-from orekit_iod.linking.satellites import coasting_arcs, kept_satellites, long_coasts, reconciled
+from orekit_iod.linking.satellites import coasting_arcs, kept_satellites, long_coasts, reconciled, rejoined
 from orekit_iod.linking.survey import Group, Survey, Track
 from orekit_iod.linking.zones import passes
 from orekit_iod.propagation.protocol import Propagator
@@ -70,6 +70,7 @@ def link(
     the passes run again with what they show.
     """
     least = rules.least if rules.min_log_odds is None else max(rules.least, _SAFE_TRACKLETS)
+    stored = known
     for number in range(_ROUNDS):
         survey = _survey(tracklets, errors, rules, _TOLERATED)
         kept = kept_satellites(survey, inside, least, pool)
@@ -93,6 +94,9 @@ def link(
         linker.admit(accepted_triples(survey, excess, free, rules.min_log_odds, pool))
     satellites, others, rests = reconciled(survey, kept, linker.tracks, least, pool)
     hints += rests
+    others = rejoined(survey, stored, others, {k for track in satellites for k in track.members})
+    satellites += [track for track in others if track.kinds is not None]
+    others = [track for track in others if track.kinds is None and len(track.members) >= rules.least]
     others, candidates = joined_arcs(survey, others, least, pool)
     tracks, after_burns = joined_across_burns(survey, excess, [*satellites, *others], hints, pool)
     return Linked(survey, tracks, hints, candidates + after_burns, excess, errors, kept.doubtful)

@@ -84,6 +84,23 @@ def test_a_burn_outlasts_an_update_which_reports_what_changed(tmp_path):
     assert_one_burn(result, along_m_s=1.0)
 
 
+def test_an_update_keeps_a_perturbed_object_whole_and_takes_a_late_night():
+    molniya = overhead(SOLSTICE, a_km=26560, e=0.73, i_deg=63, anomaly=2.2, latitude=1.2)
+
+    def nights(*numbers):
+        return synthetic.observations(*visits("it", molniya, numbers, hours=(0, 2)))
+
+    first = catalog(nights(0, 1, 2, *range(4, 12)), forces=ForceModel(degree=4), propagator="compiled")
+    assert first.objects[["tracklets", "behaviour"]].to_numpy().tolist() == [[22, "perturbed"]]
+    later = catalog(nights(3), update=catalog(nights(12), update=first))
+    assert objects_of(later) == {"OBJ00001": ["it"] * 26} and later.retired.empty
+
+
+def test_an_update_of_other_objects_leaves_one_that_has_burned_as_it_was(moved):
+    later = catalog(synthetic.observations(*visits("other", OBJECTS["drifter"], [10, 11])), update=moved)
+    assert later.burns.equals(moved.burns) and later.objects["tracklets"].tolist() == [20, 4]
+
+
 @pytest.mark.parametrize("impulse", [{"along_m_s": 0.1}, {"north_m_s": 2.0}, {"along_m_s": -3.0}])
 def test_fit_finds_a_burn(impulse):
     result = fit(synthetic.observations(*burning(OBJECTS["kept"], **impulse)))

@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from fragments import fragment_fit
+from linking.scenes import OBJECTS, kicked, visits
 from synthetic import SOLSTICE, observations, overhead, track
 
-from orekit_iod import correlate
+from orekit_iod import ForceModel, correlate, fit
+from orekit_iod.constants import DAY
 from orekit_iod.core.time import format_utc
+from orekit_iod.propagation import almanac
+from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.report.page import PageTable, render_page
 from orekit_iod.report.pushes import push_series
 
@@ -88,8 +92,8 @@ def test_a_table_of_5000_objects_sorts_and_filters_all_rows_but_draws_few(in_bro
 
 
 def test_a_fit_draws_its_tumbling_object_under_its_name(in_browser, tmp_path):
-    fit = fragment_fit(HOSTILE[1])
-    fit.save(tmp_path / "fit")
+    result = fragment_fit(HOSTILE[1])
+    result.save(tmp_path / "fit")
     seen = in_browser(
         (tmp_path / "fit" / "report.html").read_text(encoding="utf-8"),
         """const all = (selector) => [...document.querySelectorAll(selector)];
@@ -102,10 +106,26 @@ def test_a_fit_draws_its_tumbling_object_under_its_name(in_browser, tmp_path):
     )
     assert seen["title"].startswith("Orbit fit")
     assert seen["texts"][:2] == [HOSTILE[1]] * 2 and "tumbling" in seen["texts"]
-    assert seen["marks"] == [2 * fit.residuals["tracklet"].nunique(), 6]
+    assert seen["marks"] == [2 * result.residuals["tracklet"].nunique(), 6]
     for panel, column in zip(seen["panels"], ["amr_m2_kg", "sideways_m2_kg", "northward_m2_kg"], strict=True):
         axis = np.polyfit(panel["heights"][: len(panel["values"])], panel["values"], 1)
-        assert np.polyval(axis, panel["curve"]) == pytest.approx(fit.forces[column], abs=0.01)
+        assert np.polyval(axis, panel["curve"]) == pytest.approx(result.forces[column], abs=0.01)
+
+
+def test_a_satellite_is_drawn_at_its_longitude_with_its_burn(in_browser, tmp_path):
+    orbit = OBJECTS["kept"]
+    tracks = *visits("it", orbit, range(4)), *visits("it", kicked(orbit, 3.5 * DAY, along_m_s=0.05), range(4, 8))
+    fit(observations(*tracks)).save(tmp_path)
+    seen = in_browser(
+        (tmp_path / "report.html").read_text(encoding="utf-8"),
+        """const panel = document.querySelector("svg g");
+           return {burns: panel.querySelectorAll(".burn").length,
+                   ticks: [...panel.querySelectorAll("text[text-anchor]")].map(text => +text.textContent)}""",
+    )
+    assert seen["burns"] == 1
+    middle = np.array([SOLSTICE + 4 * DAY])
+    x, y, _ = Trajectory(orbit, ForceModel()).states(middle)[0, :3] @ almanac.itrf_to_gcrf(middle)[0]
+    assert np.mean(seen["ticks"]) == pytest.approx(np.degrees(np.arctan2(y, x)), abs=0.1)
 
 
 def test_a_month_of_300_fragments_makes_a_small_page_that_draws_one_at_a_time(in_browser):
