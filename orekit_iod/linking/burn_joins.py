@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import DAY
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.parallel import Pool
@@ -17,7 +16,7 @@ from orekit_iod.kernels.attributables import EPOCH, LINE, STATION
 from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_SIZE
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.linking.joins import WORTH_NAMING, Join, make_joins, sort_joins
-from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, Group, Survey, Track
+from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track
 from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.propagation.pieces import fly, resampled
 
@@ -27,7 +26,6 @@ _NEAR_M = 100e3
 _SLOW_M_S = 40.0
 _NEAR_ANGLE = math.radians(1.0)  # as far as a burn of a few metres a second takes an object in a few days
 _TRIES = 3
-_ONE_NIGHT_S = DAY / 2  # an arc no longer than this has no orbit that could be flown across a gap
 
 
 class _Pair(NamedTuple):
@@ -71,8 +69,8 @@ def _apart(hints: Sequence[Track], taken: set[int]) -> dict[Group, Track]:
 def _pairs(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
     """One of each pair is intact. The other need not seem so, since a short arc leaves its AMR open."""
     steady = [track for track in tracks if track.kinds is not None or track.pieces is None]
-    short = [track for track in steady if np.ptp(_spans(survey, [track])) <= _ONE_NIGHT_S]
-    long = [track for track in steady if np.ptp(_spans(survey, [track])) > _ONE_NIGHT_S]
+    short = [track for track in steady if np.ptp(_spans(survey, [track])) <= ONE_NIGHT_S]
+    long = [track for track in steady if np.ptp(_spans(survey, [track])) > ONE_NIGHT_S]
     if intact := [track for track in long if _is_intact(track)]:
         yield from (pair for pair in _meeting(survey, long) if _is_intact(pair.earlier) or _is_intact(pair.later))
         yield from _passing(survey, intact, short) if short else ()

@@ -16,7 +16,7 @@ from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.elements import LONGITUDE, MOTION
 from orekit_iod.kernels.layout import ROW_EPOCH, ROW_STATE, STATE
 from orekit_iod.kernels.pieces import element_differences, elements_at
-from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, Group, Survey, Track, weigh
+from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.propagation.pieces import forecast
 
@@ -74,7 +74,7 @@ def make_joins(arcs: dict[Group, Track], joins: Sequence[Join]) -> None:
 def _cut_at_weak_gap(survey: Survey, track: Track, least: int) -> list[Track]:
     epochs = survey.attributables[list(track.members), EPOCH]
     for k in np.flatnonzero(np.diff(epochs) > LONG_GAP_S) + 1:
-        if least <= k <= len(epochs) - least and min(np.ptp(epochs[:k]), np.ptp(epochs[k:])) < DAY / 2:
+        if least <= k <= len(epochs) - least and min(np.ptp(epochs[:k]), np.ptp(epochs[k:])) < ONE_NIGHT_S:
             return [track._replace(members=part) for part in (track.members[:k], track.members[k:])]
     return [track]
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Flags
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.wander import piece_numbers
@@ -17,7 +16,7 @@ from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, NORTH_SOU
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.layout import ROW_SIZE
 from orekit_iod.linking.slots import SlotTrack, follow_slots
-from orekit_iod.linking.survey import Group, Survey, Track, weigh
+from orekit_iod.linking.survey import ONE_NIGHT_S, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.propagation.pieces import as_piece
 
@@ -102,7 +101,7 @@ def long_coasts(survey: Survey, tracks: Sequence[Track], least: int) -> list[Tra
     """The arcs between burns that fix an orbit by themselves."""
     arcs = [arc for track in tracks for arc in coasting_arcs(survey, track)]
     epochs = survey.attributables[:, EPOCH]
-    return [arc for arc in arcs if len(arc.members) >= least and np.ptp(epochs[list(arc.members)]) > DAY / 2]
+    return [arc for arc in arcs if len(arc.members) >= least and np.ptp(epochs[list(arc.members)]) > ONE_NIGHT_S]
 
 
 def reconciled(

@@ -43,6 +43,7 @@ Group = tuple[int, ...]
 
 FALSE_REJECTION = 1e-5  # of each step of a track's growth, of which a survey takes many thousands
 _POOR_FIT = 0.01  # a p-value under which a light track is weighed again, with a push that may wander
+ONE_NIGHT_S = DAY / 2  # an arc within this has no orbit that could be flown across a gap
 LONG_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
 GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
 _WALL_MARGIN = 0.15  # of the region's width: an orbit this near to the edge of the part near GEO may lie beyond it
