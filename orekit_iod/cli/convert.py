@@ -13,14 +13,15 @@ from orekit_iod.cli.terminal import say
 
 def convert(
     inputs: Inputs,
-    out: Annotated[Path, Option(metavar="FILE", help="The file to write: .csv, .tdm or .xml, with .gz to pack it.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write: .csv, .tdm, .xml or .psv; .gz packs it.")],
     data: OrekitData,
     format: Annotated[
-        str | None, Option(metavar="NAME", help="csv, tdm (KVN) or xml (TDM in XML). [default: by the file's name]")
+        str | None,
+        Option(metavar="NAME", help="csv, tdm (KVN), xml (TDM in XML) or psv (ADES). [default: by the file's name]"),
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace that file if it exists.")] = False,
 ) -> None:
-    """Write observations of any format as one CSV or TDM file.
+    """Write observations of any format as one CSV, TDM or ADES file.
 
     With --stations, their conventions are applied and the horizon is checked. Every line left out is listed.
     """

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Inputs:
     files: Annotated[
-        list[Path], Argument(metavar="OBS...", help="Observation files: CSV, TDM, IOD, RES or MPC, gzipped or not.")
+        list[Path],
+        Argument(metavar="OBS...", help="Observation files: CSV, ECSV, TDM, ADES, IOD, RES or MPC, gzipped or not."),
     ]
     stations: Annotated[Path | None, Option(metavar="FILE", help="The station list: CSV or sites.txt.")] = None
     assume_station: Annotated[

@@ -1,6 +1,6 @@
 """Observed angles, as every reader delivers them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -20,7 +20,8 @@ class Observations:
     in order of time. Its columns are `tracklet`, `time_s` (TT since J2000), `ra_deg`, `dec_deg`, `station`,
     `sigma_arcsec`, `object` (a label or ""), and the `file` and `line` that the point came from ("" and 0 if none).
     Where the input has them, `OBSERVER_COLUMNS` (the GCRF position of an observer in orbit) and `RATE_COLUMNS` (on the
-    sky) follow, with NaN in the rows that have none. So does `corrections`, where a convention changed anything.
+    sky) follow, with NaN in the rows that have none. So does `mag`, the apparent magnitude, and `corrections`,
+    where a convention changed anything.
 
     `inputs` maps each file read to its SHA-256. `notes` tells of the lines that were left out, and why.
     """
@@ -41,7 +42,25 @@ class Observations:
         if "corrections" not in frame and any(done.values()):
             frame["corrections"] = frame["station"].map(done).fillna("")
         columns = ["tracklet", "time_utc", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object"]
-        return frame[columns + [name for name in ("corrections", *OBSERVER_COLUMNS, *RATE_COLUMNS) if name in frame]]
+        optional = ("mag", "corrections", *OBSERVER_COLUMNS, *RATE_COLUMNS)
+        return frame[columns + [name for name in optional if name in frame]]
+
+
+def find_label(label: str, labels: Iterable[str]) -> str:
+    """The spelling among `labels` of the object that `label` names, or else `label` itself."""
+    alike = [known for known in labels if _label_key(known) == _label_key(label)]
+    return label if label in alike or not alike else alike[0]
+
+
+def unified_labels(labels: "pd.Series") -> "pd.Series":
+    """Labels with each object under the first of its spellings, for comparing them."""
+    first = dict[str, str]()
+    return labels.map({label: first.setdefault(_label_key(label), label) for label in labels.unique()})
+
+
+def _label_key(label: str) -> str:
+    """Catalogue numbers are written with and without leading zeros."""
+    return label.lstrip("0") or "0" if label.isascii() and label.isdigit() else label
 
 
 def _corrections(station: Station) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import PRESETS, ForceModel
-from orekit_iod.core.observations import Observations
+from orekit_iod.core.observations import Observations, find_label, unified_labels
 from orekit_iod.core.orbit import Orbit, orbit_table
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc
@@ -168,7 +168,8 @@ def _labelled(table: pd.DataFrame, initial: Initial) -> pd.DataFrame:
 
 
 def _by_object(table: pd.DataFrame, chosen: str | None) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    groups = dict(iter(table.groupby("object", sort=False)))
+    groups = dict(iter(table.groupby(unified_labels(table["object"]), sort=False)))
+    chosen = chosen and find_label(chosen, groups)
     if list(groups) == [""]:
         return {chosen or "": table}, []
     unlabelled = groups.pop("", [])
@@ -194,6 +195,7 @@ def _starts(
     starts: dict[str, Orbit] = {}
     if isinstance(initial, Orbit | Mapping):
         starts = dict.fromkeys(groups, initial) if isinstance(initial, Orbit) else dict(initial)
+        starts = {find_label(name, groups): orbit for name, orbit in starts.items()}
         if only is not None and len(starts) == 1:
             starts = {only: next(iter(starts.values()))}
     elif initial is not None:

@@ -19,9 +19,10 @@ from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.core.wander import BALLISTIC, IMPULSIVE, LOW_THRUST, PERTURBED, TUMBLING
 from orekit_iod.core.words import listing
-from orekit_iod.formats.orbits.odm_writer import oem_segment, oem_text, one_line, opm_text
+from orekit_iod.formats.orbits.odm_writer import oem_segment, oem_text, opm_text
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
+from orekit_iod.formats.text.ccsds import ccsds_names
 from orekit_iod.formats.text.files import FilePath, TextFile
 from orekit_iod.kernels.layout import POSITION
 from orekit_iod.products.sources import as_list, chosen
@@ -128,6 +129,7 @@ def export_orbits(
         almanac.check_coverage(min(span[0] for span in spans.values()), max(span[1] for span in spans.values()))
     numbers = {name: index for index, name in enumerate(saved.orbits)}
     stems = _file_stems(saved.orbits)
+    values = ccsds_names(saved.orbits)
     files: dict[str, str] = {}
     tles = []
 
@@ -138,17 +140,17 @@ def export_orbits(
         comments = _comments(trajectory)
         if "opm" in kinds:
             row["opm"] = f"{stems[name]}.opm"
-            files[row["opm"]] = _opm(name, trajectory, comments)
+            files[row["opm"]] = _opm(values[name], trajectory, comments)
         if only_epochs:
             return row
         row["start_utc"], row["stop_utc"] = format_utc([first, last])
         try:
             if "oem" in kinds:
-                text = _oem(name, trajectory, spans[name], steps[name], covariance_every, comments)
+                text = _oem(values[name], trajectory, spans[name], steps[name], covariance_every, comments)
                 row["oem"] = f"{stems[name]}.oem"
                 files[row["oem"]] = text
             if "tle" in kinds:
-                text, misses_km = _fitted_tle(name, analyst_number(numbers[name]), trajectory, first, last)
+                text, misses_km = _fitted_tle(values[name], analyst_number(numbers[name]), trajectory, first, last)
                 tles.append(text)
                 row["tle_number"] = analyst_number(numbers[name])
                 row["tle_max_km"] = misses_km.max()
@@ -261,7 +263,7 @@ def _fitted_tle(name: str, number: int, trajectory: Trajectory, first: float, la
     misses_km = np.linalg.norm(element_set_states(bare, times)[0, :, :3] - states[:, :3], axis=1) / 1e3
     if not np.isfinite(misses_km).all():
         raise _LostError("no TLE fits: SGP4 fails within the span")
-    return tle_text(replace(fitted, number=number, name=one_line(name))), misses_km
+    return tle_text(replace(fitted, number=number, name=name)), misses_km
 
 
 def _file_stems(names: Iterable[str]) -> dict[str, str]:

@@ -12,6 +12,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.observations import find_label
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
@@ -83,7 +84,7 @@ def as_list(texts: Iterable[str] | None) -> list[str]:
 
 def chosen(what: str, items: Mapping[str, Item], names: Iterable[str] | None) -> dict[str, Item]:
     """The named items in the order of their names, or all if none is named."""
-    wanted = as_list(names) or list(items)
+    wanted = [find_label(name, items) for name in as_list(names)] or list(items)
     if unknown := [name for name in wanted if name not in items]:
         raise InputError(f"there is no {what} {quoted(unknown[0])}.", f"Choose among: {listing(items)}.")
     return {name: items[name] for name in wanted}

@@ -12,15 +12,18 @@ import pandas as pd
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS, Observations
 from orekit_iod.core.station import Station
-from orekit_iod.formats.observations import conventions, iod, ison, mpc, screening
-from orekit_iod.formats.observations.grouping import DEFAULT_GAP_S, assemble_tracklets
+from orekit_iod.formats.observations import ades, conventions, iod, ison, mpc, screening
+from orekit_iod.formats.observations.ades_writer import ades_psv
+from orekit_iod.formats.observations.grouping import assemble_tracklets
 from orekit_iod.formats.observations.points import error_at
+from orekit_iod.formats.observations.sigmas import with_time_errors
+from orekit_iod.formats.observations.sites import place_observers
 from orekit_iod.formats.observations.stations import Stations, read_stations
 from orekit_iod.formats.observations.table import DEGREES_IN, read_csv
 from orekit_iod.formats.observations.tdm import read_tdm
 from orekit_iod.formats.observations.tdm_writer import tdm_kvn, tdm_xml
-from orekit_iod.formats.text.cells import table_bytes
-from orekit_iod.formats.text.files import FilePath, TextFile, read_text
+from orekit_iod.formats.text.cells import COMMENT_MARKS, table_bytes
+from orekit_iod.formats.text.files import EmptyFileError, FilePath, TextFile, read_text
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.output import write_file
 from orekit_iod.formats.text.times import DATE_ORDERS
@@ -47,9 +50,10 @@ def read_observations(
     orbiting: bool = False,
     require_stations: bool = True,
 ) -> Observations:
-    """Observations from files (CSV, TDM, IOD, RES or MPC) or DataFrames, with each station's conventions applied.
+    """Observations from files (CSV, ECSV, TDM, ADES, IOD, RES or MPC) or DataFrames, with their conventions applied.
 
     Lines that cannot be used are left out and told of in `notes`; a fault that spoils a whole file is an `InputError`.
+    An empty file among others is only told of.
 
     `aberration` ("corrected" or "uncorrected") overrides the stations' setting. Where a file names no tracklets, they
     are cut at gaps longer than `gap_s` (300). `station` is taken for every point, whatever the files say. `date_order`
@@ -65,42 +69,61 @@ def read_observations(
     notes = Notes()
     parts = list[pd.DataFrame]()
     inputs = dict[str, str]()
+    empty = list[InputError]()
     for given in [paths] if isinstance(paths, str | PathLike | pd.DataFrame) else paths:
-        source = given if isinstance(given, pd.DataFrame) else read_text(given, encoding)
+        try:
+            source = given if isinstance(given, pd.DataFrame) else read_text(given, encoding)
+            path, kind = (source.path, detect_format(source)) if isinstance(source, TextFile) else ("", "CSV")
+        except EmptyFileError as error:
+            empty.append(error)
+            continue
         if isinstance(source, TextFile):
             if source.sha256 in inputs.values():
                 notes.warn("this file is a duplicate of an earlier one, and is left out.", source.path)
                 continue
             inputs[source.path] = source.sha256
-        path, kind = (source.path, detect_format(source)) if isinstance(source, TextFile) else ("", "CSV")
         points = _read_points(source, kind, sites, notes, station, date_order, ra_unit)
         del source
+        points = place_observers(points, sites if located else None, station is not None, notes)
         points = _screen(points, kind, sites if located else None, orbiting, notes)
-        if points.empty:
-            raise notes.refusal(path, "Nothing usable is left.")
-        parts.append(points.assign(source=len(parts)))
+        if not points.empty:
+            parts.append(points.assign(source=len(parts)))
+            continue
+        empty.append(notes.refusal(path, "Nothing usable is left."))
+        if notes.has_faults(path):
+            raise empty[-1]
     if not parts:
-        raise InputError("no observations were given.", "Name at least one file.")
+        raise empty[0] if empty else InputError("no observations were given.", "Name at least one file.")
+    for refusal in empty:
+        notes.warn("there are no observations here, so this input is left out.", str(refusal.path or ""))
     points = conventions.correct_aberration(pd.concat(parts, ignore_index=True), sites, aberration, notes)
     del parts
-    points = assemble_tracklets(screening.drop_duplicates(points, notes), gap_s or DEFAULT_GAP_S, notes)
+    points = assemble_tracklets(screening.drop_duplicates(points, notes), gap_s, notes)
     if isinstance(stations, str | PathLike):
         inputs[str(stations)] = read_text(stations, encoding).sha256
-    return Observations(_table(points, sites, located), sites, inputs, notes.publish())
+    return Observations(_table(points, sites, located, notes), sites, inputs, notes.publish())
 
 
 def detect_format(file: TextFile) -> str:
-    """TDM, IOD, RES, MPC or else CSV, by the first lines."""
+    """ADES, TDM, IOD, RES, MPC or else CSV, by the first lines."""
     lines = [plain(line[:1000]) for line in file.head(500) if line.strip()]
+    if ades.is_ades(file, lines):
+        return "ADES"
+    if mpc.is_header_alone(lines):
+        return "MPC"
     start = file.text[:100_000].lstrip()
     message = re.search(r"CCSDS_([A-Z]{3})_VERS", start, re.IGNORECASE)
     if start.startswith("<") or (message and any(re.match(r"\s*CCSDS_", line, re.IGNORECASE) for line in lines)):
         if message and message[1].upper() != "TDM":
             cause = f"this is a CCSDS {message[1]}, which holds no observations."
-            raise InputError(cause, "Give observations as CSV, TDM, IOD, RES or MPC.", file.path)
+            raise InputError(cause, "Give observations as CSV, TDM, ADES, IOD, RES or MPC.", file.path)
         return "TDM"
     counts = {kind: sum(bool(sign.match(line)) for line in lines) for kind, (sign, _) in _LINE_FORMATS.items()}
-    return max(counts, key=counts.__getitem__) if any(counts.values()) else "CSV"
+    if any(counts.values()):
+        return max(counts, key=counts.__getitem__)
+    if all(line.lstrip().startswith(COMMENT_MARKS) for line in file.each_line() if line.strip()):
+        raise EmptyFileError("this file holds only comments.", "Check that it was saved or copied in full.", file.path)
+    return "CSV"
 
 
 def _check_options(aberration: str | None, gap_s: float | None, date_order: str | None, ra_unit: str | None) -> None:
@@ -130,6 +153,8 @@ def _read_points(
             screening.check_speed(points)
     elif kind == "TDM":
         points = read_tdm(source, notes, lambda name: screening.find_station(name, sites) is not None)
+    elif kind == "ADES":
+        points = ades.read_ades(source, notes)
     else:
         points = _LINE_FORMATS[kind][1](source, notes)
     return points if station is None else points.assign(station=pd.Series(station, points.index, object))
@@ -154,11 +179,15 @@ def _screen(
     return screening.drop_below_horizon(points, sites, notes)
 
 
-def _table(points: pd.DataFrame, sites: Mapping[str, Station], located: bool) -> pd.DataFrame:
+def _table(points: pd.DataFrame, sites: Mapping[str, Station], located: bool, notes: Notes) -> pd.DataFrame:
     table = points[_COLUMNS + [name for name in OBSERVER_COLUMNS + RATE_COLUMNS if name in points]]
+    if "mag" in points and points["mag"].notna().any():
+        table = table.assign(mag=points["mag"])
     noise = conventions.per_station(points, sites, "sigma_arcsec", Station.sigma_arcsec if located else np.nan)
     table = table.assign(
-        sigma_arcsec=np.where(table["sigma_arcsec"].isna(), noise, table["sigma_arcsec"]),
+        sigma_arcsec=with_time_errors(
+            points, np.where(table["sigma_arcsec"].isna(), noise, table["sigma_arcsec"]), notes
+        ),
         line=table["line"].where(table["file"] != "", 0),
     )
     done = points["clock"].to_numpy() + 2 * (points["aberration"] == "corrected").to_numpy()
@@ -183,10 +212,13 @@ def observations_tdm(observations: Observations, *, xml: bool = False) -> str:
 def write_observations(
     observations: Observations, path: FilePath, *, format: str | None = None, overwrite: bool = False
 ) -> None:
-    """Write one file as "csv", "tdm" (KVN) or "xml" (TDM in XML), by default as its name ends; `.gz` packs it."""
+    """Write one file as "csv", "tdm" (KVN), "xml" (TDM in XML) or "psv" (ADES).
+
+    The default is by the end of its name, where `.gz` packs it.
+    """
     name = Path(path).name.lower()
-    by_ending = {".tdm": "tdm", ".kvn": "tdm", ".xml": "xml"}.get(Path(name.removesuffix(".gz")).suffix, "csv")
-    kind = require_choice("format", format or by_ending, ("csv", "tdm", "xml"))
-    text = observations_csv(observations) if kind == "csv" else observations_tdm(observations, xml=kind == "xml")
+    ending = Path(name.removesuffix(".gz")).suffix[1:].replace("kvn", "tdm")
+    writers = {"csv": observations_csv, "tdm": tdm_kvn, "xml": tdm_xml, "psv": ades_psv}
+    text = writers[require_choice("format", format or (ending if ending in writers else "csv"), writers)](observations)
     content = gzip.compress(text.encode(), 6, mtime=0) if name.endswith(".gz") else text
     write_file(Path(path), content, overwrite=overwrite)

@@ -6,24 +6,44 @@ from pathlib import PurePath
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.observations import unified_labels
 from orekit_iod.core.time import format_utc
 from orekit_iod.formats.text.files import quoted
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.values import as_texts
 
 DEFAULT_GAP_S = 300.0
+VISIT_GAP_S = 3600.0  # an observer who gave points one name is believed over any gap shorter than this
 _COMPACT = str.maketrans("", "", "-:")
 
 
-def assemble_tracklets(points: pd.DataFrame, gap_s: float, notes: Notes) -> pd.DataFrame:
+def assemble_tracklets(points: pd.DataFrame, gap_s: float | None, notes: Notes) -> pd.DataFrame:
     """The points with all tracklets named, in order of their start, whatever the order of the rows was."""
-    points = _cut_at_gaps(_separate_namesakes(points, notes), gap_s)
+    points = _separate_namesakes(_separate_visits(points, gap_s or VISIT_GAP_S), notes)
+    points = _cut_at_gaps(points, gap_s or DEFAULT_GAP_S)
     codes, names = pd.factorize(points["tracklet"])
     codes = np.argsort(sorted(range(len(names)), key=names.tolist().__getitem__))[codes]
     times = points["time_s"].to_numpy()
     starts = points["time_s"].groupby(codes).transform("min").to_numpy()
     order = np.lexsort([points["ra_deg"], times, codes, starts])
     return points if (np.diff(order) == 1).all() else points.iloc[order].reset_index(drop=True)
+
+
+def _separate_visits(points: pd.DataFrame, gap_s: float) -> pd.DataFrame:
+    """Observers keep one ADES `trkSub` for an object all night or longer. Each visit gets its start added to it."""
+    if not points["reused"].any():
+        return points
+    names = points["tracklet"].to_numpy(copy=True)
+    rows = points[points["reused"] & (names != "")]
+    rows = rows.assign(group=rows.groupby(["source", "station", "tracklet"], sort=False).ngroup())
+    rows = rows.assign(label=unified_labels(rows["object"])).sort_values(["group", "label", "time_s"])
+    opens = (rows["group"].diff() != 0) | (rows["label"] != rows["label"].shift()) | (rows["time_s"].diff() > gap_s)
+    several = opens.groupby(rows["group"]).transform("sum") > 1
+    if several.any():
+        heads = rows[opens & several]
+        wanted = [f"{name}-{stamp}" for name, stamp in zip(heads["tracklet"], _stamps(heads), strict=True)]
+        names[rows.index[several]] = as_texts(_distinct(wanted, set(names)))[opens[several].cumsum() - 1]
+    return points.assign(tracklet=pd.Series(names, dtype=object))
 
 
 def _separate_namesakes(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
@@ -55,15 +75,20 @@ def _cut_at_gaps(points: pd.DataFrame, gap_s: float) -> pd.DataFrame:
     loose = points[names == ""]
     if loose.empty:
         return points
+    loose = loose.assign(object=unified_labels(loose["object"]))
     loose = loose.assign(group=loose.groupby(["source", "block", "station", "object"], sort=False).ngroup())
     loose = loose.sort_values(["group", "time_s", "ra_deg"])
     opens = (loose["group"].diff() != 0) | (loose["time_s"].diff() > gap_s)
     heads = loose[opens].reset_index(drop=True).sort_values(["time_s", "ra_deg", "dec_deg"])
-    stamps = [text[:19].translate(_COMPACT) for text in format_utc(heads["time_s"])]
+    stamps = _stamps(heads)
     wanted = [f"{station}-{stamp}".lstrip("-") for station, stamp in zip(heads["station"], stamps, strict=True)]
     given = as_texts(_distinct(wanted, set(names)))[np.argsort(heads.index)]
     names[loose.index] = given[opens.cumsum() - 1]
     return points.assign(tracklet=pd.Series(names, dtype=object))
+
+
+def _stamps(points: pd.DataFrame) -> list[str]:
+    return [text[:19].translate(_COMPACT) for text in format_utc(points["time_s"])]
 
 
 def _distinct(wanted: Iterable[str], taken: set[str]) -> list[str]:

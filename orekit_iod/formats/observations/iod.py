@@ -7,13 +7,14 @@ import pandas as pd
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.formats.observations.points import Point, point_table
+from orekit_iod.formats.observations.sigmas import SIGMA_LIMITS_ARCSEC
 from orekit_iod.formats.text.files import TextFile, quoted
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.times import utc_time
 from orekit_iod.formats.text.values import packed_angle, plain
 
 SIGNATURE: re.Pattern[str] = re.compile(
-    r".{15} \w{4} [A-Z ] \d{8}[\d ]{9} [\d ]{2} [1-7][0-6 ] [\d ]{7}[+-]\d", re.ASCII
+    r".{15} \w{4} [A-Z ] \d{8}[\d ]{9} [\d ]{2} [1-7][0-6 ] [\d ]{7}[+-]\d|.{15} \w{4} [CO] \d{8}", re.ASCII
 )
 # For each angle format: the sexagesimal fields of either angle, and the unit of the uncertainty in arcsec.
 _FORMATS = {
@@ -68,8 +69,7 @@ def _point(line: str, number: int, block: int) -> Point:
     above = packed_angle(second, 2, second_fields)
     if not (around <= 360 and above <= 90 and sign in "+-" and len(first) >= whole and len(second) >= 2):
         raise InputError(f"{quoted(line[47:61])} is not a position in angle format {style}.", _LAYOUT)
-    stated = re.fullmatch(r"([1-9])(\d)", line[62:64], re.ASCII)
-    sigma = int(stated[1]) * 10.0 ** (int(stated[2]) - 8) * sigma_unit if stated else math.nan
+    sigma = _uncertainty(line[62:64]) * sigma_unit
     if len(first) < 7 or len(second) < 6:  # blank digits are unknown, not zero
         across = degrees_each * _last_digit(len(first) - whole, first_fields) * math.cos(math.radians(above))
         rounding = 3600 * max(across, _last_digit(len(second) - 2, second_fields)) / math.sqrt(12)
@@ -84,8 +84,20 @@ def _point(line: str, number: int, block: int) -> Point:
         object="" if label in ("99999", "00000") else label,
         block=block,
         frame="AZEL" if horizontal else _EQUINOXES[equinox],
-        sigma_arcsec=min(sigma, 36000.0),
+        sigma_arcsec=min(sigma, SIGMA_LIMITS_ARCSEC[1]),
+        time_sigma_s=_uncertainty(line[41:43]),
+        mag=_magnitude(line[66:70]),
     )
+
+
+def _uncertainty(code: str) -> float:
+    """MX stands for M × 10^(X-8)."""
+    return int(code[0]) * 10.0 ** (int(code[1]) - 8) if re.fullmatch(r"[1-9]\d", code, re.ASCII) else math.nan
+
+
+def _magnitude(code: str) -> float:
+    """A sign and MMm, whose tenth may be blank."""
+    return float(f"{code[:3]}.{code[3]}") if re.fullmatch(r"[-+ ]\d\d[\d ]", code, re.ASCII) else math.nan
 
 
 def _last_digit(digits: int, sixtieths: int) -> float:

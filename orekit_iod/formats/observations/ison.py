@@ -12,7 +12,7 @@ from orekit_iod.formats.text.times import utc_time
 from orekit_iod.formats.text.values import packed_angle, plain
 
 SIGNATURE: re.Pattern[str] = re.compile(
-    r"\s*(\d\d)(\d\d)(\d\d)\s+(\d{8,10})\s+(\d{8,9})\s+([+-])(\d{8,9})(?:\s+\S+)?\s*$", re.ASCII
+    r"\s*(\d\d)(\d\d)(\d\d)\s+(\d{8,10})\s+(\d{8,9})\s+([+-])(\d{8,9})(?:\s+(\S+))?\s*$", re.ASCII
 )
 _LAYOUT = "A line is laid out as DDMMYY HHMMSSsss HHMMSSss ±DDMMSSss and a code."
 _BLOCK = "Start each block with a word, the station and the object."
@@ -27,7 +27,7 @@ def read_ison(file: TextFile, notes: Notes) -> pd.DataFrame:
     for number, line in file.lines():
         words = line.split()
         if match := SIGNATURE.match(plain(line)):
-            day, month, year, clock, ra, sign, dec = match.groups()
+            day, month, year, clock, ra, sign, dec, code = match.groups("")
             time_s = utc_time(int(year) + (2000 if int(year) < 57 else 1900), int(month), int(day), clock)
             ra_deg = 15 * packed_angle(ra, 2, 2)
             dec_deg = packed_angle(dec, 2, 2)
@@ -37,9 +37,14 @@ def read_ison(file: TextFile, notes: Notes) -> pd.DataFrame:
             elif not station:
                 notes.leave_out("this line is in no block.", _BLOCK, file.path, number)
             else:
+                dec_deg = -dec_deg if sign == "-" else dec_deg
+                tenths = int(code[-3:]) if re.fullmatch(r"\d{3,}", code, re.ASCII) else 0
                 points.append(
-                    Point(number, time_s, ra_deg, -dec_deg if sign == "-" else dec_deg, station, label, "", block)
+                    Point(number, time_s, ra_deg, dec_deg, station, label, "", block, mag=tenths / 10 or math.nan)
                 )
+                if code[:-3].strip("0"):
+                    text = "the digits before the magnitude are not used, so sigma_arcsec is the station's."
+                    notes.warn_once(text, file.path, number)
         elif words[0].startswith("#"):
             continue
         elif len(words) > 3 or words[0][0].isdigit():

@@ -16,12 +16,14 @@ from orekit_iod.core.time import format_date, parse_utc
 from orekit_iod.core.words import listing
 from orekit_iod.formats.observations.conventions import batches
 from orekit_iod.formats.observations.points import error_at
+from orekit_iod.formats.text.ccsds import folded
 from orekit_iod.formats.text.files import quoted
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.values import as_texts, plain
 from orekit_iod.propagation import almanac
 
 LOWEST_ELEVATION_DEG = -2.0  # refraction and a mountain's lowered horizon let a station see a little below 0°
+_GEOCENTRE = "500"  # the MPC's code for it
 _MARGIN_S = 2 * DAY  # what interpolating the almanac needs on either side
 _LIKELY_SLIPS = "Check that angles are in degrees, times in UTC, and longitudes positive to the east."
 _OBSERVER_RADII_KM = (0.99e-3 * EARTH_RADIUS, 2e6)  # from just under the poles to beyond the Lagrange points L1 and L2
@@ -43,11 +45,10 @@ def in_orbit(points: pd.DataFrame) -> Flags:
 
 
 def find_station(name: str, stations: Mapping[str, Station]) -> str | None:
-    """The list's own spelling of a name, which may differ in letter case alone."""
+    """The list's own spelling of a name, which may differ in letter case, or have a blank for an underscore."""
     if name in stations:
         return name
-    folded = plain(name).casefold()
-    alike = [known for known in stations if plain(known).casefold() == folded]
+    alike = [known for known in stations if folded(plain(known)) == folded(plain(name))]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -65,7 +66,7 @@ def match_stations(points: pd.DataFrame, stations: Mapping[str, Station], kind: 
     """One file's points under the list's names. IOD files gather many observers, so there a stranger is no error."""
     codes, names = pd.factorize(points["station"])
     found = [find_station(name, stations) for name in names]
-    if kind == "MPC" and found == [None] and len(stations) == 1:
+    if kind == "MPC" and found == [None] and len(stations) == 1 and names[0] != _GEOCENTRE:
         found = list(stations)
         text = f"the code {quoted(names[0])} is taken as {quoted(found[0])}, the only station in the list."
         notes.warn(text, points["file"].iat[0])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
-from orekit_iod.formats.observations.table import ANGLE_UNITS, ARCSEC_UNITS, in_degrees
+from orekit_iod.formats.observations.table import ANGLE_UNITS, ARCSEC_UNITS, SECOND_UNITS, in_degrees
 from orekit_iod.formats.text.cells import table_bytes
 from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
 from orekit_iod.formats.text.notes import Notes, located
@@ -27,18 +27,21 @@ LAYOUT = Layout(
             "station stationid stationcode site siteid sitecode code obscode sensor sensorid stn id "
             "stationname sitename name observatory telescope"
         ),
-        "lat_deg": Column("lat latitude", ANGLE_UNITS | {"degn": "deg", "n": "deg"}, numeric=True, angle=True),
+        "lat_deg": Column(
+            "lat latitude", ANGLE_UNITS | {"degn": "deg", "n": "deg"}, numeric=True, angle=True, unit="deg"
+        ),
         "lon_deg": Column(
             "lon longitude long lng eastlongitude elon",
             _EAST | dict.fromkeys(["dege", "degeast", "east", "e"], "deg"),
             numeric=True,
             angle=True,
+            unit="deg",
         ),
-        "alt_m": Column("alt altitude height elevation elev h", _LENGTHS, numeric=True),
-        "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True),
-        "tracklet_sigma_arcsec": Column("trackletsigma", ARCSEC_UNITS, numeric=True),
-        "night_sigma_arcsec": Column("nightsigma", ARCSEC_UNITS, numeric=True),
-        "time_bias_s": Column("timebias clockbias", {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}, numeric=True),
+        "alt_m": Column("alt altitude height elevation elev h", _LENGTHS, numeric=True, unit="m"),
+        "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True, unit="arcsec"),
+        "tracklet_sigma_arcsec": Column("trackletsigma", ARCSEC_UNITS, numeric=True, unit="arcsec"),
+        "night_sigma_arcsec": Column("nightsigma", ARCSEC_UNITS, numeric=True, unit="arcsec"),
+        "time_bias_s": Column("timebias clockbias", SECOND_UNITS, numeric=True, unit="s"),
         "aberration": Column("aberration"),
         "refraction": Column("refraction"),
     },

@@ -9,11 +9,13 @@ import pandas as pd
 
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS
+from orekit_iod.formats.observations import declarations
 from orekit_iod.formats.observations.points import point_table
+from orekit_iod.formats.observations.sigmas import mean_sigma
 from orekit_iod.formats.text.files import TextFile, quoted
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.sheet import Column, Layout, Spreadsheet, read_sheet
-from orekit_iod.formats.text.times import AmbiguousDateError, parse_times, unix_times
+from orekit_iod.formats.text.times import AmbiguousDateError, parse_times
 from orekit_iod.formats.text.values import as_texts, parse_angles
 
 DEGREES_IN = {"deg": 1.0, "hours": 15.0, "rad": 180 / math.pi}
@@ -29,10 +31,14 @@ ARCSEC_UNITS: dict[str, float] = {
     "mas": 1e-3,
     "arcmin": 60.0,
     "deg": 3600.0,
+    "rad": 3600 * DEGREES_IN["rad"],
 }
-_HOURS = dict.fromkeys(["hours", "hour", "hrs", "hr", "h", "hms", "hhmmss"], "hours")
+SECOND_UNITS: dict[str, float] = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}
+_AXIS_SIGMAS = ("ra_sigma", "dec_sigma")
+_LEAST_PLAIN_SIGMA = 0.002  # in arcseconds this is beyond any telescope here, and in degrees it is 7"
+_HOURS = dict.fromkeys(["hours", "hour", "hrs", "hr", "h", "hms", "hhmmss", "hourangle"], "hours")
 _SCALES = dict.fromkeys(("utc", "ut", "gmt", "iso", "z"), "UTC") | {
-    word: word.upper() for word in ("tai", "tt", "gps", "tdb", "ut1")
+    word: word.upper() for word in ("tai", "tt", "gps", "tdb", "tcb", "tcg", "ut1")
 }
 LAYOUT = Layout(
     {
@@ -43,26 +49,55 @@ LAYOUT = Layout(
             _SCALES,
         ),
         "date": Column("date dateobs obsdate utcdate", _SCALES),
-        "unix": Column("unix unixtime timeunix posixtime", {"s": 1.0}, numeric=True),
-        "ra": Column("ra rightascension alpha α raj2000 ra2000", ANGLE_UNITS | _HOURS, numeric=True, angle=True),
-        "dec": Column(
-            "dec declination decl de delta δ decj2000 dej2000 dec2000", ANGLE_UNITS, numeric=True, angle=True
+        "unix": Column("unix unixtime timeunix posixtime", {"s": 1.0}, numeric=True, unit="s"),
+        "jd1": Column("jd1 timejd1", numeric=True),
+        "jd2": Column("jd2 timejd2", numeric=True),
+        "ra": Column(
+            "ra rightascension alpha α raj2000 ra2000", ANGLE_UNITS | _HOURS, numeric=True, angle=True, unit="deg"
         ),
-        "az": Column("az azimuth azi", ANGLE_UNITS, numeric=True),
-        "el": Column("el elevation elev alt altitude", ANGLE_UNITS, numeric=True),
+        "dec": Column(
+            "dec declination decl de delta δ decj2000 dej2000 dec2000",
+            ANGLE_UNITS,
+            numeric=True,
+            angle=True,
+            unit="deg",
+        ),
+        "az": Column("az azimuth azi", ANGLE_UNITS, numeric=True, unit="deg"),
+        "el": Column("el elevation elev alt altitude", ANGLE_UNITS, numeric=True, unit="deg"),
         "station": Column(
             "station stationid stationname stationcode site siteid sitename sitecode sensor sensorid "
             "observatory obscode stn telescope observer"
         ),
-        "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True),
-        "object": Column("object objectid objectname norad noradid noradcatid satno satellite target label name"),
+        "sigma_arcsec": Column("sigma noise uncertainty accuracy", ARCSEC_UNITS, numeric=True, unit="arcsec"),
+        **{
+            f"{axis}_sigma": Column(
+                f"rms{axis} sigma{axis} {axis}sigma sig{axis} {axis}err {axis}error {axis}rms",
+                ARCSEC_UNITS,
+                numeric=True,
+                unit="arcsec",
+                optional=True,
+            )
+            for axis in ("ra", "dec")
+        },
+        "time_sigma_s": Column(
+            "rmstime timesigma sigmatime timeerr timeerror", SECOND_UNITS, numeric=True, unit="s", optional=True
+        ),
+        "mag": Column("mag magnitude vmag gmag rmag apparentmag", numeric=True, optional=True),
+        "deprecated": Column("deprecated deleted withdrawn", optional=True),
+        "object": Column(
+            "object objectid objectname norad noradid noradcatid satno satellite target label name artsat permid provid"
+        ),
         "corrections": Column("corrections"),
         "scale": Column("timescale timesystem timesys timezone tz"),
         "axes": Column("frame referenceframe equinox"),
-        **{name: Column(name.replace("_", ""), numeric=True) for name in OBSERVER_COLUMNS + RATE_COLUMNS},
+        **{
+            name: Column(name.replace("_", "").removesuffix("km"), {"km": 1.0, "m": 1e-3}, numeric=True, unit="km")
+            for name in OBSERVER_COLUMNS
+        },
+        **{name: Column(name.replace("_", ""), numeric=True, unit="arcsec / s") for name in RATE_COLUMNS},
     },
-    "Observations are TDM, IOD, RES, MPC, or CSV with the columns tracklet,time_utc,ra_deg,dec_deg,station "
-    "and optionally sigma_arcsec,object.",
+    "Observations are TDM, ADES, IOD, RES, MPC, or CSV with the columns tracklet,time_utc,ra_deg,dec_deg,station "
+    "and optionally sigma_arcsec,object,mag.",
 )
 _SAME_AS_OURS = {
     "scale": (
@@ -76,6 +111,8 @@ _SAME_AS_OURS = {
 }
 _CLOCK = re.compile(r"\d\d?:|[\d.,]+$")
 _OTHER_AXES = re.compile(r"(TOD|MOD|TEME|JNOW|FK4|B1950|ITRF|CIRS|APPARENT)\b", re.IGNORECASE)
+_NO_VALUE = {"", "nan", "na", "n/a", "null", "none", "-", "--"}
+_NOT_SET = {*_NO_VALUE, "0", "0.0", "false", "f", "no", "n"}
 _CORRECTIONS = {"clock", "aberration", "applied"}
 
 
@@ -87,7 +124,7 @@ def read_csv(
     sheet = read_sheet(source, LAYOUT, notes)
     horizontal = not {"ra", "dec"} & set(sheet.cells) and bool({"az", "el"} & set(sheet.cells))
     first, second = ("az", "el") if horizontal else ("ra", "dec")
-    time_key = next((key for key in ("time", "date", "unix") if key in sheet.cells), "time")
+    time_key = next((key for key in ("time", "date", "unix", "jd1") if key in sheet.cells), "time")
     for key, name in ((time_key, "time_utc"), (first, f"{first}_deg"), (second, f"{second}_deg")):
         sheet.require(key, name)
     if not one_station and OBSERVER_COLUMNS[0] not in sheet.cells:
@@ -95,6 +132,7 @@ def read_csv(
     if "tracklet" not in sheet.cells:
         notes.warn("there is no column tracklet, so tracklets are cut at gaps in time (--gap-s).", sheet.path)
     _check_declarations(sheet)
+    axes = declarations.axes(sheet, first)
 
     sound = np.ones(len(sheet.lines), bool)
 
@@ -106,6 +144,10 @@ def read_csv(
     def check_cells(key: str, good: Flags, what: str, remedy: str) -> None:
         check(good, lambda row: f"{sheet.describe(key, row)}, which is not {what}.", remedy)
 
+    if "deprecated" in sheet.cells:
+        kept = np.array([text.lower() in _NOT_SET for text in sheet.cells["deprecated"]], bool)
+        check(kept, lambda row: f"this observation is withdrawn: {sheet.describe('deprecated', row)}.", "")
+        earlier += int(np.sum(~kept))
     times = _times(sheet, time_key, date_order, notes)
     check_cells(time_key, np.isfinite(times), "a date and time", "Write it like 2025-09-12T21:30:00.000, or as an MJD.")
     around, above = _angles(sheet, first, second, ra_unit, notes)
@@ -121,6 +163,15 @@ def read_csv(
         good = (values >= 1e-6) & (values <= 36000) if "sigma" in key else np.abs(values) < 1e9
         what = "a positive number up to 10°" if "sigma" in key else "a number"
         check_cells(key, good | (sheet.cells[key] == ""), what, "Correct it, or leave the cell empty.")
+    errors = {key: sheet.numbers(key) for key in (*_AXIS_SIGMAS, "time_sigma_s") if key in sheet.cells}
+    for key, values in errors.items():
+        blank = np.array([text.lower() in _NO_VALUE for text in sheet.cells[key]], bool)
+        check_cells(
+            key, blank | ((values >= 0) & (values <= 36000)), "an error", "Correct it, or leave the cell empty."
+        )
+    numbers |= _stated_errors(sheet, errors, numbers.get("sigma_arcsec"))
+    if "mag" in sheet.cells:
+        numbers["mag"] = sheet.numbers("mag")
     for group in (OBSERVER_COLUMNS, RATE_COLUMNS[:2]):
         if set(group) & set(numbers):
             for key in group:
@@ -131,10 +182,23 @@ def read_csv(
     if len(notes.faults) + notes.unlisted - earlier > sound.sum():
         raise notes.refusal(sheet.path, "Most rows cannot be used.")
     found = {"line": sheet.lines, "time_s": times, "ra_deg": around, "dec_deg": above}
-    table = point_table(
-        sheet.path, {**found, **columns, **numbers, **_corrections(sheet), "frame": "AZEL" if horizontal else "GCRF"}
-    )
+    table = point_table(sheet.path, {**found, **columns, **numbers, **_corrections(sheet), **axes})
     return table if sound.all() else table[sound].reset_index(drop=True)
+
+
+def _stated_errors(sheet: Spreadsheet, errors: dict[str, Floats], sigmas: Floats | None) -> dict[str, Floats]:
+    """`time_sigma_s`, and `sigma_arcsec` from those of the two axes in the rows that have none of their own."""
+    found = {key: values for key, values in errors.items() if key not in _AXIS_SIGMAS}
+    axes = {key: errors[key] for key in _AXIS_SIGMAS if key in errors}
+    for key, values in axes.items():
+        if not sheet.headings[key].unit and (values > 0).any() and np.median(values[values > 0]) < _LEAST_PLAIN_SIGMA:
+            row = int(np.argmax(values > 0))
+            cause = f"{sheet.describe(key, row)}, which is too small for arcseconds."
+            raise sheet.error(row, cause, f"Name the unit, as in {key}_deg or {key}_arcsec.")
+    if axes:
+        means = np.array(list(map(mean_sigma, *(values.tolist() for values in axes.values()))), float)
+        found["sigma_arcsec"] = means if sigmas is None else np.where(np.isnan(sigmas), means, sigmas)
+    return found
 
 
 def _check_declarations(sheet: Spreadsheet) -> None:
@@ -142,7 +206,8 @@ def _check_declarations(sheet: Spreadsheet) -> None:
     for key, (accepted, remedy) in _SAME_AS_OURS.items():
         for text in pd.unique(sheet.cells[key]) if key in sheet.cells else ():
             an_image = sheet.headings[key].text.lower() == "frame" and not _OTHER_AXES.match(text)
-            if text and text.upper() not in accepted and not an_image:
+            named = key == "scale" and "time" in sheet.cells and text.upper() == declarations.time_scale(sheet, "time")
+            if text and text.upper() not in accepted and not an_image and not named:
                 row = int(np.argmax(sheet.cells[key] == text))
                 raise sheet.error(row, f"{sheet.describe(key, row)}, but a table is read as UTC and J2000.", remedy)
 
@@ -159,10 +224,12 @@ def _corrections(sheet: Spreadsheet) -> dict[str, object]:
 
 
 def _times(sheet: Spreadsheet, key: str, date_order: str | None, notes: Notes) -> Floats:
-    if key == "unix":
-        return unix_times(sheet.numbers(key))
+    if (counted := declarations.counted_times(sheet, key)) is not None:
+        return counted
     texts = sheet.cells[key]
-    counts_days = bool(re.search("jd|julian", sheet.headings[key].text, re.IGNORECASE))
+    counts_days = bool(
+        re.search("jd|julian", sheet.headings[key].text + sheet.headings[key].facts.get("format", ""), re.I)
+    )
     if key == "time" and "date" in sheet.cells and not counts_days:
         pairs = zip(sheet.cells["date"], texts, strict=True)
         texts = sheet.cells[key] = as_texts([f"{day} {time}" if _CLOCK.match(time) else time for day, time in pairs])
@@ -170,7 +237,7 @@ def _times(sheet: Spreadsheet, key: str, date_order: str | None, notes: Notes) -
         cause = f"{sheet.describe(key, 0)}, which looks like a spreadsheet's count of days."
         raise sheet.error(0, cause, "Save times like 2025-09-12T21:30:00.000, or name the column mjd if it is one.")
     try:
-        times, step_s = parse_times(texts, scale=str(sheet.headings[key].unit or "UTC"), date_order=date_order)
+        times, step_s = parse_times(texts, scale=declarations.time_scale(sheet, key), date_order=date_order)
     except AmbiguousDateError as error:
         raise sheet.error(error.line or 0, error.cause, error.remedy) from None
     if step_s > 1:
@@ -192,7 +259,7 @@ def _angles(sheet: Spreadsheet, first: str, second: str, ra_unit: str | None, no
 
 def in_degrees(values: Floats, marks: np.ndarray, unit: object, *, hours: bool = False) -> Floats:
     """Angles from `parse_angles` in a column of `unit`, over which a cell's own mark prevails."""
-    factor = DEGREES_IN.get(str(unit), 1.0)
+    factor = unit if isinstance(unit, float) else DEGREES_IN.get(str(unit), 1.0)
     factors = [15.0 if hours else np.nan, 1.0, np.nan if unit == "rad" else factor]
     return values.clip(-1e9, 1e9) * np.select([marks == "h", marks == "d", marks == ":"], factors, factor)
 

@@ -9,7 +9,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.wander import BURN_CHANGE, BURN_TIME, BURN_WINDOW, IMPULSIVE
-from orekit_iod.formats.text.ccsds import header
+from orekit_iod.formats.text.ccsds import ccsds_names, header
 from orekit_iod.kernels.layout import AMR
 
 _AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
@@ -82,12 +82,6 @@ def oem_segment(name: str, times_s: Floats, states_si: Floats, covariances_si: d
     return "\n".join(lines) + "\n"
 
 
-def one_line(name: str) -> str:
-    """A name that cannot leave its line. Square brackets become round ones, since KVN takes them for a unit."""
-    printable = "".join(letter if letter.isprintable() else "?" for letter in name[:200])
-    return printable.replace("[", "(").replace("]", ")").strip() or "UNKNOWN"
-
-
 def _metadata(name: str) -> list[str]:
-    names = [f"OBJECT_NAME = {one_line(name)}", "OBJECT_ID = UNKNOWN"]
+    names = [f"OBJECT_NAME = {ccsds_names([name])[name]}", "OBJECT_ID = UNKNOWN"]
     return [*names, "CENTER_NAME = EARTH", "REF_FRAME = GCRF", "TIME_SYSTEM = UTC"]

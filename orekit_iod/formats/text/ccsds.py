@@ -1,19 +1,20 @@
 """The two spellings of a CCSDS message, KVN and XML, as one stream of keys and values."""
 
 import os
-import re
 import time
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator
 from typing import TypeAlias
-from xml.parsers import expat
 
-from orekit_iod.core.errors import InputError
-from orekit_iod.formats.text.files import TextFile, quoted
+from orekit_iod.formats.text.files import TextFile
+from orekit_iod.formats.text.markup import xml_tags
 
-MAX_XML_DEPTH = 32
+NO_NAME = "UNKNOWN"
 Entry: TypeAlias = tuple[int, str, str]
 _MARKERS = {"METADATA": "META", "DATA": "DATA", "OBSERVATION": "OBSERVATION"}
-_UNWRITABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_NAME_LENGTH = 100  # leaves room for a keyword, or a comment on the name, in a line of 254 characters
+# KVN takes square brackets for a unit. The letters are those that Unicode does not split into a base and an accent.
+_STAND_INS = str.maketrans(dict(zip("[]øØłŁđĐıß", [*"()oOlLdDi", "ss"], strict=True)))
 
 
 def kvn_entries(file: TextFile) -> Iterator[Entry]:
@@ -27,47 +28,14 @@ def kvn_entries(file: TextFile) -> Iterator[Entry]:
             yield number, key.strip().upper(), value.strip()
 
 
-def xml_entries(file: TextFile) -> Iterator[Entry]:
-    """The entries that the same message would have in KVN. A DOCTYPE is refused, so no entity is ever defined."""
-    parser = expat.ParserCreate()
-    parser.buffer_text = True
-    entries: list[Entry] = []
-    pieces: list[str] = []
-    depth = 0
-    text = file.text.lstrip()
-    blank_lines = file.text.count("\n", 0, len(file.text) - len(text))
-
-    def refuse(cause: str, remedy: str) -> None:
-        raise InputError(cause, remedy, file.path, parser.CurrentLineNumber + blank_lines)
-
-    def visit(name: str, edge: str) -> None:
-        nonlocal depth
-        depth += 1 if edge == "START" else -1
-        if depth > MAX_XML_DEPTH:
-            refuse(f"elements are nested past the limit of {MAX_XML_DEPTH}.", "Check that this is a CCSDS message.")
-        key = name.rpartition(":")[2].upper()
-        value = "".join(pieces).strip()
-        pieces.clear()
+def xml_entries(file: TextFile, *, units: bool = False) -> Iterator[Entry]:
+    """The entries that the same message would have in KVN, with or without their `units` in brackets."""
+    for tag in xml_tags(file):
+        key = tag.name.upper()
         if key in _MARKERS:
-            entries.append((parser.CurrentLineNumber + blank_lines, f"{_MARKERS[key]}_{edge}", ""))
-        elif edge == "STOP" and value:
-            entries.append((parser.CurrentLineNumber + blank_lines, key, value.replace("\n", " ")))
-
-    parser.StartElementHandler = lambda name, _: visit(name, "START")
-    parser.EndElementHandler = lambda name: visit(name, "STOP")
-    parser.CharacterDataHandler = pieces.append
-    parser.StartDoctypeDeclHandler = lambda *_: refuse(
-        "this XML has a DOCTYPE, which a CCSDS message never needs.", "Remove it; entities are not expanded."
-    )
-    size = 2**22
-    for start in range(0, len(text), size):
-        try:
-            parser.Parse(text[start : start + size], start + size >= len(text))
-        except expat.ExpatError as error:
-            cause = f"this XML is malformed ({expat.ErrorString(error.code)})."
-            raise InputError(cause, "Correct it, or copy it again.", file.path, error.lineno + blank_lines) from None
-        yield from entries
-        entries.clear()
+            yield tag.line, f"{_MARKERS[key]}_{'STOP' if tag.closes else 'START'}", ""
+        elif tag.closes and tag.text:
+            yield tag.line, key, f"{tag.text} [{tag.units}]" if units and tag.units else tag.text
 
 
 def header(kind: str, version: str, comments: list[str] | None = None) -> list[str]:
@@ -78,8 +46,32 @@ def header(kind: str, version: str, comments: list[str] | None = None) -> list[s
     return [f"CCSDS_{kind}_VERS = {version}", *remarks, f"CREATION_DATE = {created}", "ORIGINATOR = OREKIT-IOD"]
 
 
-def checked_name(name: str) -> str:
-    """A user's name, unless it could break out of its line."""
-    if _UNWRITABLE.search(name):
-        raise InputError(f"the name {quoted(name)} holds a control character.", "Rename it, or write CSV.")
-    return name
+def folded(value: str) -> str:
+    """A text value as CCSDS compares it: letter case does not count, and underscores and runs of blanks are a blank."""
+    return " ".join(value.upper().replace("_", " ").split())
+
+
+def ccsds_names(names: Iterable[str]) -> dict[str, str]:
+    """A value in printable ASCII for each of the users' names, no two of them alike to a CCSDS reader.
+
+    Accents are dropped, square brackets become round, and other characters become their code, as in U+0416. Of names
+    that then collide, one that needed no change keeps its value, and the others end in ~2, ~3 and so on.
+    """
+    wishes = {}
+    for name in names:
+        letters = unicodedata.normalize("NFKD", name[:_NAME_LENGTH]).translate(_STAND_INS)
+        kept = (letter for letter in letters if not unicodedata.combining(letter))
+        wish = "".join(letter if " " <= letter <= "~" else f"U+{ord(letter):04X}" for letter in kept)[:_NAME_LENGTH]
+        wishes[name] = wish.strip() if folded(wish) else NO_NAME
+    values = {}
+    taken = set()
+    counts = dict[str, int]()
+    for name in sorted(wishes, key=lambda name: (wishes[name] != name, name)):
+        value = wishes[name]
+        stem = folded(value)
+        while folded(value) in taken:
+            counts[stem] = counts.get(stem, 1) + 1
+            value = f"{wishes[name]}~{counts[stem]}"
+        taken.add(folded(value))
+        values[name] = value
+    return values

@@ -42,6 +42,10 @@ _NOT_ASCII = re.compile(r"[\x00-\x7f]?[^\x00-\x7f]{1,200}")
 _AS_TEXT = "Save it as plain text or CSV; only gzip is unpacked."
 
 
+class EmptyFileError(InputError):
+    """There is nothing in the file, which need not stop a run that has others."""
+
+
 @dataclass(frozen=True)
 class TextFile:
     """A whole file, its lines ended by `\\n`. `sha256` is that of the bytes on disk.
@@ -150,7 +154,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _check(text: str, name: str) -> None:
     if not text or text.isspace():
-        raise InputError("this file is empty.", "Check that it was saved or copied in full.", name)
+        raise EmptyFileError("this file is empty.", "Check that it was saved or copied in full.", name)
     if (null := text.find("\0")) >= 0:
         raise InputError("this is not a text file, or it is damaged.", _AS_TEXT, name, text.count("\n", 0, null) + 1)
     if text.count("\n") > MAX_LINES:

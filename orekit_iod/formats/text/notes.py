@@ -30,6 +30,7 @@ class Notes:
         self.faults: list[tuple[str, str, str, int]] = []
         self.warnings: list[str] = []
         self.unlisted = 0
+        self._said = set[tuple[str, str]]()
 
     def leave_out(self, cause: str, remedy: str, path: str, line: int) -> None:
         if len(self.faults) < MAX_NOTES:
@@ -39,6 +40,16 @@ class Notes:
 
     def warn(self, text: str, path: str = "", line: int = 0) -> None:
         self.warnings.append(place(path, int(line)) + text)
+
+    def warn_once(self, text: str, path: str, line: int = 0) -> None:
+        """A warning that many lines of a file may call for, at the first of them."""
+        if (text, path) not in self._said and len(self._said) < MAX_NOTES:
+            self._said.add((text, path))
+            self.warn(text, path, line)
+
+    def has_faults(self, path: str) -> bool:
+        """Whether a line of this file was left out for something that can be mended, and not as withdrawn or idle."""
+        return bool(self.unlisted) or any(fault[1] for fault in self.faults if fault[2] == path)
 
     def warn_of_code_page(self, file: TextFile, texts: Iterable[str]) -> None:
         """A guessed code page matters only where it touches the `texts` that are used."""

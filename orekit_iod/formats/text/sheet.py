@@ -2,6 +2,7 @@
 
 import csv
 import difflib
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,10 +13,13 @@ import pandas as pd
 
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.words import listing
 from orekit_iod.formats.text.cells import COMMENT_MARKS, unguard
+from orekit_iod.formats.text.ecsv import Described, is_ecsv, read_header
 from orekit_iod.formats.text.files import TextFile, normalised, quoted
 from orekit_iod.formats.text.grid import COMMENTED, RowSplitter
 from orekit_iod.formats.text.notes import Notes, located
+from orekit_iod.formats.text.units import conversion
 from orekit_iod.formats.text.values import Texts, as_texts, parse_numbers, plain
 
 HEADER_WITHIN_LINES = 500
@@ -25,12 +29,17 @@ _IDLE_WORDS = {"j2000", "2000", "icrs", "icrf", "gcrf", "wgs84", "geodetic", "in
 
 @dataclass(frozen=True)
 class Column:
-    """The names that a column goes by, best first, and the words that may follow one, with the unit each means."""
+    """The names that a column goes by, best first, and the words that may follow one, with the unit each means.
+
+    `unit` is ours, to which any other that the file states is converted. An `optional` one may be cut off or doubled.
+    """
 
     names: str
     units: Mapping[str, str | float] = field(default_factory=dict)
     numeric: bool = False
     angle: bool = False
+    unit: str = ""
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,7 @@ class Heading(NamedTuple):
     position: int
     text: str
     unit: str | float | None
+    facts: Mapping[str, str]  # what an ECSV header says of the column
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +91,14 @@ class Spreadsheet:
         guarded = self.path and "'" in "".join(texts.tolist())
         return unguard(pd.Series(texts, dtype=object)).to_numpy(object) if guarded else texts
 
-    def numbers(self, key: str) -> Floats:
-        """A column in our unit, NaN where a cell is empty or not a number."""
+    def numbers(self, key: str, factor: float | None = None) -> Floats:
+        """A column in our unit or times `factor`, NaN where a cell is empty or not a number."""
         sample = " ".join(
             " ".join(texts[:200]) for name, texts in self.cells.items() if self.layout.columns[name].numeric
         )
         mark = "," if sample.count(",") > sample.count(".") else "."
         with np.errstate(over="ignore"):
-            return parse_numbers(self.cells[key], mark) * float(self.headings[key].unit or 1.0)
+            return parse_numbers(self.cells[key], mark) * (factor or float(self.headings[key].unit or 1.0))
 
     def describe(self, key: str, row: int) -> str:
         """The start of a message on one cell."""
@@ -100,19 +110,33 @@ def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *,
     """The table in a file or DataFrame. A row that does not fit the header gets a note or, if `strict`, is an error."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, layout)
-    header_line, separator, header = _find_header(source, layout)
-    units = _units_row(source, header_line, separator, layout)
-    headings = _headings(header, units, layout, source.path, header_line)
+    units = list[str]()
+    if is_ecsv(source):
+        header_line, separator, header, described = _ecsv_header(source)
+    else:
+        header_line, separator, header = _find_header(source, layout)
+        units = _units_row(source, header_line, separator, layout)
+        described = [Described(unit) for unit in units]
+    headings = _headings(header, described, layout, source.path, header_line + bool(units), strict=not units)
     _warn_of_misspellings(header, headings, layout, notes, source.path, header_line)
     positions = [heading.position for heading in headings.values()]
-    least = max((heading.position + 1 for key, heading in headings.items() if layout.columns[key].numeric), default=0)
+    needed = [key for key in headings if layout.columns[key].numeric and not layout.columns[key].optional]
+    least = max((headings[key].position + 1 for key in needed), default=0)
+    masks = {key: described[at].mask for key, at in zip(headings, positions, strict=True) if at < len(described)}
+    masks = {key: mask for key, mask in masks.items() if mask and mask in header}
+    positions += map(header.index, masks.values())
     chunks: dict[str, list[Texts]] = {key: [as_texts([])] for key in headings}
     lines: list[Ints] = [np.empty(0, int)]
     for numbers, columns in RowSplitter(source, separator, header, positions, least, notes).blocks(
         header_line + bool(units)
     ):
         lines.append(numbers)
-        for key, texts in zip(headings, columns, strict=True):
+        masked = dict(zip(masks, columns[len(headings) :], strict=True))
+        for key, texts in zip(headings, columns, strict=False):
+            if key in masked:
+                texts = [
+                    "" if flag.lower() in ("true", "1") else text for text, flag in zip(texts, masked[key], strict=True)
+                ]
             if not layout.columns[key].numeric:  # one string for each name, not for each row
                 texts = list(map(dict[str, str]().setdefault, texts, texts))
             chunks[key].append(as_texts(texts))
@@ -159,36 +183,66 @@ def _find_header(source: TextFile, layout: Layout) -> tuple[int, str, list[str]]
     )
 
 
+def _ecsv_header(source: TextFile) -> tuple[int, str, list[str], list[Described]]:
+    line, separator, columns = read_header(source)
+    header = _split("".join(source.head(line)[line - 1 :]), separator)
+    if header != list(columns) or not any(header):
+        cause = f"the columns here are not those that the ECSV header lists ({listing(map(quoted, columns))})."
+        raise InputError(cause, "Correct the names or the delimiter.", source.path, line)
+    return line, separator, header, list(columns.values())
+
+
 def _units_row(source: TextFile, header_line: int, separator: str, layout: Layout) -> list[str]:
     below = "".join(source.head(header_line + 1)[header_line:])
-    words = [_squeezed(cell) for cell in _split(below, separator)]
+    cells = _split(below, separator)
+    words = [_squeezed(cell) for cell in cells]
     known = {word for column in layout.columns.values() for word in column.units}
-    return words if known & set(words) and not re.search(r"\d", "".join(words).replace("8601", "")) else []
+    return cells if known & set(words) and not re.search(r"\d", "".join(words).replace("8601", "")) else []
 
 
-def _headings(header: list[str], units: list[str], layout: Layout, path: str, line: int) -> dict[str, Heading]:
+def _headings(
+    header: list[str], described: list[Described], layout: Layout, path: str, line: int, *, strict: bool = True
+) -> dict[str, Heading]:
+    """The known columns. A stated unit that is not understood is an error if `strict`, and otherwise a remark."""
     spellings = layout.spellings()
-    ranked = sorted(
-        (spellings[word][2], position, word)
-        for position, word in enumerate(map(_squeezed, header))
-        if word in spellings
-    )
+    described = described + [Described()] * (len(header) - len(described))
+    ranked = []
+    for position, word in enumerate(map(_squeezed, header)):
+        if word in spellings:
+            ranked.append((spellings[word][2], position, word))
+        elif described[position].role in spellings:
+            ranked.append((len(spellings), position, described[position].role))
     headings: dict[str, Heading] = {}
-    for _, position, word in ranked:
+    ranks = dict[str, int]()
+    for rank, position, word in sorted(ranked):
         key, unit, _ = spellings[word]
+        column = layout.columns[key]
+        name = header[position]
         if key in headings:
-            if _squeezed(headings[key].text) == word:
-                raise InputError(f"there are two columns {quoted(header[position])}.", "Remove one.", path, line)
+            if ranks[key] == rank and not column.optional:
+                twins = " and ".join(dict.fromkeys(map(quoted, (headings[key].text, name))))
+                raise InputError(f"there are two columns {twins}.", "Remove one.", path, line)
             continue
-        if layout.columns[key].angle and (part := _part_of(key, header, layout)):
-            cause = f"the angle in {quoted(header[position])} seems to go on in the column {quoted(part)}."
+        if column.angle and (part := _part_of(key, header, layout)):
+            cause = f"the angle in {quoted(name)} seems to go on in the column {quoted(part)}."
             raise InputError(cause, "Give each angle, with its sign, in one cell, such as -07:15:30.2", path, line)
-        stated = layout.columns[key].units.get(units[position]) if position < len(units) else None
-        if unit and stated and unit != stated:
-            cause = f"the unit under {quoted(header[position])} contradicts that name."
-            raise InputError(cause, "Correct one of them.", path, line + 1)
-        headings[key] = Heading(position, header[position], unit or stated)
+        said = described[position].unit
+        stated = column.units.get(_squeezed(said)) or conversion(said, column.unit)
+        if said and column.unit and not stated and strict:
+            remedy = f"Convert it to {column.unit}."
+            raise InputError(f"the column {quoted(name)} has the unit {quoted(said)}.", remedy, path, line)
+        if stated and not _agree(unit if column.units else 1.0, stated):
+            cause = f"the unit {quoted(said)} of the column {quoted(name)} contradicts that name."
+            raise InputError(cause, "Correct one of them.", path, line)
+        ranks[key] = rank
+        headings[key] = Heading(position, name, unit or stated, described[position].facts)
     return headings
+
+
+def _agree(named: str | float | None, stated: str | float) -> bool:
+    if isinstance(named, float) and isinstance(stated, float):
+        return math.isclose(named, stated)
+    return named in (None, stated) or {named, stated} == {"deg", "dms"}
 
 
 def _part_of(key: str, header: list[str], layout: Layout) -> str | None:
@@ -202,6 +256,7 @@ def _warn_of_misspellings(
 ) -> None:
     spellings = layout.spellings()
     missing = [word for word, (key, _, _) in spellings.items() if key not in headings and len(word) > 4]
+    missing = [word for word in missing if not layout.columns[spellings[word][0]].optional]
     for text in header[:100]:
         word = _squeezed(text)
         if word not in spellings and difflib.get_close_matches(word, missing, 1, 0.82):

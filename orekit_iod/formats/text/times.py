@@ -68,6 +68,13 @@ def unix_times(seconds: Floats) -> Floats:
     return _on_scale(days + _UNIX_MJD, rest, "UTC")
 
 
+def julian_times(first: Floats, second: Floats, scale: str) -> Floats:
+    """`time_s` of Julian dates in two parts."""
+    days, rest = np.divmod(first.clip(0, 1e7) - 2_400_000.5, 1.0)
+    carry, fraction = np.divmod(rest + second.clip(-1e7, 1e7), 1.0)
+    return _on_scale(days + carry, fraction * DAY, scale)
+
+
 def utc_time(year: int, month: int, day: int, clock: str = "") -> float:
     """`time_s` of one date and the digits HHMMSSsss, or NaN."""
     clock = clock.ljust(6, "0")
