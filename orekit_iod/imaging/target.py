@@ -9,7 +9,7 @@ import numpy as np
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.observations import Observations
+from orekit_iod.core.observations import Observations, find_label
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.region import Region
 from orekit_iod.core.station import Station
@@ -43,7 +43,7 @@ def choose_target(
         if Path(given).is_file():
             raise InputError("this is no result folder.", "Read observations with read_observations first.", given)
         saved = read_orbits(given)
-        name = _one_of(list(saved.orbits), name, "orbit")
+        name = _one_of(list(saved.orbits), name and find_label(name, saved.orbits), "orbit")
         return Target(GaussianPrior(saved.orbits[name], region), name, name, forces=saved.forces)
     name = _one_of(list(given.table["tracklet"].unique()), name, "tracklet")
     tracklet = replace(given, table=given.table[given.table["tracklet"] == name].reset_index(drop=True))

@@ -71,3 +71,27 @@ TDM = tdm([(when.isoformat(), f"{ra % 360:.6f}", f"{dec:.6f}") for _, when, ra, 
 IOD = "40001 14 010A   0451 G 20250912213000250 17 25 2122000-071500 37 S\n"
 RES = "СИСТ 0451 04418\n120925 213000250 21220000 -07150000 000117\nКОНЕЦ\n"
 MPC = "COD 451\n     DEB0001  C2025 09 12.89583621 22 00.00 -07 15 00.0          14.2 R      451\n"
+
+
+def clock(*data, first=SITE.name, second="UTC"):
+    """A message of clock data alone."""
+    text = tdm([], PARTICIPANT_1=first, PARTICIPANT_2=second, PATH=None, ANGLE_TYPE=None, REFERENCE_FRAME=None)
+    return text.replace("DATA_STOP", "\n".join([*data, "DATA_STOP"]))
+
+
+def _records(fields):
+    for name, when, ra, dec in POINTS:
+        place = {"obsTime": f"{when.isoformat()}Z", "ra": f"{ra % 360:.6f}", "dec": f"{dec:.6f}"}
+        yield {"trkSub": name, "mode": "CCD", "stn": SITE.name, **place, "astCat": "Gaia3"} | fields
+
+
+def ades_psv(**fields):
+    records = list(_records(fields))
+    rows = ["|".join(map(str, row)) for row in (records[0], *(record.values() for record in records))]
+    return "\n".join(["# version=2022", "# observatory", f"! mpcCode {SITE.name}", *rows, ""])
+
+
+def ades_xml(**fields):
+    records = ("".join(f"<{name}>{value}</{name}>" for name, value in record.items()) for record in _records(fields))
+    body = "".join(f"<optical>{record}</optical>\n" for record in records)
+    return f'<ades version="2022"><obsBlock><obsData>\n{body}</obsData></obsBlock></ades>\n'

@@ -1,5 +1,7 @@
 """Damaged files end in a sound result or in our own error. Set FUZZ_CASES to run more than the usual few."""
 
+import csv
+import io
 import os
 import random
 import re
@@ -9,7 +11,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from formats.night import HEADER, IOD, MPC, RES, SITE, SITES_CSV, TDM, read, saved, sexagesimal, table, tdm
+from formats.night import (
+    HEADER,
+    IOD,
+    MPC,
+    RES,
+    SITE,
+    SITES_CSV,
+    TDM,
+    ades_psv,
+    ades_xml,
+    clock,
+    read,
+    saved,
+    sexagesimal,
+    table,
+    tdm,
+)
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.formats.observations.files import observations_csv, observations_tdm
@@ -21,11 +39,69 @@ SCRAPS = [
     *"\"',;\t \n\r#=<>/&:.-+0959eEhdTZ_[]°²−３\x0c\x1c\x85\u2028İß",
     *("nan", "inf", "1e308", "1e-320", "9" * 400, "", "0000", "60", "24", "\n\n", "&#10;", "&x;", "<![CDATA[", "sep=;"),
     *("AZEL", "TOD", "UT1", "ITRF", "META_START\n", "DATA_STOP\n", "date", "mjd", "ra", "el", "object", "scale"),
+    *(
+        "|",
+        "!",
+        "%",
+        "{",
+        "}",
+        "*a",
+        "&a",
+        "COM ",
+        "obsTime",
+        "ICRF_KM",
+        "WGS84",
+        "</optical>",
+        "<optical>",
+        "90",
+        "UTC",
+    ),
 ]
 EXTRAS = "sigma,corrections,observer_x_km,observer_y_km,observer_z_km,ra_rate_arcsec_s,dec_rate_arcsec_s"
 OPTIONS = {"TIMETAG_REF": "TRANSMIT", "CORRECTION_ANGLE_1": 0.1, "CORRECTION_RECEIVE": 1, "COMMENT SIGMA_ARCSEC": 2}
 KVN = [TDM, tdm([("2025-255T21:30:00", 170, 35)], ANGLE_TYPE="AZEL", TIME_SYSTEM="TDB", **OPTIONS)]
+PLACE = {"sys": "WGS84", "ctr": 399, "pos1": 7.5, "pos2": 46.9, "pos3": 950}
+FIELDS = [
+    {"artSat": "2020-999A", "rmsRA": 0.3, "rmsDec": 0.4, "rmsTime": 0.1, "mag": 14, "biasRA": 0.1, "trkSub": "A"},
+    {**PLACE, "stn": 247, "uncTime": 1, "selAst": "A", "remarks": "orekit-iod: tracklet=a%20b corrections=clock"},
+    {**PLACE, "sys": "ITRF", "pos1": 4329, "pos2": 570, "pos3": 4635},
+    {**PLACE, "sys": "ICRF_KM", "pos1": 7000},
+]
+DIRECTIVES = [
+    "#toffset 1.5\n#coord epoch 2025.7\nCOM Posn sigma 0.3 0.4 10\n#Time sigma 0.5",
+    "COM Long. 7 30 00.0 E, Lat. 46 54 00.0 N, Alt. 950m\n#Weight 2\n#time 2025-09-12T21:30:10.25",
+    "#suppress_obs\n#include_obs\nCOM Sigmas 0.1x0.7,0.2 m:0.1 t:0.2\n#coord epoch a",
+]
+LINE = MPC.splitlines()[1]
+ROVING = f"{LINE[:14]}V{LINE[15:]}\n{LINE[:14]}v{LINE[15:32]}1   7.500000 +46.900000   950                451\n"
+ECSV = """# %ECSV 1.0
+# ---
+# datatype:
+# - {name: t, datatype: float64}
+# - {name: c.ra, unit: hourangle}
+# - {name: c.dec, unit: deg}
+# - {name: station}
+# - {name: rmsRA, unit: mas}
+# - {name: m}
+# meta: !!omap
+# - {timesys: TT}
+# - __serialized_columns__:
+#     c: {__class__: SkyCoord, frame: fk5, equinox: {jd1: 2460676.0, jd2: 0.25}, ra: &a {value: {name: c.ra}}}
+#     d: {__class__: SkyCoord, dec: {name: c.dec}}
+#     rmsRA: {data: {name: rmsRA}, mask: {name: m}}
+#     t: {__class__: Time, format: mjd, scale: tai, value: {name: t}}
+t c.ra c.dec station rmsRA m
+60930.8958 21.4 -7.25 0451 300 False
+"""
 SEEDS = {
+    "psv": [ades_psv(**fields) for fields in FIELDS],
+    "ades": [ades_xml(**fields) for fields in FIELDS],
+    "directives": [ROVING, *(f"COD 451\n{text}\n{LINE}\n{LINE.replace('895836', '895936')}\n" for text in DIRECTIVES)],
+    "ecsv": [ECSV, ECSV.replace("mjd", "gps").replace("60930.8958", "1441747818")],
+    "clocks": [
+        clock("CLOCK_BIAS = 2025-255T21:00:00 0.4", "CLOCK_DRIFT = 2025-255T21:00:00 1e-6")
+        + tdm([("2025-255T21:30:00", 320, -7)], INTEGRATION_REF="END", INTEGRATION_INTERVAL=2, RECEIVE_DELAY_1=1)
+    ],
     "csv": [
         table(),
         table(("id", "date;time", "RA", "Dec", "site"), "{:%d.%m.%Y;%X}".format, sexagesimal, sexagesimal, ";"),
@@ -88,7 +164,7 @@ def attempt(kind, content, folder, stations=SITES):
             time, ra, dec, sigma = found.table[["time_s", "ra_deg", "dec_deg", "sigma_arcsec"]].to_numpy().T
             assert len(time) and (np.isfinite(time) & (ra >= 0) & (ra < 360) & (np.abs(dec) <= 90)).all()
             assert "" not in set(found.table["tracklet"]) and ((sigma > 0).all() or not stations)
-            assert observations_csv(found).count("\n") == len(time) + 1
+            assert len(list(csv.reader(io.StringIO(observations_csv(found))))) == len(time) + 1
 
 
 @pytest.mark.parametrize("kind", SEEDS)

@@ -153,6 +153,16 @@ def test_names_stay_text_and_files_stay_in_the_folder(exported, tmp_path):
     assert parsed(tmp_path, "Opm", exported.files["x_y.opm"]).getMetadata().getObjectName().lower() == "../x (y)"
 
 
+def test_names_are_ascii_and_stay_distinct(tmp_path):
+    orbits = dict.fromkeys(["Türksat [DEB]", "Turksat_(DEB)"], ORBITS["geo"])
+    files = export_orbits(results(tmp_path / "in", orbits), stop_utc="2025-07-13T21:30:00").files
+    assert all(text.isascii() for text in files.values())
+    for kind in ("Opm", "Oem"):
+        messages = [parsed(tmp_path, kind, text) for name, text in files.items() if name.endswith(kind.lower())]
+        names = [message.getSegments()[0].getMetadata().getObjectName().upper() for message in messages]
+        assert names == ["TURKSAT (DEB)~2", "TURKSAT (DEB)"]
+
+
 def test_only_correlated_pairs_have_orbits(tmp_path):
     columns = {"first": "01", "second": ["a", "a", "b", "c"], "correlated": [True, True, False, True]}
     found = read_orbits(results(tmp_path, ORBITS, "pairs.csv", **columns))

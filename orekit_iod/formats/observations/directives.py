@@ -43,7 +43,7 @@ class Directives:
     code: str = ""
     site: dict[str, float] = field(default_factory=dict)
     offset_s: float = 0.0
-    frame: str = "GCRF"
+    axes: dict[str, str] = field(default_factory=dict)
     sigma_arcsec: float = math.nan
     time_sigma_s: float = math.nan
     suppressed: bool = False
@@ -53,8 +53,7 @@ class Directives:
     def take(self) -> dict[str, Any]:
         """The fields of the next observation's `Point`."""
         once, self.once = self.once, {}
-        standing = {"frame": self.frame, "sigma_arcsec": self.sigma_arcsec, "time_sigma_s": self.time_sigma_s}
-        return standing | {"aberration": "corrected" if self.frame == "TOD" else ""} | once
+        return self.axes | {"sigma_arcsec": self.sigma_arcsec, "time_sigma_s": self.time_sigma_s} | once
 
     def follow(self, line: str) -> str:
         """Take in a header line or a comment, and return a warning, if there is one."""
@@ -102,7 +101,7 @@ class Directives:
             self.once["sigma_arcsec"] = _sigma(position.partition(",")[0])
             self.once |= {"time_sigma_s": math.hypot(*seconds)} if seconds else {}
         elif keyword == "coord epoch":
-            self.frame = _frame(text)
+            self.axes = axes_of_epoch(text)
         elif keyword == "time":
             self.once["time_s"] = _time(text)
         else:
@@ -128,10 +127,11 @@ def _sigma(text: str) -> float:
     return mean_sigma(*(_number(word, 0, 36000) for word in words[:2]))
 
 
-def _frame(text: str) -> str:
-    if text.startswith("a"):
-        return "TOD"
-    return "MOD" if parse_number(text) == 0 else mean_axes(_number(text.lstrip("BJ"), *EQUINOX_YEARS))
+def axes_of_epoch(text: str) -> dict[str, str]:
+    """The fields of a `Point` for a year, 0 (mean of date) or "apparent", which holds the annual aberration."""
+    if text.lower().startswith("a"):
+        return {"frame": "TOD", "aberration": "corrected"}
+    return {"frame": "MOD" if parse_number(text) == 0 else mean_axes(_number(text.lstrip("BJ"), *EQUINOX_YEARS))}
 
 
 def _time(text: str) -> float:

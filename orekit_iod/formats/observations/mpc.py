@@ -9,7 +9,7 @@ import pandas as pd
 from orekit_iod.constants import DAY
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import from_utc_day
-from orekit_iod.formats.observations.directives import Directives
+from orekit_iod.formats.observations.directives import Directives, axes_of_epoch
 from orekit_iod.formats.observations.points import Point, point_table
 from orekit_iod.formats.observations.sigmas import mean_sigma
 from orekit_iod.formats.observations.sites import stated_site
@@ -88,6 +88,7 @@ def _point(line: str, second: str, number: int, directives: Directives) -> Point
         raise InputError(f"{quoted(line[32:56])} is not a position.", _LAYOUT)
     if (sigma := _sigma(line)) > 0:
         fields["sigma_arcsec"] = sigma
+    fields |= _axes(line[56:65].strip())
     time_s = fields.pop("time_s", time_s) + directives.offset_s
     label = " ".join(line[:12].split())
     mag = parse_number(line[65:70].strip())
@@ -104,6 +105,16 @@ def _withdrawal(line: str, directives: Directives) -> str:
         "ignore obs": directives.ignored,
     }
     return next((reason for reason, found in marks.items() if found), "")
+
+
+def _axes(text: str) -> dict[str, str]:
+    """Find_Orb takes Apparent, Mean or the like of Epoch1950 in columns 57-65."""
+    if not text.startswith(("Apparent", "Mean", "Epoch")):
+        return {}
+    try:
+        return {"aberration": ""} | axes_of_epoch(text.replace("Mean", "0").removeprefix("Epoch").strip())
+    except ValueError:
+        raise InputError(f"{quoted(text)} names no equinox.", "Write it like Epoch1950.") from None
 
 
 def _sigma(line: str) -> float:

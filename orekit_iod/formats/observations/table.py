@@ -261,7 +261,7 @@ def in_degrees(values: Floats, marks: np.ndarray, unit: object, *, hours: bool =
     """Angles from `parse_angles` in a column of `unit`, over which a cell's own mark prevails."""
     factor = unit if isinstance(unit, float) else DEGREES_IN.get(str(unit), 1.0)
     factors = [15.0 if hours else np.nan, 1.0, np.nan if unit == "rad" else factor]
-    return values.clip(-1e9, 1e9) * np.select([marks == "h", marks == "d", marks == ":"], factors, factor)
+    return values.clip(-1e15, 1e15) * np.select([marks == "h", marks == "d", marks == ":"], factors, factor)
 
 
 def _ra_unit(sheet: Spreadsheet, values: Floats, marks: np.ndarray, asked: str | None, notes: Notes) -> object:
