@@ -67,9 +67,10 @@ def test_an_observer_in_orbit(tmp_path):
     assert found.table.loc[0, OBSERVER_COLUMNS].tolist() == pytest.approx([14959.78707, 0, 0])
 
 
-def test_each_block_has_its_own_fields(tmp_path):
+@pytest.mark.parametrize("separator", "|\t;,")
+def test_each_block_has_its_own_fields(separator, tmp_path):
     second = "# observatory\n! mpcCode 0451\npermID|stn |dec|ra  |obsTime\n 99999|0451|-7 |321 |2025-09-12T21:40:00Z\n"
-    found = read(tmp_path, ades_psv() + second)
+    found = read(tmp_path, (ades_psv() + second).replace("|", separator))
     assert found.table.loc[4, ["object", "ra_deg", "dec_deg"]].tolist() == ["99999", 321, -7]
     assert found.notes == ()
 

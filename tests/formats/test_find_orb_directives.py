@@ -29,7 +29,7 @@ def rows(folder, text):
 @pytest.mark.parametrize(
     ("text", "sigmas"),
     [
-        (f"#Posn sigma 0.3\n{LINE}COM Posn sigma 4\n{LATER}", [0.3, 4]),
+        (f"#Posn sigma 0.3\n{LINE}COM Posn  sigma 4 poor seeing\n{LATER}", [0.3, 4]),
         (f"#Posn sigma 1 7 30\n{LINE}#override_sigma\n{LATER}", [5, 1]),
         (f"#Weight 4\n{LINE}{LATER}", [0.25, 0.25]),
         (f"COM Sigmas 0.1x0.7,0.2 m:0.1\n{LINE}{LATER}", [0.5, 1]),
@@ -46,7 +46,7 @@ def test_the_time_sigma_of_a_lone_point_is_told_of(tmp_path):
 
 
 def test_times(tmp_path):
-    text = f"COM toffset -1.5\n{LINE}#toffset 0\n#time 2025-09-12T21:30:10.25\n{LATER}{LATER}"
+    text = f"COM toffset -1.5 s (shutter)\n{LINE}#toffset 0\n#time 2025-09-12T21:30:10.25\n{LATER}{LATER}"
     assert (rows(tmp_path, text)["time_s"] - parse_utc(TAG)).tolist() == pytest.approx([-1.5, 10, 30], abs=1e-6)
 
 

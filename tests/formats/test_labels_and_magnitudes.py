@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from formats.night import IOD, MPC, RES, SITE, TDM, assert_same, read, saved, table
 
+from orekit_iod import fit
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import find_label, unified_labels
 from orekit_iod.formats.observations.files import read_observations, write_observations
@@ -81,6 +82,12 @@ def test_leading_zeros_do_not_make_another_object(tmp_path):
         "",
     ]
     assert [find_label(label, ["04418", "7"]) for label in ("4418", "007", "44180")] == ["04418", "7", "44180"]
+
+
+@pytest.mark.parametrize("chosen", [None, "004418"])
+def test_fit_takes_both_spellings_for_one_object(chosen, tmp_path):
+    one_tracklet = "\n".join(with_columns("object", "4418").replace(",4418", ",04418", 1).split("\n")[:5])
+    assert fit(read(tmp_path, one_tracklet), object=chosen).objects["object"].tolist() == ["04418"]
 
 
 @pytest.mark.parametrize(

@@ -42,14 +42,18 @@ _SKIPPED = (
 _FIELDS = {name.lower(): name for name in (*_USED.split(), *_OF_OTHER_KINDS, *_SKIPPED.split())}
 _RECORDS = {"optical", "offset", "occultation", "radar", "opticalresidual", "radarresidual"}
 _KM_IN = {"ICRF_KM": 1.0, "ICRF_AU": AU / 1e3}
+_SEPARATORS = "|\t;,"  # the last three are what a spreadsheet leaves of the bar
 _NAMES_FIRST = "Start each block with its field names, such as: trkSub|mode|stn|obsTime|ra|dec|astCat"
 
 
 def is_ades(file: TextFile, first_lines: list[str]) -> bool:
     if is_xml(file):
         return bool(re.search(r"<(\w+:)?(ades|obsBlock|optical)[\s>/]", file.text[:100_000], re.IGNORECASE))
-    versioned = any(re.fullmatch(r"#\s*version\s*=\s*20\d\d\s*", line) for line in first_lines)
-    rows = [{cell.strip(' "\t').lower() for cell in line.split("|")} for line in first_lines if line[0] not in "#!"]
+    versioned = any(re.match(r'"?#\s*version\s*=\s*20(17|2\d)(?![\w.-])', line) for line in first_lines)
+    separator = re.compile(f"[{_SEPARATORS}]" if versioned else "[|]")
+    rows = [
+        {cell.strip(' "\t').lower() for cell in separator.split(line)} for line in first_lines if line[0] not in "#!"
+    ]
     if versioned and not rows:
         return True
     return any({"obstime", "stn"} <= row and (versioned or bool({"mode", "astcat"} & row)) for row in rows)
@@ -80,10 +84,12 @@ def read_ades(file: TextFile, notes: Notes) -> pd.DataFrame:
 
 def _psv_records(file: TextFile, notes: Notes) -> Iterator[tuple[int, Record]]:
     names = list[str]()
-    for number, line in file.lines():
-        if line.lstrip().startswith(("#", "!", "```")) or not line.strip("| \t"):
+    titles = next((line for line in file.head(500) if "obstime" in line.lower() and line[0] not in "#!"), "|")
+    separator = next((mark for mark in _SEPARATORS if mark in titles), "|")
+    for number, line in enumerate(file.each_line(), 1):
+        if line.lstrip(' \t"').startswith(("#", "!", "```")) or not line.strip(f"{separator} \t"):
             continue
-        cells = [cell.strip() for cell in line.split("|")]
+        cells = [cell.strip() for cell in line.split(separator)]
         cells = [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
         if sum(cell.lower() in _FIELDS for cell in cells) > len(list(filter(None, cells))) / 2:
             names = [_field(cell, file.path, number, notes) if cell else "" for cell in cells]

@@ -23,6 +23,12 @@ _MISSPELT = re.compile(rf"\s*({_KEYWORD.pattern.replace('|time|', '|')})", re.IG
 _SITE = re.compile(r"([^,]{1,40}?),? *Lat\. *([^,]{1,40}?),? *Alt\. *([-+]?[\d.]+) *(m|km|ft)?(?![a-z\d]|,\d).*")
 # Without these digits, the line is a remark such as "Time sigma unknown" or "time 30 s a frame".
 _REMARKS = {"Posn sigma": r"\d", "Time sigma": r"\d", "time": r"\d{4}"}
+# A remark may follow the numbers, but a unit other than the directive's own is none.
+_AFTERWORD = re.compile(
+    r" (?!(?:[mtu]:|x[ \d]|(?:[mµμun]s(?:ec)?|min|h|hr|hour|d|day|mas|arcmin|deg|rad|m)s?\b|milli|micro|minute|degree))"
+    r"(?:[(#;]|[^\W\d]).*",
+    re.IGNORECASE,
+)
 _METRES_IN = {None: 1.0, "m": 1.0, "km": 1e3, "ft": 0.3048}
 _EXAMPLES = {
     "toffset": "1.5",
@@ -62,7 +68,7 @@ class Directives:
         elif line.startswith("COD"):
             self.code = line[4:].strip()
             self.site = {}
-        elif remark := re.match(r"\s*(?:#|COM )(.*)", line):
+        elif remark := re.match(r"(?:#|COM )(.*)", " ".join(line.split())):
             if keyword := _KEYWORD.match(remark[1]):
                 return self._obey(keyword[0], remark[1][keyword.end() :].strip())
             if _MISSPELT.match(remark[1]):
@@ -72,7 +78,7 @@ class Directives:
     def _obey(self, keyword: str, text: str) -> str:
         if keyword in _EXAMPLES:
             try:
-                self._set(keyword, text)
+                self._set(keyword, text if keyword in ("time", "Long.") else _AFTERWORD.sub("", text))
             except ValueError:
                 cause = f"the directive {keyword} cannot take {quoted(text)}."
                 if keyword in _REMARKS and not re.search(_REMARKS[keyword], text):
@@ -116,12 +122,12 @@ def _number(text: str, low: float, high: float) -> float:
 
 
 def _seconds(text: str, low: float) -> float:
-    return _number(re.sub(r" ?(s|sec|seconds?)$", "", text), low, DAY)
+    return _number(re.sub(r"(s|sec)$", "", text), low, DAY)
 
 
 def _sigma(text: str) -> float:
     """One sigma, or the two axes of an ellipse and perhaps its tilt. Zero stands for none."""
-    words = re.sub(r' ?("|arcsec)$', "", text).replace("x", " ").split()
+    words = re.sub(r'("|arcsec)$', "", text).replace("x", " ").split()
     if not 1 <= len(words) <= 3:
         raise ValueError(text)
     return mean_sigma(*(_number(word, 0, 36000) for word in words[:2]))

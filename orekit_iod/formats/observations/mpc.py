@@ -21,7 +21,7 @@ from orekit_iod.formats.text.values import parse_number, plain
 SIGNATURE: re.Pattern[str] = re.compile(
     r".{15}(\d{4} \d\d \d\d\.|[JK]\d{6}[.:]|[M2]\d{6}\.)[\d .]{18,21}[+-]\d\d[ .]", re.ASCII
 )
-_HEADER = re.compile(r"(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)( |$)|\s*(#|-{3})")
+_HEADER = re.compile(r"(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)( |$)|\s*(#|COM\s|-{3})")
 _CALENDAR = re.compile(r"(\d{4}) (\d\d) (\d\d)(\.\d+)", re.ASCII)
 _PACKED = re.compile(r"([JK]\d\d)(\d\d)(\d\d)(\.\d+|:\d{6,9})", re.ASCII)
 _JULIAN = re.compile(r"([M2]\d{6})(\.\d+)", re.ASCII)
