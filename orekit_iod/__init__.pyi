@@ -33,7 +33,7 @@ from .products.validation import validate as validate
 from .propagation import make_propagator as make_propagator
 from .propagation.protocol import Propagator as Propagator
 from .results.catalog import Catalog as Catalog
-from .results.catalog import read_catalog as read_catalog
+from .results.catalog_reading import read_catalog as read_catalog
 from .results.correlation import Correlation as Correlation
 from .results.fit import Fit as Fit
 from .results.initiation import Initiation as Initiation

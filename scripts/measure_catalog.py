@@ -19,8 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from orekit_iod import ForceModel, Orbit, make_propagator
-from orekit_iod.results.catalog import Catalog, read_catalog
+from orekit_iod import Catalog, ForceModel, Orbit, make_propagator, read_catalog
 from orekit_iod.simulation.noise import Noise
 from orekit_iod.simulation.population import Population
 from orekit_iod.simulation.schedules import Revisits

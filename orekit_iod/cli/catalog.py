@@ -75,6 +75,7 @@ def catalog(
             out=folder,
             overwrite=overwrite,
             restart=restart,
+            recent=True,
             workers=workers,
             scheduler=scheduler,
             progress=progress,

@@ -1,7 +1,8 @@
 """How the forces on an object have varied, be they sunlight's push or its own thrust, and how they may vary next."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from scipy.linalg import companion, solve_continuous_lyapunov
 
 from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.kernels.layout import ORDER, ROW_EPOCH
+from orekit_iod.kernels.layout import CHANGES, ORDER, ROW_EPOCH
 
 BEHAVIOURS = ("ballistic", "tumbling", "impulsive", "low thrust", "perturbed")
 BALLISTIC, TUMBLING, IMPULSIVE, LOW_THRUST, PERTURBED = BEHAVIOURS
@@ -42,7 +43,8 @@ class Wander:
     that is too small to have shown yet. Where an object thrusts, each piece starts a little off the end of the last.
     Its `burns` say what that amounts to. `habit` is the variance of the change of velocity that is to be expected in a
     day: radial, along and across the track. A perturbed object is held like an impulsive one, but its `burns` only
-    stand in for forces near its perigee that the model lacks.
+    stand in for forces near its perigee that the model lacks. `spent` is the sum of the squares of the burns that were
+    made before the first piece.
     """
 
     pieces: Floats
@@ -53,6 +55,7 @@ class Wander:
     behaviour: str
     habit: Floats = field(default_factory=lambda: np.zeros(3))
     burns: Floats = field(default_factory=lambda: np.empty((0, BURN_SIZE)))
+    spent: Floats = field(default_factory=lambda: np.zeros(3))
 
     @property
     def tumbling(self) -> bool:
@@ -69,6 +72,44 @@ class Wander:
     @property
     def mean_push(self) -> Floats:
         return self.process[-1, -3:]
+
+    def part(self, own: slice) -> "Wander":
+        return replace(self, pieces=self.pieces[own], process=self.process[own], covariances=self.covariances[own])
+
+    def before(self, time_s: float) -> "Wander":
+        """What `since` leaves out."""
+        burns = self.burns[self.burns[:, BURN_TIME] < time_s]
+        return replace(self.part(slice(int(piece_numbers(self.pieces, time_s)))), burns=burns)
+
+    def since(self, time_s: float) -> "Wander":
+        """From the piece that holds a time on.
+
+        Only an orbit's ends are stored with their process, so a new first piece takes the mean and spread of the last.
+        """
+        first = int(piece_numbers(self.pieces, time_s))
+        rest = self.part(slice(first, None))
+        process = rest.process.copy()
+        covariances = rest.covariances.copy()
+        if 0 < first < len(self.pieces) - 1:
+            process[0] = np.append(np.zeros(process.shape[1] - 3), self.mean_push)
+            covariances[0, CHANGES:] = covariances[0, :, CHANGES:] = 0
+            covariances[0, CHANGES:, CHANGES:] = covariances[-1, CHANGES:, CHANGES:]
+        past = self.burns[:, BURN_TIME] < time_s
+        spent = self.spent + self.has_engine * np.sum(self.burns[past, BURN_CHANGE] ** 2, axis=0)
+        return replace(rest, process=process, covariances=covariances, burns=self.burns[~past], spent=spent)
+
+
+def stitched(parts: Sequence[Wander]) -> Wander:
+    """Successive stretches of one object's orbit as one, which behaves as the last does."""
+    last = parts[-1]
+    burns = np.concatenate([part.burns for part in parts if part.has_engine == last.has_engine])
+    times = np.concatenate([part.times_s for part in parts])
+    own = times < np.append(np.minimum.accumulate(times[::-1])[::-1][1:], np.inf)
+    pieces, process, covariances = (
+        np.concatenate(arrays)[own]
+        for arrays in zip(*((p.pieces, p.process, p.covariances) for p in parts), strict=True)
+    )
+    return replace(last, pieces=pieces, process=process, covariances=covariances, burns=burns, spent=parts[0].spent)
 
 
 def knots(first_s: float, last_s: float) -> Floats:

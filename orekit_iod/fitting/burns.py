@@ -55,9 +55,9 @@ def keeps_slot(state_si: Floats) -> bool:
     return bool((np.array([abs(a - _SLOT_AXIS_M), e, i]) < _SLOT_BOUNDS).all())
 
 
-def habit_of(burns: Floats, days: float) -> Floats:
+def habit_of(burns: Floats, days: float, spent: Floats | float = 0.0) -> Floats:
     """The variance (3,) of the change of velocity in a day, for a satellite that has made these burns in so many."""
-    return (_USUAL_HABIT * _HABIT_DAYS + np.sum(burns[:, BURN_CHANGE] ** 2, axis=0)) / (_HABIT_DAYS + days)
+    return (_USUAL_HABIT * _HABIT_DAYS + spent + np.sum(burns[:, BURN_CHANGE] ** 2, axis=0)) / (_HABIT_DAYS + days)
 
 
 def with_habit(wander: Wander, burns: Floats, days: float) -> Wander:

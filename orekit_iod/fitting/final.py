@@ -8,7 +8,7 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, keplerian_elements, rows_of
-from orekit_iod.core.wander import BALLISTIC
+from orekit_iod.core.wander import BALLISTIC, PIECE_S
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.burns import FEWEST_FOR_BURN, habit_of, keeps_slot
 from orekit_iod.fitting.confirmation import pieces_confirmed
@@ -34,15 +34,23 @@ _NO_FIT = 1e-30  # a p-value that says that the least squares have not found the
 class FinalOrbit:
     orbit: Orbit
     p_value: float
+    log_likelihood: float
 
 
 def final_orbit(
-    angles: Angles, start: Floats, kinds: Ints | None, epoch_s: float, prior: Prior, confirm: Propagator
+    angles: Angles,
+    start: Floats,
+    kinds: Ints | None,
+    epoch_s: float,
+    prior: Prior,
+    confirm: Propagator,
+    earlier: Orbit | None = None,
 ) -> FinalOrbit | None:
     """The orbit at `epoch_s`, from the pieces `start`. None if there is none that `confirm` agrees with.
 
     `kinds` is the first guess of `smooth_thrusting`, for an object that is known to have an engine. An orbit that
-    fits poorly gets a covariance that is wider by its reduced χ².
+    fits poorly gets a covariance that is wider by its reduced χ². Of an object with an `earlier` orbit, only what has
+    been added since needs to be confirmed.
     """
     forces = confirm.forces
     if (first := _explained(angles, start, kinds, prior, forces)) is None:
@@ -55,10 +63,15 @@ def final_orbit(
         return None if fit is None else rows_of([fit.orbit(epoch_s, forces)])
 
     if confirm.name != CompiledPropagator.name:
+        since_s = -np.inf if earlier is None or forces.needs_orekit else min(earlier.epoch_s, epoch_s) - PIECE_S
         if first.wander.behaviour != BALLISTIC:
-            agreed = pieces_confirmed(forces, first.wander.pieces, thrusts=not first.wander.tumbling)
+            agreed = pieces_confirmed(forces, first.wander.since(since_s).pieces, thrusts=not first.wander.tumbling)
         else:
-            agreed = settles_under(confirm, angles.points.rows, rows_of([first.orbit(epoch_s, forces)]), refit)
+            rows = angles.points.rows
+            orbit = rows_of([first.orbit(epoch_s, forces)])
+            added = rows[angles.times_s > since_s]
+            agreed = len(added) < len(rows) and settles_under(confirm, added, orbit, lambda _: None)
+            agreed = agreed or settles_under(confirm, rows, orbit, refit)
         if not agreed:
             return None
     fit = fits[-1]
@@ -68,7 +81,10 @@ def final_orbit(
     if fit.wander.behaviour == BALLISTIC and keeps_slot(fit.wander.pieces[-1, ROW_STATE]):
         habit = habit_of(fit.wander.burns, float(np.ptp(angles.times_s)) / DAY)
         fit = replace(fit, wander=replace(fit.wander, habit=habit))
-    return FinalOrbit(fit.orbit(epoch_s, forces), fit.p_value)
+    final = fit.orbit(epoch_s, forces)
+    was_pushed = earlier is not None and earlier.behaviour != BALLISTIC
+    evidence = log_likelihood(fit, for_satellites(prior) if fit.wander.has_engine else prior)
+    return FinalOrbit(replace(final, wander=fit.wander) if was_pushed else final, fit.p_value, evidence)
 
 
 def _explained(angles: Angles, start: Floats, kinds: Ints | None, prior: Prior, forces: ForceModel) -> Smoothed | None:

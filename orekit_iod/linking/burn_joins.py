@@ -48,6 +48,7 @@ def joined_across_burns(
         standing = [arcs[group] for group in sorted(arcs)]
         pairs = {(pair.earlier.members, pair.later.members): pair for pair in _pairs(survey, standing)}
         pairs = {key: pair for key, pair in pairs.items() if sum(map(len, key)) >= FEWEST_FOR_BURN}
+        pairs = {key: pair for key, pair in pairs.items() if not survey.ages.old[pair.later.members[0]]}
         new = [pair for key, pair in pairs.items() if key not in tried]
         tried |= {(join.earlier, join.later): join for join in in_chunks(pool, partial(_joins, survey, excess), new)}
         sure, candidates = sort_joins([tried[key] for key in pairs if tried[key].log_odds > WORTH_NAMING])
@@ -146,9 +147,15 @@ def _joins(survey: Survey, excess: Floats, pairs: Sequence[_Pair]) -> list[Join]
         members = first.members + second.members
         joined = survey.thrusting(Track(members, path[-1, :ROW_SIZE], 0.0, pieces=path, kinds=kinds))
         crowding = max(float(excess[list(members)].mean()), 0.0)
-        gain = joined.score - first.score - second.score - crowding - GAP_COST
+        gain = joined.score
+        if gain > -math.inf:
+            gain -= _score(survey, first) + _score(survey, second) + crowding + GAP_COST
         joins.append(Join(first.members, second.members, joined, gain))
     return joins
+
+
+def _score(survey: Survey, track: Track) -> float:
+    return max(survey.lenient.thrusting(track).score, 0.0) if math.isnan(track.score) else track.score
 
 
 def _kinds(track: Track) -> Ints:

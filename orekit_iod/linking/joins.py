@@ -84,6 +84,7 @@ def _find_joins(survey: Survey, tracks: Sequence[Track], pool: Pool) -> tuple[li
     starts = np.array([epochs[track.members[0]] for track in tracks])
     ends = np.array([epochs[track.members[-1]] for track in tracks])
     later = [track for track, start in zip(tracks, starts, strict=True) if start > ends.min() + _SHORTEST_GAP_S]
+    later = [track for track in later if not survey.ages.old[track.members[0]]]
     earlier = [track for track, end in zip(tracks, ends, strict=True) if end < starts.max() - _SHORTEST_GAP_S]
     arcs = in_chunks(pool, partial(_arcs, survey), later)
     return sort_joins(in_chunks(pool, partial(_joins, survey, arcs), earlier) if arcs else [])

@@ -8,7 +8,7 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.wander import Wander
 from orekit_iod.kernels.attributables import EPOCH
-from orekit_iod.kernels.attribution import match_batch
+from orekit_iod.kernels.attribution import GAIN, match_batch
 from orekit_iod.kernels.layout import POSITION, STENCIL
 from orekit_iod.kernels.pieces import spread_states
 from orekit_iod.linking.survey import LONG_GAP_S, Group, Survey, light
@@ -33,7 +33,7 @@ def match(
     )
     stays = (np.diff(spans)[:, 0] < DAY / 2) | light(orbits, covariances)
     bins[stays] = np.clip(bins, near[:, :1], near[:, 1:])[stays]
-    steps = np.minimum(bins[:, :1] + np.arange((bins[:, 1] - bins[:, 0]).max()), bins[:, 1:] - 1)
+    steps = np.minimum(bins[:, :1] + np.arange(np.diff(bins).max(initial=1)), np.maximum(bins[:, 1:] - 1, 0))
     sigmas, roots = _roots(covariances)
     scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, POSITION], axis=1), _NUDGE_M)
     times = survey.attributables[survey.index.pivots[steps], EPOCH]
@@ -47,6 +47,8 @@ def match_wandering(
     """The same for one orbit whose push wanders, and its pieces over all the time that was searched."""
     members, bins = _within_reach(survey, [group], reach_days)
     times = survey.attributables[survey.index.pivots[bins[0, 0] : bins[0, 1]], EPOCH]
+    if not len(times):
+        return np.empty(0, dtype=int), np.empty((0, GAIN + 1)), wander.pieces
     wander = forecast(survey.forces, wander, times.min(), times.max())
     roots = _roots(rough_element_covariances(wander, times))[1]
     states = spread_states(fly(survey.forces, wander.pieces, times), roots * _NUDGE_SIGMAS, STENCIL)

@@ -48,8 +48,8 @@ class Manoeuvres(NamedTuple):
 def find_manoeuvres(survey: Survey, groups: Sequence[Group], orbits: Sequence[Orbit], pool: Pool) -> Manoeuvres:
     """Look near each orbit for unlinked tracklets, and for the start of a track that begins after this one ends."""
     clutter = np.full(len(survey), survey.log_clutter)
-    clutter[[k for group in groups for k in group[2:]]] = np.inf
-    starters = {k: number for number, group in enumerate(groups) for k in group[:2]}
+    starters = {k: number for number, group in enumerate(groups) if not survey.ages.old[group[0]] for k in group[:2]}
+    clutter[[k for group in groups for k in group if k not in starters]] = np.inf
     # A light object that goes missing has wandered: nothing that light carries an engine.
     covariances = np.reshape([orbit.covariance_si for orbit in orbits], (-1, SIZE, SIZE))
     intact = [(k, (groups[k], orbits[k])) for k in np.flatnonzero(~light(rows_of(orbits), covariances, 3.0)).tolist()]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from orekit_iod.core.arrays import Flags
-from orekit_iod.core.orbit import Orbit, orbit_of, rows_of
+from orekit_iod.core.orbit import orbit_of, rows_of
 from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.core.wander import BALLISTIC, BEHAVIOURS, Wander
 from orekit_iod.fitting.burns import kinds_of
@@ -18,10 +18,11 @@ from orekit_iod.kernels.measurement import TIME
 from orekit_iod.linking import stages
 from orekit_iod.linking.chance import log_odds
 from orekit_iod.linking.checkpoint import Checkpoints, Record
-from orekit_iod.linking.growth import REACH_DAYS
+from orekit_iod.linking.continuity import Heir, LinkedObject, carried_on, heirs_of
 from orekit_iod.linking.near_misses import Manoeuvres, find_manoeuvres
+from orekit_iod.linking.nights import Horizons
 from orekit_iod.linking.stages import Linked, Rules
-from orekit_iod.linking.survey import Group, Survey, Track, by_prior, observing_clock
+from orekit_iod.linking.survey import Ages, Group, Survey, Track, by_prior
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.errors import StationErrors
 from orekit_iod.tracklets.preparation import Tracklets
@@ -36,24 +37,16 @@ _TASK = 4
 
 
 @dataclass(frozen=True, eq=False)
-class LinkedObject:
-    members: Group
-    orbit: Orbit
-    p_value: float
-
-
-@dataclass(frozen=True, eq=False)
 class Linking:
     """The objects in order of their first tracklets, and what is known of the other tracklets."""
 
     objects: list[LinkedObject]
-    log_odds: list[float]  # of each object against chance
     may_follow: dict[int, tuple[int, float]]  # by object: an earlier one that it may continue, and the log of the odds
     manoeuvres: Manoeuvres
     hints: list[Track]  # groups that are too small for an object
     reasons: dict[int, str]  # by tracklet, where it is not that nothing fits it
     candidates: dict[int, list[int]]  # by tracklet that is `DOUBTFUL`, the objects of which it may be
-    searched: Flags  # the tracklets that were looked at in this run
+    continued: list[Group]  # of each object that is old, the members that it had before; else none
     errors: StationErrors
 
 
@@ -61,6 +54,7 @@ def find_objects(
     tracklets: Tracklets,
     known: Sequence[LinkedObject],
     new: Flags,
+    horizons: Horizons,
     rules: Rules,
     errors: StationErrors,
     pool: Pool,
@@ -70,21 +64,29 @@ def find_objects(
     gates = Gates.build(tracklets, rules.prior.region, rules.prior.amr_max_m2_kg)
     warn_of_outside(gates, rules.prior.region)
     reasons = dict.fromkeys(np.flatnonzero(~gates.inside).tolist(), OUTSIDE)
-    searched = _near_in_time(tracklets, new)
+    starts_s = tracklets.table["first_s"].to_numpy()
+    past, settled = np.searchsorted(np.maximum.accumulate(starts_s), horizons).tolist()
+    old = np.isin(np.arange(len(tracklets)), [k for item in known if item.since_s is not None for k in item.members])
     starts = [_as_track(tracklets, item) for item in known]
-    linked = stages.link(tracklets, starts, gates.inside, searched, rules, errors, pool, checkpoints)
+    linked = stages.link(tracklets, starts, gates.inside, Ages(new, old, past), rules, errors, pool, checkpoints)
+    heirs = heirs_of(known, linked.tracks, settled, rules.least)
 
     # An object with no new tracklet keeps its orbit to the last digit.
     fitted = {item.members: item for item in known}
-    changed = [track for track in linked.tracks if track.members not in fitted]
+    changed = [heir for heir in heirs if heir.track and heir.members not in fitted]
     finals = _final_orbits(tracklets, linked, changed, rules.confirm, pool, checkpoints)
-    for track, final in zip(changed, finals, strict=True):
+    for (track, earlier, members), final in zip(changed, finals, strict=True):
+        assert track
         if final:
-            fitted[track.members] = LinkedObject(track.members, final.orbit, final.p_value)
+            orbit = carried_on(earlier, final.orbit, starts_s[list(members)], starts_s[track.members[0]])
+            if np.isnan(track.score):
+                track = track._replace(score=final.log_likelihood + linked.survey.worth([track.members])[0])
+            odds = log_odds(linked.survey, linked.excess, track)
+            fitted[members] = LinkedObject(members, orbit, final.p_value, odds, earlier.since_s if earlier else None)
         else:
             reasons.update(dict.fromkeys(track.members, UNCONFIRMED))
-    tracks = [track for track in linked.tracks if track.members in fitted]
-    objects = [fitted[track.members] for track in tracks]
+    standing = [(heir, item) for heir in heirs if (item := fitted.get(heir.members) or _as_it_was(heir, old))]
+    objects = [item for _, item in standing]
 
     numbers = {item.members: number for number, item in enumerate(objects)}
     may_follow = {
@@ -93,7 +95,6 @@ def find_objects(
         if join.later in numbers and join.earlier in numbers
     }
     manoeuvres = find_manoeuvres(linked.survey, list(numbers), [item.orbit for item in objects], pool)
-    evidence = [log_odds(linked.survey, linked.excess, track) for track in tracks]
     owners = {k: number for group, number in numbers.items() for k in group}
     candidates = {
         k: sorted({owners[group[0]] for group in groups if group[0] in owners})
@@ -102,7 +103,16 @@ def find_objects(
     }
     reasons.update(dict.fromkeys(candidates, DOUBTFUL))
     hints = linked.hints
-    return Linking(objects, evidence, may_follow, manoeuvres, hints, reasons, candidates, searched, linked.errors)
+    continued = [heir.earlier.members if heir.earlier and item.since_s is not None else () for heir, item in standing]
+    return Linking(objects, may_follow, manoeuvres, hints, reasons, candidates, continued, linked.errors)
+
+
+def _as_it_was(heir: Heir, old: Flags) -> LinkedObject | None:
+    """An object that has no new orbit keeps its last, if that is of the same tracklets or it has closed ones."""
+    earlier = heir.earlier
+    if earlier is None or (earlier.since_s is None and not set(earlier.members) <= set(heir.members)):
+        return None
+    return replace(earlier, members=tuple(k for k in heir.members if k in earlier.members or old[k]))
 
 
 def _as_track(tracklets: Tracklets, item: LinkedObject) -> Track:
@@ -114,40 +124,34 @@ def _as_track(tracklets: Tracklets, item: LinkedObject) -> Track:
     return track._replace(pieces=wander.pieces, kinds=kinds)
 
 
-def _near_in_time(tracklets: Tracklets, new: Flags) -> Flags:
-    """Which tracklets could make a seed with a new one."""
-    clock = observing_clock(tracklets.attributables.epoch_s)
-    times = clock[new]
-    return np.searchsorted(times, clock - REACH_DAYS) < np.searchsorted(times, clock + REACH_DAYS, "right")
-
-
 def _final_orbits(
     tracklets: Tracklets,
     linked: Linked,
-    tracks: Sequence[Track],
+    heirs: Sequence[Heir],
     confirm: Propagator,
     pool: Pool,
     checkpoints: Checkpoints,
 ) -> list[FinalOrbit | None]:
     work = partial(_fit_tracks, linked.errors.applied(tracklets), linked.errors, linked.survey, confirm)
     finals: list[FinalOrbit | None] = []
-    for block in slices(len(tracks), max(_SMALLEST_BLOCK, len(tracks) // _BLOCKS)):
-        pool.report("Confirming orbits", block.start, len(tracks))
-        some = tracks[block]
+    for block in slices(len(heirs), max(_SMALLEST_BLOCK, len(heirs) // _BLOCKS)):
+        pool.report("Confirming orbits", block.start, len(heirs))
+        some = heirs[block]
         name = f"orbits-{block.start}"
         if not (records := checkpoints.load(name)):
             parts = pool.map(work, [some[part] for part in slices(len(some), _TASK)])
             records = [_record(final) for part in parts for final in part]
             checkpoints.save(name, records)
         finals += map(_final, records)
-    pool.report("Confirming orbits", len(tracks), len(tracks))
+    pool.report("Confirming orbits", len(heirs), len(heirs))
     return finals
 
 
 def _fit_tracks(
-    tracklets: Tracklets, errors: StationErrors, survey: Survey, confirm: Propagator, tracks: Sequence[Track]
+    tracklets: Tracklets, errors: StationErrors, survey: Survey, confirm: Propagator, heirs: Sequence[Heir]
 ) -> list[FinalOrbit | None]:
     """Each orbit is given at the first point of its last tracklet."""
+    tracks = [heir.track for heir in heirs if heir.track]
     priors = {track.members: prior for prior, some in by_prior(survey, tracks) for track in some}
     return [
         final_orbit(
@@ -157,8 +161,9 @@ def _fit_tracks(
             round(float(tracklets.raw.of(track.members[-1:])[0, TIME]), 6),
             priors[track.members],
             confirm,
+            heir.earlier and heir.earlier.orbit,
         )
-        for track in tracks
+        for track, heir in zip(tracks, heirs, strict=True)
     ]
 
 
@@ -166,7 +171,8 @@ def _record(final: FinalOrbit | None) -> Record:
     if final is None:
         return {}
     orbit = final.orbit
-    figures = {"row": rows_of([orbit])[0], "covariance": orbit.covariance_si, "p_value": final.p_value}
+    figures = {"row": rows_of([orbit])[0], "covariance": orbit.covariance_si}
+    figures |= {"p_value": final.p_value, "log_likelihood": final.log_likelihood}
     wander = orbit.wander
     return figures | (vars(wander) | {"behaviour": BEHAVIOURS.index(wander.behaviour)} if wander else {})
 
@@ -179,4 +185,4 @@ def _final(record: Record) -> FinalOrbit | None:
         model = float(record["swing_m2_kg"]), float(record["memory_days"]), BEHAVIOURS[int(record["behaviour"])]
         history = record["pieces"], record["process"], record["covariances"]
         orbit = replace(orbit, wander=Wander(*history, *model, record["habit"], record["burns"]))
-    return FinalOrbit(orbit, float(record["p_value"]))
+    return FinalOrbit(orbit, float(record["p_value"]), float(record["log_likelihood"]))

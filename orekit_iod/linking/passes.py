@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,7 @@ from orekit_iod.linking.zones import Pass
 
 _FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
 _TRUSTED = 1.0  # the least score of a track that stands by right: any rival with evidence of its own beats it
-_FARTHEST_DAYS = 60.0  # how far a known object looks for new tracklets
+_FARTHEST_DAYS = 400.0  # how far a known object looks for new tracklets: to the same season of the next year
 _FIRST_WAVE_DAYS = 0.5  # the seeds of one night
 
 
@@ -81,7 +80,7 @@ class Linker:
         A track that then fits badly may shed tracklets, where that adds to the evidence. It is never dropped for it.
         """
         old = self.assignment
-        sharp = Linker(replace(survey, false_rejection=0.0), self.assignment.least, self.fresh, self.pool)
+        sharp = Linker(survey.lenient, self.assignment.least, self.fresh, self.pool)
         new = sharp.assignment
         sharp._trust(self.tracks)
         new.offer(new.weigh(old.hopeful(old.reserve)))

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, NORTH_SOU
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.layout import ROW_SIZE
 from orekit_iod.linking.slots import SlotTrack, follow_slots
-from orekit_iod.linking.survey import ONE_NIGHT_S, Group, Survey, Track, weigh
+from orekit_iod.linking.survey import ONE_NIGHT_S, UNWEIGHED, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.propagation.pieces import as_piece
 
@@ -39,7 +38,7 @@ def kept_satellites(survey: Survey, usable: Flags, least: int, pool: Pool) -> Ke
     if not usable.any() or np.ptp(survey.clock[usable]) < _SHORTEST_DAYS:
         return Kept([], {})
     slots = follow_slots(survey, usable, pool)
-    tracks = in_chunks(pool, partial(_weighed, survey), [_as_track(t) for t in slots.tracks if len(t.members) >= least])
+    tracks = [_as_track(track) for track in slots.tracks if len(track.members) >= least]
     groups = {track.members for track in tracks}
     doubtful = {
         k: candidates
@@ -53,7 +52,7 @@ def _as_track(slot: SlotTrack) -> Track:
     kinds = np.full(len(slot.members) - 1, ELECTRIC if slot.low_thrust else COAST)
     kinds[list(slot.burn_gaps)] = NORTH_SOUTH
     pieces = np.concatenate([as_piece(row) for row in slot.rows])
-    return Track(slot.members, slot.rows[-1], 0.0, pieces=pieces, kinds=kinds)
+    return Track(slot.members, slot.rows[-1], UNWEIGHED, pieces=pieces, kinds=kinds)
 
 
 def coasting_arcs(survey: Survey, track: Track) -> list[Track]:
@@ -90,7 +89,8 @@ def rejoined(survey: Survey, known: Sequence[Track], tracks: Sequence[Track], ta
         burns = np.flatnonzero(old.kinds)
         gaps = np.searchsorted(members, np.array(old.members)[burns], side="right") - 1
         kinds[np.clip(gaps, 0, len(kinds) - 1)] = old.kinds[burns]
-        for whole in _weighed(survey, [old._replace(members=members, kinds=kinds)]):
+        whole = survey.lenient.thrusting(old._replace(members=members, kinds=kinds))
+        if np.isfinite(whole.score):
             for part in parts:
                 del standing[part.members]
             standing[members] = whole
@@ -130,10 +130,4 @@ def reconciled(
     rests = [track for track in in_chunks(pool, partial(weigh, survey), rests) if track.score > 0]
     others = whole + [track for track in rests if len(track.members) >= least]
     small = [track for track in rests if len(track.members) < least]
-    return in_chunks(pool, partial(_weighed, survey), satellites), others, small
-
-
-def _weighed(survey: Survey, tracks: Sequence[Track]) -> list[Track]:
-    """The slot filter has already tested each tracklet, so a track is dropped only if it has no orbit at all."""
-    lenient = replace(survey, false_rejection=0.0)
-    return [track for track in map(lenient.thrusting, tracks) if np.isfinite(track.score)]
+    return satellites, others, small

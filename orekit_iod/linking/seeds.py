@@ -62,7 +62,7 @@ class Seeds:
 
 
 def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, pool: Pool) -> Seeds:
-    """The likeliest pairs that lie `gaps_days` apart on the survey's clock.
+    """The likeliest pairs that lie `gaps_days` apart on the survey's clock, and have a new tracklet.
 
     `owners` is WITHHELD or FREE for each tracklet, or else a number that those of one track share.
     """
@@ -70,11 +70,14 @@ def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], own
     clock = survey.clock[usable]
     edges = np.flatnonzero(np.diff(np.floor(clock / _SLAB_DAYS), prepend=-1))
     edges = np.union1d(edges, np.arange(0, len(usable), _SLAB_TRACKLETS))
+    new = survey.ages.new
     tasks = []
     for start, stop in zip(edges, np.append(edges, len(usable))[1:], strict=True):
         low, high = np.searchsorted(clock, [clock[start] + gaps_days[0], clock[stop - 1] + gaps_days[1]], "right")
-        if low < high:
-            tasks.append((usable[start:stop], usable[low:high]))
+        firsts = usable[start:stop]
+        seconds = usable[low:high] if new[firsts].any() else usable[low:high][new[usable[low:high]]]
+        if len(seconds):
+            tasks.append((firsts, seconds))
     parts = [_NONE, *pool.map(partial(_pair_up, survey, prior, gaps_days, owners), tasks)]
     return Seeds(*map(np.concatenate, zip(*((p.pairs, p.orbits, p.scores) for p in parts), strict=True))).best((0, 1))
 
@@ -109,6 +112,7 @@ def _pair_up(
     two = tracklets[second]
     gap = survey.clock[two] - survey.clock[one]
     wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
+    wanted &= survey.ages.new[one] | survey.ages.new[two]
     if prior.amr_sigma_m2_kg > LIGHT_M2_KG or prior.e_spread > _ECCENTRIC:
         # Across a long gap, so many light or eccentric orbits join any two tracklets that a pair says nothing.
         wanted &= attributables[second, EPOCH] - attributables[first, EPOCH] < LONG_GAP_S

@@ -14,10 +14,11 @@ from orekit_iod.fitting.stations import estimate_station_errors
 from orekit_iod.linking.burn_joins import joined_across_burns
 from orekit_iod.linking.chance import accepted_triples, excess_log_densities
 from orekit_iod.linking.checkpoint import Checkpoints, Record
+from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.joins import Join, joined_arcs
 from orekit_iod.linking.passes import Linker
 from orekit_iod.linking.satellites import coasting_arcs, kept_satellites, long_coasts, reconciled, rejoined
-from orekit_iod.linking.survey import Group, Survey, Track
+from orekit_iod.linking.survey import Ages, Group, Survey, Track, observing_clock
 from orekit_iod.linking.zones import passes
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.errors import CLOCK, POINTING, StationErrors, point_sigmas
@@ -56,7 +57,7 @@ def link(
     tracklets: Tracklets,
     known: Sequence[Track],
     inside: Flags,
-    fresh: Flags,
+    ages: Ages,
     rules: Rules,
     errors: StationErrors,
     pool: Pool,
@@ -64,15 +65,17 @@ def link(
 ) -> Linked:
     """Run the passes from the `known` tracks on. `errors` are those of the stations, as far as they are known.
 
-    The tracklets `inside` the region are searched for kept satellites, and the `fresh` ones among the rest for others.
+    The tracklets `inside` the region are searched for kept satellites, and the rest, if near a new one, for others.
 
     Real telescopes are worse than they say, so the passes tolerate a shared error. If the tracks show more than that,
     the passes run again with what they show.
     """
     least = rules.least if rules.min_log_odds is None else max(rules.least, _SAFE_TRACKLETS)
     stored = known
+    fresh = _near_in_time(tracklets, ages.new)
+    fresh[: ages.past] = False
     for number in range(_ROUNDS):
-        survey = _survey(tracklets, errors, rules, _TOLERATED)
+        survey = _survey(tracklets, errors, rules, ages, _TOLERATED)
         kept = kept_satellites(survey, inside, least, pool)
         taken = kept.tracklets
         linker = Linker(survey, least, inside & fresh & ~np.isin(np.arange(len(survey)), list(taken)), pool)
@@ -86,7 +89,7 @@ def link(
         if _tolerable(tracklets, errors, assumed):
             break
     hints = list(linker.hints.values())
-    linker = linker.sharpened(_survey(tracklets, errors, rules, _UNKNOWN))
+    linker = linker.sharpened(_survey(tracklets, errors, rules, ages, _UNKNOWN))
     survey = replace(linker.survey, false_rejection=Survey.false_rejection)
     excess = excess_log_densities(survey, [*kept.tracks, *linker.tracks])
     if rules.min_log_odds is not None and rules.least < least:
@@ -122,11 +125,19 @@ def _run_passes(linker: Linker, known: Sequence[Track], name: str, checkpoints: 
     linker.pool.report("Linking", len(searches), len(searches))
 
 
-def _survey(tracklets: Tracklets, errors: StationErrors, rules: Rules, unknown: float) -> Survey:
+def _survey(tracklets: Tracklets, errors: StationErrors, rules: Rules, ages: Ages, unknown: float) -> Survey:
     """An object is seldom seen more than twice a night, so to the linker a night's error is one of each tracklet."""
     applied = errors.applied(tracklets)
     nights = np.array([errors.scatter(name).night_sigma_arcsec for name in applied.table["station"]]) * ARCSEC
-    return Survey.build(applied, rules.prior, rules.confirm.forces, np.hypot(unknown, nights / point_sigmas(applied)))
+    shared = np.hypot(unknown, nights / point_sigmas(applied))
+    return Survey.build(applied, rules.prior, rules.confirm.forces, shared, ages)
+
+
+def _near_in_time(tracklets: Tracklets, new: Flags) -> Flags:
+    """Which tracklets could make a seed with a new one."""
+    clock = observing_clock(tracklets.attributables.epoch_s)
+    times = clock[new]
+    return np.searchsorted(times, clock - REACH_DAYS) < np.searchsorted(times, clock + REACH_DAYS, "right")
 
 
 def _tolerable(tracklets: Tracklets, found: StationErrors, assumed: StationErrors) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -43,6 +43,7 @@ Group = tuple[int, ...]
 
 FALSE_REJECTION = 1e-5  # of each step of a track's growth, of which a survey takes many thousands
 _POOR_FIT = 0.01  # a p-value under which a light track is weighed again, with a push that may wander
+UNWEIGHED = math.nan  # the score of a satellite that only the slot filter has tested. Its final fit will weigh it.
 ONE_NIGHT_S = DAY / 2  # an arc within this has no orbit that could be flown across a gap
 LONG_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
 GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
@@ -75,6 +76,17 @@ class Track(NamedTuple):
         return as_piece(self.orbit) if self.pieces is None else self.pieces
 
 
+class Ages(NamedTuple):
+    """Which tracklets are `new`, and which belong to an `old` object, that has closed ones too.
+
+    The first `past` of them lie before the open nights. They hold their objects' orbits, and no other track gets them.
+    """
+
+    new: Flags
+    old: Flags
+    past: int
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     """What every task of the linker needs. `prior` is the weak one of the whole region.
@@ -88,17 +100,22 @@ class Survey:
     clock: Floats
     prior: Prior
     forces: ForceModel
+    ages: Ages
     false_rejection: float = FALSE_REJECTION
 
     @classmethod
-    def build(cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float | Floats) -> "Survey":
+    def build(
+        cls, tracklets: Tracklets, prior: Prior, forces: ForceModel, shared: float | Floats, ages: Ages | None = None
+    ) -> "Survey":
         """`shared` is a further error common to each tracklet, in units of the noise of one of its points."""
         attributables = tracklets.attributables
         rows = attributable_rows(attributables)
         rows[:, ANGLE_SIGMA] = np.sqrt(attributables.covariance[:, 0, 0] + (shared * point_sigmas(tracklets)) ** 2)
-        index = _index(rows, tracklets.table["station"].factorize()[0])
+        ages = ages or Ages(np.ones(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool), 0)
+        index = _index(rows[ages.past :], tracklets.table["station"].factorize()[0][ages.past :])
+        index = index._replace(tracklets=index.tracklets + ages.past, pivots=index.pivots + ages.past)
         clock = observing_clock(attributables.epoch_s)
-        return cls(with_shared_error(tracklets, shared).normal, rows, index, clock, prior, forces)
+        return cls(with_shared_error(tracklets, shared).normal, rows, index, clock, prior, forces, ages)
 
     def __len__(self) -> int:
         return len(self.attributables)
@@ -108,6 +125,11 @@ class Survey:
         """The weak prior of the part of the region that is near GEO. It keeps one night's arc there from straying."""
         region = overlap(self.prior.region, PRESETS["geo"])
         return weak_prior(region) if region else None
+
+    @property
+    def lenient(self) -> "Survey":
+        """For tracks whose tracklets have been tested already, which are to fail only if they have no orbit at all."""
+        return replace(self, false_rejection=0.0)
 
     @property
     def log_clutter(self) -> float:
@@ -123,7 +145,7 @@ class Survey:
         scores = np.full(len(groups), -math.inf)
         good = np.flatnonzero(fits.accepted(self.false_rejection) & np.isfinite(fits.chi2))
         if passed := [groups[k] for k in good.tolist()]:
-            scores[good] = log_likelihoods(fits[good], prior) + self._worth(passed)
+            scores[good] = log_likelihoods(fits[good], prior) + self.worth(passed)
         scores[np.isnan(scores)] = -math.inf
         return [Track(*row) for row in zip(groups, fits.orbits, scores.tolist(), fits.p_value.tolist(), strict=True)]
 
@@ -132,7 +154,7 @@ class Survey:
         fit = smooth_orbit(Angles.of(self.points, track.members), track.path, self.prior, self.forces, ROUGH)
         if fit is None or not fit.p_value >= self.false_rejection:
             return track._replace(score=-math.inf, p_value=0.0), None
-        score = log_likelihood(fit, self.prior) + self._worth([track.members])[0]
+        score = log_likelihood(fit, self.prior) + self.worth([track.members])[0]
         pieces = fit.wander.pieces
         return Track(track.members, pieces[-1, :ROW_SIZE], float(score), fit.p_value, pieces), fit.wander
 
@@ -144,11 +166,11 @@ class Survey:
         if found is None or not found[0].p_value >= self.false_rejection:
             return track._replace(score=-math.inf, p_value=0.0)
         fit, kinds = found
-        score = log_likelihood(fit, prior) + self._worth([track.members])[0]
+        score = log_likelihood(fit, prior) + self.worth([track.members])[0]
         pieces = fit.wander.pieces
         return Track(track.members, pieces[-1, :ROW_SIZE], float(score), fit.p_value, pieces, kinds)
 
-    def _worth(self, groups: Sequence[Group]) -> Floats:
+    def worth(self, groups: Sequence[Group]) -> Floats:
         """What turns the log-likelihood of each group's whitened angles into a ratio against clutter."""
         members = np.concatenate(groups)
         starts = np.cumsum([0, *map(len, groups[:-1])])

@@ -121,12 +121,8 @@ class Trajectory:
         ]
 
     def _within(self, own: slice) -> "Trajectory":
-        wander = self.orbit.wander
-        assert wander
-        part = replace(
-            wander, pieces=wander.pieces[own], process=wander.process[own], covariances=wander.covariances[own]
-        )
-        return replace(self, orbit=replace(self.orbit, wander=part))
+        assert self.orbit.wander
+        return replace(self, orbit=replace(self.orbit, wander=self.orbit.wander.part(own)))
 
     def _wander_over(self, times_s: Floats) -> Wander:
         assert self.orbit.wander

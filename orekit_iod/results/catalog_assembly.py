@@ -14,8 +14,10 @@ from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import COVARIANCE_COLUMNS
+from orekit_iod.core.time import parse_utc
 from orekit_iod.linking import identification
-from orekit_iod.linking.objects import LinkedObject, Linking
+from orekit_iod.linking.continuity import LinkedObject
+from orekit_iod.linking.objects import Linking
 from orekit_iod.linking.survey import Group
 from orekit_iod.results.catalog import Catalog
 from orekit_iod.results.catalog_tables import member_tables, objects_table, unlinked_table
@@ -35,8 +37,13 @@ def stored_objects(catalog: Catalog, tracklets: Tracklets) -> dict[str, LinkedOb
         raise InputError(f'the stored tracklet "{name}" is not usable.', remedy)
     groups = {name: tuple(sorted(members)) for name, members in numbers.groupby(level=0)}
     orbits = catalog.orbits
-    rows = catalog.objects[["object", "p_value"]].itertuples(index=False)
-    return {name: LinkedObject(groups[name], orbits[name], p_value) for name, p_value in rows}
+    rows = catalog.objects.reindex(columns=["object", "p_value", "log_odds", "tracklets", "first_utc"])
+    return {
+        name: LinkedObject(
+            groups[name], orbits[name], p_value, odds, parse_utc(first) if count > len(groups[name]) else None
+        )
+        for name, p_value, odds, count, first in rows.itertuples(index=False)
+    }
 
 
 def assemble_catalog(
@@ -48,19 +55,23 @@ def assemble_catalog(
     known: Mapping[str, LinkedObject],
     new: Sequence[str],
 ) -> Catalog:
-    """The tables of a run. Names, and what was found of tracklets that it did not search, come from `earlier`."""
+    """The tables of a run. Names, and what it has not looked into again, come from `earlier`."""
     groups = [item.members for item in linking.objects]
     old_groups = {name: item.members for name, item in known.items()}
-    names, retired = name_groups(groups, old_groups, earlier.retired["object"] if earlier else [])
+    old_names = {group: name for name, group in old_groups.items()}
+    fixed = {number: old_names[group] for number, group in enumerate(linking.continued) if group}
+    names, retired = name_groups(groups, old_groups, earlier.retired["object"] if earlier else [], fixed)
+    successors = dict(retired.to_numpy().tolist())
+    if earlier:
+        linking = _with_forerunners(linking, earlier.objects, names, successors)
     members, residuals = member_tables(tracklets, linking, names, ForceModel(**settings["forces"]))
     objects = objects_table(tracklets, linking, names, residuals)
     figures: dict[str, Any] = {
         "shared_error": _shared_error(tracklets, linking.errors),
         "station_errors": linking.errors.record(),
     }
-    stale = None
     if earlier:
-        stale = earlier.unlinked[earlier.unlinked["tracklet"].isin(tracklets.names[~linking.searched])]
+        objects = _with_closed(objects, earlier, successors)
         born = len(set(names) - set(known))
         changed = len(set(groups) - set(old_groups.values())) - born
         figures.update(zip(UNCHANGED, (len(new), born, changed, len(retired)), strict=True))
@@ -69,7 +80,7 @@ def assemble_catalog(
             known, objects_now, tracklets.attributables.epoch_s, pd.Index(tracklets.names).isin(new)
         )
         retired = pd.concat([earlier.retired, retired], ignore_index=True)
-    unlinked = unlinked_table(tracklets, linking, names, stale)
+    unlinked = unlinked_table(tracklets, linking, names, earlier.unlinked if earlier else None)
     wanders = {name: item.orbit.wander for name, item in zip(names, linking.objects, strict=True) if item.orbit.wander}
     result = Catalog(
         objects, members, unlinked, residuals, tracklets.set_aside, retired, observations, settings, figures, wanders
@@ -77,6 +88,37 @@ def assemble_catalog(
     return (
         with_matches(result, _earlier_matches(earlier, objects)) if earlier and "match" in earlier.objects else result
     )
+
+
+def _with_forerunners(
+    linking: Linking, earlier: pd.DataFrame, names: Sequence[str], successors: Mapping[str, str]
+) -> Linking:
+    """What an old object follows was decided while its first tracklets were open."""
+    numbers = {name: number for number, name in enumerate(names)}
+    numbers |= {name: numbers[successor] for name, successor in successors.items() if successor}
+    rows = earlier.reindex(columns=["object", "follows", "may_follow", "may_follow_log_odds"])
+    follows = dict(linking.manoeuvres.follows)
+    may_follow = dict(linking.may_follow)
+    for name, sure, likely, odds in rows.itertuples(index=False):
+        if name not in successors and linking.continued[number := numbers[name]]:
+            if numbers.get(sure, number) != number:
+                follows[number] = numbers[sure]
+            if numbers.get(likely, number) != number:
+                may_follow[number] = numbers[likely], odds
+    return replace(linking, may_follow=may_follow, manoeuvres=linking.manoeuvres._replace(follows=follows))
+
+
+def _with_closed(objects: pd.DataFrame, earlier: Catalog, successors: Mapping[str, str]) -> pd.DataFrame:
+    """The count of each object's tracklets and the time of its first, with those of the closed nights."""
+    before = earlier.objects.set_index("object")
+    closed = before.assign(tracklets=before["tracklets"] - earlier.members["object"].value_counts())
+    closed = closed[closed["tracklets"] > 0].rename(index=successors).groupby(level=0)
+    counts = objects["object"].map(closed["tracklets"].sum().to_dict()).fillna(0).astype(int)
+    firsts = closed["first_utc"].min().to_dict()
+    first_utc = [
+        min(firsts.get(name, own), own) for name, own in zip(objects["object"], objects["first_utc"], strict=True)
+    ]
+    return objects.assign(tracklets=objects["tracklets"] + counts, first_utc=pd.Series(first_utc, dtype=str))
 
 
 def _shared_error(tracklets: Tracklets, errors: StationErrors) -> float:
@@ -102,16 +144,17 @@ def with_matches(result: Catalog, matches: pd.DataFrame) -> Catalog:
 
 
 def name_groups(
-    groups: Sequence[Group], earlier: Mapping[str, Group], retired: Iterable[str]
+    groups: Sequence[Group], earlier: Mapping[str, Group], retired: Iterable[str], fixed: Mapping[int, str]
 ) -> tuple[list[str], pd.DataFrame]:
     """A name for each group, and the earlier names that go out of use, with their successors.
 
-    A name stays with the group that has half of its tracklets or more. No name is ever given to another object.
+    Those that are not `fixed` stay with the group that has half of their tracklets or more. No name is ever given to
+    another object.
     """
     owner = {k: number for number, group in enumerate(groups) for k in group}
     shares = Counter((name, owner[k]) for name, group in earlier.items() for k in group if k in owner)
-    names = dict[int, str]()
-    kept = set[str]()
+    names = dict(fixed)
+    kept = set(fixed.values())
     heirs = dict[str, int]()
     for (name, number), count in sorted(shares.items(), key=lambda item: (-item[1], item[0])):
         heirs.setdefault(name, number)

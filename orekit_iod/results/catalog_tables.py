@@ -57,7 +57,7 @@ def objects_table(
         "follows": pd.Series(
             [names[manoeuvres.follows[k]] if k in manoeuvres.follows else "" for k in numbers], dtype=str
         ),
-        "log_odds": np.round(linking.log_odds, 1),
+        "log_odds": np.round([item.log_odds for item in linking.objects], 1),
         "may_follow": pd.Series(["" if k is None else names[k] for k, _ in candidates], dtype=str),
         "may_follow_log_odds": np.round([odds for _, odds in candidates], 1),
     }
@@ -99,7 +99,7 @@ def unlinked_table(
 ) -> pd.DataFrame:
     """Each tracklet in none of the groups, with the best group that was too small and the nearest object.
 
-    A tracklet that `earlier` lists was not searched again, and keeps the group that it has there.
+    A tracklet keeps the group that it has in `earlier`, unless it makes one with a new tracklet.
     """
     free = np.setdiff1d(np.arange(len(tracklets)), [k for item in linking.objects for k in item.members])
     labels = tracklets.names

@@ -6,8 +6,8 @@ import numpy as np
 
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.wander import BURN_TIME, IMPULSIVE
+from orekit_iod.linking.continuity import LinkedObject
 from orekit_iod.linking.growth import REACH_DAYS
-from orekit_iod.linking.objects import LinkedObject
 from orekit_iod.linking.survey import observing_clock
 
 

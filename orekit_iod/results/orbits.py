@@ -13,6 +13,7 @@ from orekit_iod.core.orbit import STATE_COLUMNS, Orbit, orbit_in_row
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE, locked, read_results
+from orekit_iod.results.ledger import blocks_before, read_ledger
 from orekit_iod.results.wander import read_wanders, with_wanders
 
 _RESTORE = "Restore the file, or run the command that wrote it again."
@@ -38,11 +39,15 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
 
     Where a name has several solutions, the first, which is the best, is taken.
     """
-    folder = Path(folder)
+    return orbits_since(Path(folder), -np.inf)
+
+
+def orbits_since(folder: Path, since_s: float) -> SavedOrbits:
+    """The same for use from a time on, which spares reading the years that a catalogue may have before it."""
     read_results(folder)
     with locked(folder):
         run, tables = read_results(folder, "objects.csv", "pairs.csv")
-        wanders = read_wanders(folder, run["files"])
+        wanders = read_wanders(folder, run, len(blocks_before(read_ledger(run, folder), since_s)))
     if not tables:
         raise InputError("this folder holds no orbits.", "Name one that correlate, catalog or fit wrote.", folder)
     file, table = next(iter(tables.items()))

@@ -3,9 +3,11 @@
 import io
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,10 +25,13 @@ from orekit_iod.core.wander import (
     LOW_THRUST,
     PIECE_S,
     Wander,
+    stitched,
 )
+from orekit_iod.formats.text.cells import bytes_between
 from orekit_iod.formats.text.output import Content
 from orekit_iod.kernels.layout import CHANGES, PIECE_PUSH, PIECE_SIZE, PROCESS_SIZE, PUSH, PUSH_COLUMNS
 from orekit_iod.results.folder import WANDER_FILE
+from orekit_iod.results.ledger import PIECES_FILE, Block, end_of, read_ledger
 
 _SIGMA_COLUMNS = [name.replace("_m2_kg", "_sigma_m2_kg") for name in PUSH_COLUMNS]
 _AXES = ("radial", "along", "across")
@@ -79,39 +84,60 @@ def burns_table(wanders: Mapping[str, Wander]) -> pd.DataFrame:
 
 
 def wander_files(wanders: Mapping[str, Wander]) -> dict[str, Content]:
-    """Only an orbit's two ends are ever continued, so the pieces between keep just what moves them."""
     files: dict[str, Content] = {"forces.csv": forces_table(wanders), "burns.csv": burns_table(wanders)}
-    if wanders:
-        items = list(wanders.values())
-        np.savez_compressed(
-            buffer := io.BytesIO(),
-            objects=np.array(list(wanders), dtype=str),
-            counts=[len(item.pieces) for item in items],
-            models=[(item.swing_m2_kg, item.memory_days, BEHAVIOURS.index(item.behaviour)) for item in items],
-            habits=[item.habit for item in items],
-            burns=np.concatenate([item.burns for item in items]),
-            burn_owners=np.repeat(range(len(items)), [len(item.burns) for item in items]),
-            pieces=np.concatenate([item.pieces for item in items]),
-            covariances=np.concatenate([item.covariances[:, *_INNER] for item in items]),
-            end_process=[item.process[[0, -1]] for item in items],
-            end_covariances=[item.covariances[[0, -1]] for item in items],
-        )
-        files[WANDER_FILE] = buffer.getvalue()
-    return files
+    return files | ({WANDER_FILE: wander_bytes(wanders)} if wanders else {})
 
 
-def read_wanders(folder: Path, files: list[str]) -> dict[str, Wander]:
-    """Those of a locked folder whose `run.json` lists these `files`."""
-    if WANDER_FILE not in files:
+def wander_bytes(wanders: Mapping[str, Wander]) -> bytes:
+    """Only an orbit's two ends are ever continued, so the pieces between keep just what moves them."""
+    if not wanders:
+        return b""
+    items = list(wanders.values())
+    np.savez_compressed(
+        buffer := io.BytesIO(),
+        objects=np.array(list(wanders), dtype=str),
+        counts=[len(item.pieces) for item in items],
+        models=[(item.swing_m2_kg, item.memory_days, BEHAVIOURS.index(item.behaviour)) for item in items],
+        habits=[item.habit for item in items],
+        spent=[item.spent for item in items],
+        burns=np.concatenate([item.burns for item in items]),
+        burn_owners=np.repeat(range(len(items)), [len(item.burns) for item in items]),
+        pieces=np.concatenate([item.pieces for item in items]),
+        covariances=np.concatenate([item.covariances[:, *_INNER] for item in items]),
+        end_process=[item.process[[0, -1]] for item in items],
+        end_covariances=[item.covariances[[0, -1]] for item in items],
+    )
+    return buffer.getvalue()
+
+
+def read_wanders(folder: Path, run: Mapping[str, Any], first_block: int = 0) -> dict[str, Wander]:
+    """Those of a locked folder, with the pieces of a catalogue's closed blocks from the first one on."""
+    wanders = _wanders_in(folder / WANDER_FILE) if WANDER_FILE in run["files"] else {}
+    closed = closed_wanders(folder, read_ledger(run, folder), first_block)
+    return {name: stitched([closed[name], own]) if name in closed else own for name, own in wanders.items()}
+
+
+def closed_wanders(folder: Path, blocks: Sequence[Block], first: int) -> dict[str, Wander]:
+    parts = defaultdict(list)
+    for number in range(first, len(blocks)):
+        span = end_of(blocks[:number], PIECES_FILE), end_of(blocks[: number + 1], PIECES_FILE)
+        for name, wander in _wanders_in(folder / PIECES_FILE, *span).items():
+            parts[name].append(wander)
+    return {name: stitched(own) for name, own in parts.items()}
+
+
+def _wanders_in(path: Path, start: int = 0, stop: int | None = None) -> dict[str, Wander]:
+    """What `wander_bytes` made of them, in a file or between two offsets in one."""
+    if start == stop:
         return {}
     try:
-        stored = dict(np.load(io.BytesIO((folder / WANDER_FILE).read_bytes())))
+        stored = dict(np.load(io.BytesIO(bytes_between(path, start, stop))))
         ends = np.cumsum(stored["counts"])
         spans = map(slice, ends - stored["counts"], ends)
         return {str(stored["objects"][k]): _unpacked(stored, k, span) for k, span in enumerate(spans)}
     except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile, zlib.error):
         remedy = "Restore it, or run the command that wrote it again."
-        raise InputError("this file is missing or damaged.", remedy, folder / WANDER_FILE) from None
+        raise InputError("this file is missing or damaged.", remedy, path) from None
 
 
 def with_wanders(orbits: Mapping[str, Orbit], wanders: Mapping[str, Wander]) -> dict[str, Orbit]:
@@ -127,6 +153,6 @@ def _unpacked(stored: Mapping[str, np.ndarray], number: int, span: slice) -> Wan
     covariances[[0, -1]] = stored["end_covariances"][number]
     swing, memory_days, behaviour = stored["models"][number].tolist()
     burns = stored["burns"][stored["burn_owners"] == number]
-    return Wander(
-        pieces, process, covariances, swing, memory_days, BEHAVIOURS[int(behaviour)], stored["habits"][number], burns
-    )
+    spent = stored["spent"][number] if "spent" in stored else np.zeros(3)
+    model = swing, memory_days, BEHAVIOURS[int(behaviour)]
+    return Wander(pieces, process, covariances, *model, stored["habits"][number], burns, spent)

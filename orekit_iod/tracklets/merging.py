@@ -1,6 +1,7 @@
 """Adding observations to those of an earlier catalogue, with nothing counted twice and no name used twice."""
 
 import logging
+from collections.abc import Container
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,11 @@ _SAME_RAD = 2 * ARCSEC
 _SAME_SITE_M = 30.0
 
 
-def merge(earlier: Observations, given: Observations) -> tuple[Observations, list[str]]:
+def merge(earlier: Observations, given: Observations, closed: Container[str] = ()) -> tuple[Observations, list[str]]:
     """All the observations, and the names of the tracklets that are new.
 
     A tracklet that shares a point with a stored one is not new. A new one whose name is taken, as where each night's
-    file starts at 1, gets its date added.
+    file starts at 1, gets its date added. `closed` has the names of further stored tracklets, from other nights.
     """
     for name in earlier.stations.keys() & given.stations.keys():
         moved = np.linalg.norm(earlier.stations[name].itrf_position_m - given.stations[name].itrf_position_m)
@@ -47,9 +48,10 @@ def merge(earlier: Observations, given: Observations) -> tuple[Observations, lis
         log.warning(notes[-1])
     new = new[~repeated]
     taken = set(old["tracklet"])
+    taken.update(name for name in new["tracklet"].unique() if name in closed)
     starts = new[new["tracklet"].isin(taken)].groupby("tracklet", sort=False)["time_s"].first()
     taken.update(new["tracklet"])
-    renamed = {name: _free_name(f"{name}@{format_date(start)}", taken) for name, start in starts.items()}
+    renamed = {name: _free_name(f"{name}@{format_date(start)}", taken, closed) for name, start in starts.items()}
     if renamed:
         name, other = next(iter(renamed.items()))
         log.info(f'{len(renamed):,} tracklets have names that the catalogue uses already: "{name}" becomes "{other}".')
@@ -84,10 +86,10 @@ def _identity(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"name": names, "station": table["station"], "time": np.round(table["time_s"] / _SAME_S)})
 
 
-def _free_name(wish: str, taken: set[str]) -> str:
+def _free_name(wish: str, taken: set[str], closed: Container[str] = ()) -> str:
     name = wish
     number = 1
-    while name in taken:
+    while name in taken or name in closed:
         number += 1
         name = f"{wish}~{number}"
     taken.add(name)

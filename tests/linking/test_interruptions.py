@@ -14,7 +14,7 @@ from orekit_iod.core.region import PRESETS
 from orekit_iod.linking import checkpoint
 from orekit_iod.linking.zones import passes
 from orekit_iod.pipelines.catalog import catalog
-from orekit_iod.results.catalog import read_catalog
+from orekit_iod.results.catalog_reading import read_catalog
 from orekit_iod.studies.study import run_study
 
 PASSES = len(passes(PRESETS["high"]))

@@ -1,6 +1,7 @@
 """The CSV tables that we write, and reading them back."""
 
 import csv
+import io
 from pathlib import Path
 
 import pandas as pd
@@ -46,13 +47,22 @@ def table_bytes(table: pd.DataFrame) -> bytes:
     return str(guarded.to_csv(index=False, lineterminator="\n", quoting=quoting)).encode()
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """A table that `table_bytes` wrote. Names stay text, even `NA` and `007`."""
+def bytes_between(path: Path, start: int, stop: int | None) -> bytes:
+    with path.open("rb") as file:
+        file.seek(start)
+        return file.read(-1 if stop is None else stop - start)
+
+
+def read_table(path: Path, start: int = 0, stop: int | None = None) -> pd.DataFrame:
+    """A table that `table_bytes` wrote, or its rows between two offsets. Names stay text, even `NA` and `007`."""
     try:
-        header = pd.read_csv(path, nrows=0).columns
+        with path.open("rb") as file:
+            heading = file.readline()
+        source = io.BytesIO(heading * bool(start) + bytes_between(path, start, stop))
+        header = pd.read_csv(io.BytesIO(heading), nrows=0).columns
         texts = [name for name in header if name in TEXT_COLUMNS]
         blanks = {name: [""] for name in header if name not in texts}
-        table = pd.read_csv(path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=blanks, **_EXACT)
+        table = pd.read_csv(source, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=blanks, **_EXACT)
     except (OSError, ValueError) as error:
         raise InputError(
             f"this result table cannot be read ({str(error).strip()}).",
