@@ -1,6 +1,7 @@
-"""CPF, SP3, OEM and OPM files, parsed by Orekit and handed out as GCRF arrays."""
+"""Orekit's parsers of CPF, OEM and OPM. They give times, and numbers in SI units on the file's own axes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
-from orekit_iod.orekit.context import GCRF, from_date
+from orekit_iod.orekit.context import CONVENTIONS, DATA, from_date
 from orekit_iod.orekit.propagators import coordinate_numbers
 
 # isort: split
@@ -18,86 +19,78 @@ from java.lang import RuntimeException
 from org.orekit.data import DataSource
 from org.orekit.files.ccsds.ndm import ParserBuilder
 from org.orekit.files.ilrs import CPFParser
-from org.orekit.files.sp3 import SP3Parser
+
+_CPF_SAMPLES = 10  # for Orekit's interpolation, which is not used
 
 
 @dataclass(frozen=True, eq=False)
-class Segment:
-    """Positions (n, 3) or states (n, 6) of the object that goes by `names`, of use from `start_s` to `stop_s`."""
+class Message:
+    """An OPM, or one segment of an OEM. Each row of `burns` is the middle of one in time, and its three components."""
 
-    names: tuple[str, ...]
     times_s: Floats
-    values_si: Floats
-    start_s: float = -np.inf
-    stop_s: float = np.inf
+    states_si: Floats
+    frame_epoch_s: float | None
+    span_s: tuple[float, float] = (-np.inf, np.inf)
     amr_m2_kg: float = np.nan
+    burns: tuple[tuple[float, float, float, float], ...] = ()
 
 
-def parse(kind: str, text: str, path: str) -> list[Segment]:
-    """The segments of a file whose `kind` is CPF, SP3, OEM or OPM."""
-    source = DataSource(kind, DataSource.ReaderOpener @ (lambda: StringReader(text)))
+def cpf_records(text: str) -> Floats:
+    """Rows of `time_s`, position and leap second flag. Orekit takes every time tag as UTC, whatever its flag."""
+    parser = CPFParser(MU, _CPF_SAMPLES, CONVENTIONS, DATA.getTimeScales().getUTC(), DATA.getFrames())
+    with _refusing():
+        tables = parser.parse(_source(text)).getSatellites().values()
+        points = [point for table in tables for point in table.getCoordinates()]
+        rows = [[from_date(p.getDate()), *_components(p.getPosition()), p.getLeap()] for p in points]
+    return np.array(rows, dtype=float).reshape(-1, 5)
+
+
+def oem_segment(text: str) -> Message:
+    with _refusing():
+        (segment,) = _builder().buildOemParser().parseMessage(_source(text)).getSegments()
+        span = from_date(segment.getStart()), from_date(segment.getStop())
+        return _message(segment.getMetadata(), segment.getCoordinates(), span_s=span)
+
+
+def opm(text: str) -> Message:
+    with _refusing():
+        # A manoeuvre makes Orekit ask for a mass, though nothing here depends on it.
+        file = _builder().withDefaultMass(1.0).buildOpmParser().parseMessage(_source(text))
+        craft = file.getData().getSpacecraftParametersBlock()
+        ratio = np.nan
+        if craft is not None and craft.getMass() > 0:
+            ratio = float(craft.getSolarRadArea()) * float(craft.getSolarRadCoeff()) / float(craft.getMass())
+        burns = tuple(
+            (from_date(burn.getEpochIgnition()) + burn.getDuration() / 2, *_components(burn.getDV()))
+            for burn in file.getManeuvers()
+        )
+        return _message(file.getMetadata(), [file.getPVCoordinates()], amr_m2_kg=ratio, burns=burns)
+
+
+def _builder() -> Any:
+    return ParserBuilder(DATA).withConventions(CONVENTIONS).withMu(MU)
+
+
+def _source(text: str) -> Any:
+    return DataSource("it", DataSource.ReaderOpener @ (lambda: StringReader(text)))
+
+
+def _components(vector: Any) -> tuple[float, float, float]:
+    return vector.getX(), vector.getY(), vector.getZ()
+
+
+def _message(metadata: Any, points: Any, **more: Any) -> Message:
+    epoch = metadata.getFrameEpoch()
+    times = np.array([from_date(point.getDate()) for point in points])
+    states = np.array([coordinate_numbers(point) for point in points]).reshape(-1, 6)
+    return Message(times, states, None if epoch is None else from_date(epoch), **more)
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    """Java's errors as ours. Only Orekit's own have words that a user can act on."""
     try:
-        return list(_PARSERS[kind](source))
-    except InputError as error:
-        raise InputError(error.cause, error.remedy, path) from None
+        yield
     except RuntimeException as error:
         detail = " ".join(str(error.getMessage()).split())[:200] if "orekit" in type(error).__name__ else ""
-        cause = f"this {kind} file is damaged or incomplete" + (f" ({detail})." if detail else ".")
-        raise InputError(cause, "Fetch it again, or correct it.", path) from None
-
-
-def _positions(names: tuple[str, ...], segment: Any, transforms: dict[float, Any]) -> Segment:
-    """`transforms` keeps the frame's rotation at each time, which all satellites of a file share."""
-    frame = segment.getFrame()
-    rows = []
-    for point in segment.getCoordinates():
-        time_s = from_date(date := point.getDate())
-        if time_s not in transforms:
-            transforms[time_s] = frame.getStaticTransformTo(GCRF, date)
-        position = transforms[time_s].transformPosition(point.getPosition())
-        rows.append((time_s, position.getX(), position.getY(), position.getZ()))
-    table = np.array(rows).reshape(-1, 4)
-    return Segment(names, table[:, 0], table[:, 1:])
-
-
-def _cpf(source: Any) -> Iterator[Segment]:
-    file = CPFParser().parse(source)
-    header = file.getHeader()
-    names = header.getName(), header.getNoradId(), header.getIlrsSatelliteId()
-    for ephemeris in file.getSatellites().values():
-        yield _positions(names, ephemeris, {})
-
-
-def _sp3(source: Any) -> Iterator[Segment]:
-    transforms: dict[float, Any] = {}
-    for name, ephemeris in SP3Parser().parse(source).getSatellites().items():
-        for segment in ephemeris.getSegments():
-            yield _positions((str(name),), segment, transforms)
-
-
-def _states(metadata: Any, points: Any, **more: float) -> Segment:
-    if (centre := metadata.getCenter().getName()).upper() != "EARTH":
-        raise InputError(f"this orbit is about {centre}.", "Give one whose CENTER_NAME is EARTH.")
-    frame = metadata.getFrame()
-    moved = (frame.getTransformTo(GCRF, point.getDate()).transformPVCoordinates(point) for point in points)
-    states = np.array([coordinate_numbers(point) for point in moved]).reshape(-1, 6)
-    times = np.array([from_date(point.getDate()) for point in points])
-    return Segment((metadata.getObjectName(), metadata.getObjectID()), times, states, **more)
-
-
-def _oem(source: Any) -> Iterator[Segment]:
-    for segment in ParserBuilder().withMu(MU).buildOemParser().parseMessage(source).getSegments():
-        span = {"start_s": from_date(segment.getStart()), "stop_s": from_date(segment.getStop())}
-        yield _states(segment.getMetadata(), segment.getCoordinates(), **span)
-
-
-def _opm(source: Any) -> Iterator[Segment]:
-    file = ParserBuilder().withMu(MU).buildOpmParser().parseMessage(source)
-    craft = file.getData().getSpacecraftParametersBlock()
-    ratio = np.nan
-    if craft is not None and craft.getMass() > 0:
-        ratio = craft.getSolarRadArea() * craft.getSolarRadCoeff() / craft.getMass()
-    yield _states(file.getMetadata(), [file.getPVCoordinates()], amr_m2_kg=ratio)
-
-
-_PARSERS: dict[str, Callable[[Any], Iterator[Segment]]] = {"CPF": _cpf, "SP3": _sp3, "OEM": _oem, "OPM": _opm}
+        raise InputError(detail) from None

@@ -4,7 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,10 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.orbit import Orbit, orbit_axes
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
+from orekit_iod.formats.orbits.segments import Manoeuvre
 from orekit_iod.formats.orbits.tle import catalogue_number
 from orekit_iod.formats.text.files import quoted
 from orekit_iod.propagation.interpolation import EphemerisTable
@@ -64,6 +65,8 @@ class Reference(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Ephemeris(Reference):
+    """Tables in the order of their starts. Where several cover a time, the last counts."""
+
     tables: tuple[EphemerisTable, ...]
 
     def known_states(self, times_s: Floats) -> Floats:
@@ -80,8 +83,13 @@ class Ephemeris(Reference):
         return Orbit(epoch, self.states(np.array([epoch]))[0])
 
     def coverage(self) -> str:
-        spans = [" to ".join(text[:19] for text in format_utc([t.start_s, t.stop_s])) for t in self.tables]
-        return listing(spans, most=3)
+        spans: list[list[float]] = []
+        for table in self.tables:
+            if spans and table.start_s <= spans[-1][1]:
+                spans[-1][1] = max(spans[-1][1], table.stop_s)
+            else:
+                spans.append([table.start_s, table.stop_s])
+        return listing([" to ".join(text[:19] for text in format_utc(span)) for span in spans], most=3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,13 +119,27 @@ class ElementHistory(Reference):
 
 @dataclass(frozen=True, eq=False)
 class SingleState(Reference):
+    """A result's orbit, or that of an OPM, whose `manoeuvres` bear on the start that it gives a fit."""
+
     trajectory: Trajectory
+    manoeuvres: tuple[Manoeuvre, ...] = ()
 
     def known_states(self, times_s: Floats) -> Floats:
         return self.trajectory.states(times_s)
 
     def orbit_near(self, time_s: float) -> Orbit:
-        return self.trajectory.orbit
+        trajectory = self.trajectory
+        epoch_s = trajectory.orbit.epoch_s
+        onward = time_s >= epoch_s
+        passed = [burn for burn in self.manoeuvres if min(epoch_s, time_s) <= burn.time_s < max(epoch_s, time_s)]
+        for burn in sorted(passed, key=lambda burn: burn.time_s, reverse=not onward):
+            state = trajectory.states(np.array([burn.time_s]))[0]
+            if np.isnan(state).any():
+                cause = f"this orbit cannot be followed to its manoeuvre at {format_utc(burn.time_s)[0][:19]}."
+                raise InputError(cause, "Check MAN_EPOCH_IGNITION and MAN_DV, or give a state after it.", self.path)
+            state = state + _change(burn, state) if onward else _before(burn, state)
+            trajectory = replace(trajectory, orbit=Orbit(burn.time_s, state, trajectory.orbit.amr_m2_kg))
+        return trajectory.orbit
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,17 +157,17 @@ class References:
     def _by_name(self) -> dict[int | str, list[Reference]]:
         index = defaultdict(list)
         for reference in self.objects:
-            for key in {_key(name) for name in reference.names}:
+            for key in {name_key(name) for name in reference.names}:
                 index[key].append(reference)
         return dict(index)
 
     def find(self, name: str) -> Reference | None:
         """The object with this name, catalogue number or designator, if there is one."""
-        found = self._by_name.get(_key(name), [])
+        found = self._by_name.get(name_key(name), [])
         if len(found) > 1:
             raise InputError(
                 f"{len(found)} reference orbits go by {quoted(name)}: {listing([item.name for item in found])}.",
-                "Name the object by its number, and give it in one format only.",
+                "Name the object by its number, and give element sets or an ephemeris of it, not both.",
                 found[0].path,
             )
         return found[0] if found else None
@@ -155,6 +177,20 @@ class References:
             return found
         remedy = f"Give --object one of: {listing(self.names)}."
         raise InputError(f"there is no object {quoted(name)} here.", remedy, self.objects[0].path)
+
+
+def _change(burn: Manoeuvre, state: Floats) -> Floats:
+    """What a burn adds to the GCRF state that it finds."""
+    axes = np.eye(3) if burn.axes == "GCRF" else orbit_axes(state[None])[0]
+    if burn.axes == "TNW":
+        tangent = state[3:] / np.linalg.norm(state[3:])
+        axes = np.array([tangent, np.cross(axes[2], tangent), axes[2]])
+    return np.concatenate([np.zeros(3), burn.change_m_s @ axes])
+
+
+def _before(burn: Manoeuvre, state: Floats) -> Floats:
+    """A burn's axes are those of the state before it, so undoing it takes a second try."""
+    return state - _change(burn, state - _change(burn, state))
 
 
 def warn_of_old_elements(uses: Iterable[tuple[Reference, Floats]]) -> list[str]:
@@ -172,6 +208,7 @@ def warn_of_old_elements(uses: Iterable[tuple[Reference, Floats]]) -> list[str]:
     return [text]
 
 
-def _key(name: str) -> int | str:
+def name_key(name: str) -> int | str:
+    """What all spellings of a name or catalogue number share."""
     number = catalogue_number(name.upper())
     return " ".join(name.casefold().split()) if number is None else number

@@ -1,10 +1,11 @@
 """The orbits and times that `predict`, `validate` and `compare` are given."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
-from orekit_iod.formats.orbits.files import read_orbit_file
+from orekit_iod.formats.orbits.files import OrbitFile, read_orbit_file
+from orekit_iod.formats.orbits.segments import Segment
 from orekit_iod.formats.text.files import FilePath, quoted, read_text
 from orekit_iod.products.references import (
     ElementHistory,
@@ -23,16 +25,16 @@ from orekit_iod.products.references import (
     Reference,
     References,
     SingleState,
+    name_key,
 )
 from orekit_iod.propagation.interpolation import EphemerisTable, gapless_tables
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE
 from orekit_iod.results.orbits import read_orbits
 
-if TYPE_CHECKING:
-    from orekit_iod.orekit.orbit_files import Segment
-
+log = logging.getLogger(__name__)
 Item = TypeVar("Item")
+_APART_M = 10e3  # a minute of arc at GEO, far more than two ephemerides of one object should differ
 MAX_ROWS = 2_000_000  # so that a slip in the step or the span is refused before it fills the memory
 
 
@@ -42,6 +44,7 @@ class HasTrajectories(Protocol):
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
 Orbits: TypeAlias = FilePath | Mapping[str, Orbit] | HasTrajectories
+_Piece: TypeAlias = tuple[OrbitFile, Segment]
 
 
 def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, str]]:
@@ -114,7 +117,7 @@ def read_references(paths: Paths) -> References:
     objects: list[Reference] = []
     inputs: dict[str, str] = {}
     histories: dict[str, list[tuple[str, ElementSet]]] = defaultdict(list)
-    pieces: dict[tuple[str, ...], list[tuple[str, Segment]]] = defaultdict(list)
+    pieces: list[_Piece] = []
     for path in as_paths(paths):
         if path.is_dir() or path.name in ("objects.csv", "pairs.csv"):
             folder = path if path.is_dir() else path.parent
@@ -125,13 +128,12 @@ def read_references(paths: Paths) -> References:
         inputs[file.path] = file.sha256
         for item in file.element_sets:
             histories[item.norad if item.number else item.name or item.designator].append((file.path, item))
-        for segment in file.segments:
-            pieces[file.kind, *segment.names].append((file.path, segment))
+        pieces += [(file, segment) for segment in file.segments]
     for name, found in histories.items():
         names = filter(None, (text for _, item in found for text in (item.name, item.designator)))
         objects.append(ElementHistory((name, *dict.fromkeys(names)), "TLE", found[0][0], tuple(s for _, s in found)))
-    for (kind, *_), parts in pieces.items():
-        objects += _assemble(kind, parts[0][0], [segment for _, segment in parts])
+    for own in _by_object(pieces):
+        objects += _assemble(own)
     if not objects:
         raise InputError(
             "there is no orbit here, or its points are too few or too far apart to interpolate.",
@@ -150,26 +152,75 @@ def _folder_digest(folder: FilePath) -> dict[str, str]:
     return {record.path: record.sha256}
 
 
-def _assemble(kind: str, path: str, segments: list["Segment"]) -> Iterator[Reference]:
-    names = tuple(name.strip() for name in segments[0].names if name and name.strip()) or ("unnamed",)
+def _by_object(pieces: list[_Piece]) -> list[list[_Piece]]:
+    """Segments of one name are of one object, unless their designators tell them apart."""
+    by_name: dict[tuple[bool, int | str], dict[str, list[_Piece]]] = defaultdict(lambda: defaultdict(list))
+    for file, segment in pieces:
+        key = file.kind == "OPM", name_key(next(filter(None, segment.names), ""))
+        by_name[key][segment.designator.upper()].append((file, segment))
+    objects = []
+    for groups in by_name.values():
+        if len(groups) == 2 and "" in groups:
+            objects.append([piece for group in groups.values() for piece in group])
+        else:
+            objects += groups.values()
+    return objects
+
+
+def _assemble(pieces: list[_Piece]) -> Iterator[Reference]:
+    files, segments = zip(*pieces, strict=True)
+    names = tuple(dict.fromkeys(name for segment in segments for name in segment.names if name)) or ("unnamed",)
+    kind = " and ".join(dict.fromkeys(file.kind for file in files))
     if kind == "OPM":
         last = segments[-1]
-        orbit = Orbit(float(last.times_s[0]), last.values_si[0], float(np.nan_to_num(last.amr_m2_kg)))
-        yield SingleState(names, kind, path, Trajectory(orbit, ForceModel()))
+        amr = float(last.amr_m2_kg) if np.isfinite(last.amr_m2_kg) else 0.0
+        orbit = Orbit(float(last.times_s[0]), last.values_si[0], amr)
+        yield SingleState(names, kind, files[-1].path, Trajectory(orbit, ForceModel()), last.manoeuvres)
         return
-    if kind == "OEM":  # a new segment may begin with a manoeuvre, so none is interpolated into the next
-        stretches = [(part.times_s, part.values_si, part.start_s, part.stop_s) for part in segments]
-        tables = [table for stretch in stretches for table in gapless_tables(*stretch)]
-    else:
-        tables = _joined(segments)
+    tables = [
+        table
+        for run in _runs(segments)
+        for table in gapless_tables(
+            np.concatenate([part.times_s for part in run]),
+            np.concatenate([part.values_si for part in run]),
+            run[0].start_s,
+            run[-1].stop_s,
+        )
+    ]
     if tables:
-        yield Ephemeris(names, kind, path, tuple(tables))
+        tables.sort(key=lambda table: table.start_s)
+        _warn_if_apart(names[0], tables)
+        yield Ephemeris(names, kind, files[0].path, tuple(tables))
 
 
-def _joined(segments: list["Segment"]) -> list[EphemerisTable]:
-    """One run of positions from daily files. Where they overlap, the one that starts later takes over."""
-    segments = sorted((part for part in segments if len(part.times_s)), key=lambda part: part.times_s.min())
-    ends = [part.times_s.min() for part in segments[1:]] + [np.inf]
-    rows = [np.column_stack([s.times_s, s.values_si])[s.times_s < end] for s, end in zip(segments, ends, strict=False)]
-    table = np.concatenate(rows) if rows else np.empty((0, 4))
-    return list(gapless_tables(table[:, 0], table[:, 1:]))
+def _warn_if_apart(name: str, tables: list[EphemerisTable]) -> None:
+    longest = tables[0]
+    for table in tables[1:]:
+        if table.start_s < longest.stop_s:
+            time = np.array([table.start_s])
+            apart_m = np.linalg.norm((table.interpolate(time) - longest.interpolate(time))[0, :3])
+            if apart_m > _APART_M:
+                log.warning(
+                    f"Two references for {quoted(name)} are {apart_m / 1e3:,.0f} km apart at "
+                    f"{format_utc(time)[0][:19]}. The one that starts then is used; check that they are of one object."
+                )
+                return
+        longest = max(longest, table, key=lambda item: item.stop_s)
+
+
+def _runs(segments: Iterable[Segment]) -> list[list[Segment]]:
+    """Segments that follow one another, as daily files do, make one run. Those that overlap stay apart."""
+    runs: list[list[Segment]] = []
+    latest: list[Segment] = []
+    end_s = -np.inf
+    for segment in sorted((part for part in segments if len(part.times_s)), key=lambda part: part.times_s.min()):
+        if latest and latest[-1].open_end and segment.open_start and segment.times_s.min() >= end_s:
+            run = latest
+            run.append(segment)
+        else:
+            run = [segment]
+            runs.append(run)
+        if segment.times_s.max() > end_s:
+            latest = run
+            end_s = segment.times_s.max()
+    return runs

@@ -42,6 +42,7 @@ XML = "<omm xmlns='urn:x'><segment>" + "".join(f"<{k}>{v}</{k}>" for k, v in OMM
 FORMS = [
     KVN,
     KVN.replace("2024-02-29", "2024-060").replace("12.5", "12.5 [deg]"),
+    KVN.replace("06:00:00", "06:00:37") + "TIME_SYSTEM = TAI\nREF_FRAME_EPOCH = 2024-02-29T06:00:37\nGM = 1\n",
     XML,
     json.dumps([OMM]),
     ";".join(OMM) + "\n" + ";".join(OMM.values()),
@@ -60,6 +61,12 @@ def test_every_form_gives_the_same_set(text):
     assert item == parse(FORMS[-1])[0]
     assert (item.norad, item.designator, item.bstar) == ("90001", "2024-001A", -1.2345e-5)
     assert item.epoch_utc == "2024-02-29T06:00:00.000000"
+
+
+def test_stated_units_are_applied():
+    in_xml = XML.replace("<INCLINATION>12.5", "<INCLINATION units='rad'>0.5")
+    for text in (KVN.replace("12.5", "0.5 [rad]"), in_xml):
+        assert parse(text)[0].i_deg == pytest.approx(28.64788976)
 
 
 def test_numbers_and_nearest_epochs():
@@ -92,6 +99,14 @@ def test_states_match_the_sgp4_package(e, motion):
         (tle().splitlines()[0], "only one of its two lines"),
         (tle()[:70] + tle("90002")[70:], "same catalogue number"),
         (KVN + "MEAN_ELEMENT_THEORY = DSST", "SGP4"),
+        (KVN + "REF_FRAME_EPOCH = 2024-01-01T00:00:00", "REF_FRAME_EPOCH"),
+        (KVN + "TIME_SYSTEM = MET", "TIME_SYSTEM"),
+        (KVN + "AGOM = 0.02 [m**2/kg]", "AGOM"),
+        (KVN + "INCLINATION = 3", "INCLINATION is given twice"),
+        (KVN.replace("MEAN_MOTION", "SEMI_MAJOR_AXIS"), "SEMI_MAJOR_AXIS"),
+        (KVN.replace("1.0027", "1.0027 [rev/h]"), 'MEAN_MOTION is in "rev/h"'),
+        (tle().replace("1.00270000", "1.0027e000"), "cannot be read"),
+        (tle().replace("-4 0  999", "-4 4  995"), "ephemeris type 4"),
         (KVN.replace(".0123", "1.2"), "not those of an orbit"),
         (KVN.replace("EPOCH", "DATE"), "no EPOCH"),
         (XML[:-9], "damaged"),

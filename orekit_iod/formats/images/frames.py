@@ -8,7 +8,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,9 @@ from orekit_iod.core.angles import ra_dec, unit_vectors
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError, place
 from orekit_iod.core.time import format_utc
-from orekit_iod.formats.images.exposure import exposure_of, number
+from orekit_iod.formats.images.cards import Cards
+from orekit_iod.formats.images.exposure import exposure_of
+from orekit_iod.formats.images.plate import SOLVE, plate_solution
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.formats.text.output import write_file
 
@@ -27,7 +29,6 @@ log = logging.getLogger(__name__)
 MOST_PIXELS = 8192 * 8192
 LEAST_SIDE = 32
 _RATE_CARDS = [("RA_RATE", "DEC_RATE"), ("RARATE", "DECRATE"), ("TRACKRA", "TRACKDEC"), ("RATRACK", "DECTRACK")]
-_SOLVE = "Solve the plate first, for example with Astrometry.net or ASTAP."
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,17 +101,17 @@ def read_frame(
     with Path(path).open("rb") as file, _reading(path):
         inputs = {str(path): hashlib.file_digest(file, "sha256").hexdigest()}
         file.seek(0)
-        with astropy.io.fits.open(file, memmap=False) as units:
+        # With unsigned integers, Astropy would not turn BLANK pixels into NaN.
+        with astropy.io.fits.open(file, memmap=False, uint=False) as units:
             unit = _image_unit(units, hdu)
-            header = unit.header.copy()
-            header.extend(units[0].header, unique=True)
-            wcs, to_icrs = _plate_solution(header, units)
-            start_s, exposure_s = exposure_of(header, start_utc, exposure_s, path)
+            cards = Cards(unit.header, None if unit is units[0] else units[0].header)
+            wcs, to_icrs = plate_solution(cards, unit.header, units)
+            start_s, exposure_s = exposure_of(cards, start_utc, exposure_s, path)
             pixels = np.array(np.squeeze(unit.data), dtype=np.float32)
-            frame = Frame(pixels, wcs, start_s, exposure_s, _tracking(header, path), _fwhm(header), inputs, to_icrs)
+            frame = Frame(pixels, wcs, start_s, exposure_s, _tracking(cards, path), _fwhm(cards), inputs, to_icrs)
             corners = frame.plate_directions(np.array([[0, 0], pixels.shape[::-1]], dtype=float))
     if not 0.5 < corners[0] @ corners[1] < 1 - 1e-13:
-        raise InputError("the WCS gives no field of view, or one of over 60°.", _SOLVE, path)
+        raise InputError("the WCS gives no field of view, or one of over 60°.", SOLVE, path)
     return frame
 
 
@@ -148,47 +149,21 @@ def _image_unit(units: Any, hdu: int | None) -> Any:
     return unit
 
 
-def _plate_solution(header: Any, units: Any) -> tuple[Any, Floats]:
-    """The celestial WCS, and the rotation from its axes to those of the ICRS."""
-    from astropy.wcs import WCS
-
-    scaled = any(key in header for key in ("CD1_1", "CD1_2", "CDELT1", "PC1_1", "PC1_2"))
-    placed = all(number(header, f"{key}{axis}") is not None for key in ("CRVAL", "CRPIX") for axis in (1, 2))
-    if not (scaled and placed and "CTYPE1" in header):
-        raise InputError("the header has no WCS (CTYPEn, CRVALn, CRPIXn, and CDi_j or CDELTn).", _SOLVE)
-    try:
-        wcs = WCS(header, units, naxis=2)
-        wcs.wcs.set()
-    except (ValueError, KeyError, MemoryError) as error:
-        raise InputError(f"the WCS cannot be used: {str(error).strip().splitlines()[-1]}", _SOLVE) from None
-    if not wcs.has_celestial or not abs(np.linalg.det(wcs.pixel_scale_matrix)) > 0:
-        raise InputError("the WCS does not map the pixels to the sky.", _SOLVE)
-    axes = wcs.wcs.lngtyp
-    system = wcs.wcs.radesys
-    if axes == "RA" and (system == "ICRS" or (system == "FK5" and wcs.wcs.equinox == 2000)):
-        return wcs, np.eye(3)
-    if not (axes == "GLON" or (axes == "RA" and system in ("FK5", "FK4", "FK4-NO-E"))):
-        raise InputError(f"the WCS is in {axes} {system} coordinates.", "Solve the plate in ICRS, FK5 or FK4.")
-    from astropy.coordinates import SkyCoord
-    from astropy.wcs.utils import wcs_to_celestial_frame
-
-    basis = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=wcs_to_celestial_frame(wcs))
-    left, _, right = np.linalg.svd(basis.icrs.cartesian.xyz.value)  # FK4's elliptic terms are no rotation
-    return wcs, left @ right
-
-
-def _tracking(header: Any, path: FilePath) -> tuple[float, float]:
+def _tracking(cards: Cards, path: FilePath) -> tuple[float, float]:
     """No standard names these cards or their unit, so they count only where their comment gives it."""
     for keys in _RATE_CARDS:
-        east, north = (number(header, key) or 0.0 for key in keys)
+        east, north = (cards.number(key) or 0.0 for key in keys)
         if not (east or north):
             continue
-        if all(key in header and re.search(r'(arcsec\w*|")\s*(/|per)\s*s', header.comments[key]) for key in keys):
+        if all(key in cards and re.search(r'(arcsec\w*|")\s*(/|per)\s*s', cards[key].comment) for key in keys):
             return east, north
         log.warning("%s%s and %s are ignored: they do not say arcsec/s. See --tracking.", place(path), *keys)
     return 0.0, 0.0
 
 
-def _fwhm(header: Any) -> float | None:
-    value = number(header, "FWHM")
-    return value if value and 1 <= value <= 30 and "pix" in header.comments["FWHM"].lower() else None
+def _fwhm(cards: Cards) -> float | None:
+    with suppress(InputError):  # two values are as good as none
+        value = cards.number("FWHM")
+        if value and 1 <= value <= 30 and "pix" in cards["FWHM"].comment:
+            return value
+    return None
