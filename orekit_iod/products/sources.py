@@ -1,6 +1,5 @@
 """The orbits and times that `predict`, `validate` and `compare` are given."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
@@ -19,6 +18,7 @@ from orekit_iod.core.words import listing
 from orekit_iod.formats.orbits.files import OrbitFile, read_orbit_file
 from orekit_iod.formats.orbits.segments import Segment
 from orekit_iod.formats.text.files import FilePath, quoted, read_text
+from orekit_iod.products.ephemerides import ephemeris_tables
 from orekit_iod.products.references import (
     ElementHistory,
     Ephemeris,
@@ -27,14 +27,11 @@ from orekit_iod.products.references import (
     SingleState,
     name_key,
 )
-from orekit_iod.propagation.interpolation import EphemerisTable, gapless_tables
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE
 from orekit_iod.results.orbits import read_orbits
 
-log = logging.getLogger(__name__)
 Item = TypeVar("Item")
-_APART_M = 10e3  # a minute of arc at GEO, far more than two ephemerides of one object should differ
 MAX_ROWS = 2_000_000  # so that a slip in the step or the span is refused before it fills the memory
 
 
@@ -176,51 +173,5 @@ def _assemble(pieces: list[_Piece]) -> Iterator[Reference]:
         amr = float(last.amr_m2_kg) if np.isfinite(last.amr_m2_kg) else 0.0
         orbit = Orbit(float(last.times_s[0]), last.values_si[0], amr)
         yield SingleState(names, kind, files[-1].path, Trajectory(orbit, ForceModel()), last.manoeuvres)
-        return
-    tables = [
-        table
-        for run in _runs(segments)
-        for table in gapless_tables(
-            np.concatenate([part.times_s for part in run]),
-            np.concatenate([part.values_si for part in run]),
-            run[0].start_s,
-            run[-1].stop_s,
-        )
-    ]
-    if tables:
-        tables.sort(key=lambda table: table.start_s)
-        _warn_if_apart(names[0], tables)
-        yield Ephemeris(names, kind, files[0].path, tuple(tables))
-
-
-def _warn_if_apart(name: str, tables: list[EphemerisTable]) -> None:
-    longest = tables[0]
-    for table in tables[1:]:
-        if table.start_s < longest.stop_s:
-            time = np.array([table.start_s])
-            apart_m = np.linalg.norm((table.interpolate(time) - longest.interpolate(time))[0, :3])
-            if apart_m > _APART_M:
-                log.warning(
-                    f"Two references for {quoted(name)} are {apart_m / 1e3:,.0f} km apart at "
-                    f"{format_utc(time)[0][:19]}. The one that starts then is used; check that they are of one object."
-                )
-                return
-        longest = max(longest, table, key=lambda item: item.stop_s)
-
-
-def _runs(segments: Iterable[Segment]) -> list[list[Segment]]:
-    """Segments that follow one another, as daily files do, make one run. Those that overlap stay apart."""
-    runs: list[list[Segment]] = []
-    latest: list[Segment] = []
-    end_s = -np.inf
-    for segment in sorted((part for part in segments if len(part.times_s)), key=lambda part: part.times_s.min()):
-        if latest and latest[-1].open_end and segment.open_start and segment.times_s.min() >= end_s:
-            run = latest
-            run.append(segment)
-        else:
-            run = [segment]
-            runs.append(run)
-        if segment.times_s.max() > end_s:
-            latest = run
-            end_s = segment.times_s.max()
-    return runs
+    elif tables := ephemeris_tables(names[0], segments):
+        yield Ephemeris(names, kind, files[0].path, tables)

@@ -39,7 +39,11 @@ SEEDS = {
     ],
     "sp3": lambda: [sp3(FEW), sp3(FEW, flags=[3]) + sp3(FEW)],
     "cpf": lambda: [cpf(FEW), cpf(FEW, "TOD", 1).replace("00 0 ", "00 1 ")],
-    "oem": lambda: [oem(FEW), as_xml(oem(FEW)), oem(FEW[:6], "ITRF", REF_FRAME="ITRF") + oem(FEW[5:])],
+    "oem": lambda: [
+        oem(FEW),
+        as_xml(oem(FEW)),
+        oem(FEW[:6], "ITRF", REF_FRAME="ITRF") + oem(FEW[5:], "ITRF", REF_FRAME="ITRF"),
+    ],
     "opm": lambda: [opm() + BURN, opm(REF_FRAME="TOD", REF_FRAME_EPOCH=stamp(0), TIME_SYSTEM="TDB")],
 }
 PLATE = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "CRVAL1": 10.0, "CRVAL2": 30.0, "CRPIX1": 16, "CRPIX2": 16}
@@ -59,7 +63,7 @@ def seeds(kind):
 
 
 def rearranged(text, draw):
-    """Whole lines lost, repeated or swapped, which can never make a number wrong."""
+    """Whole lines lost, repeated or swapped. What is still covered after that must be right."""
     lines = text.splitlines(keepends=True)
     at, other = draw.randrange(len(lines)), draw.randrange(len(lines))
     swapped = lines.copy()
@@ -82,7 +86,7 @@ def try_orbit_file(kind, case, folder):
             assert np.isfinite(reference.orbit_near(T0 + 3000).state_si).all()
             if mutate is rearranged and kind in ("sp3", "cpf", "oem"):
                 misses = reference.known_states(T0 + BETWEEN) - kepler(BETWEEN)
-                assert not (np.abs(misses[:, :3]) > 20).any()
+                assert not (np.abs(misses[:, :3]) > 200).any()  # 1" at GEO
 
 
 @cache

@@ -105,6 +105,7 @@ REFUSED = {
     "velocities .* do not match": lambda: re.sub(r"(?m)^(2024\S+( \S+){3}).*", r"\1 0 0 0", oem()),
     "line 14: .*damaged": lambda: oem().replace("T10:15:00 ", "T10:75:00 "),
     'MAN_REF_FRAME is "SC_BODY_1"': lambda: opm() + BURN.format(stamp(60), "SC_BODY_1", 1, 2, 3),
+    "manoeuvre is no number": lambda: opm() + BURN.format(stamp(60), "RTN", 1, 2, "NaN"),
     "Z_DOT is missing": lambda: without(opm(), "Z_DOT"),
 }
 
@@ -112,7 +113,7 @@ REFUSED = {
 @pytest.mark.parametrize("case", SOUND)
 def test_every_spelling_gives_the_orbit(case, tmp_path):
     (reference,) = references(tmp_path, SOUND[case]())
-    assert miss_m(reference) < RIGHT_M
+    assert miss_m(reference) < (20 if "TEME" in case else RIGHT_M)  # TEME rests on the precession of 1976
 
 
 @pytest.mark.parametrize("words", REFUSED)
@@ -168,6 +169,30 @@ def test_formats_join_by_name_unless_their_designators_differ(tmp_path, caplog):
     assert len(references(tmp_path, cpf(), oem(OBJECT_ID="2024-001B"))) == 2
     references(tmp_path, cpf(), oem(SECONDS[25:], path=burned))
     assert "km apart" in caplog.text
+
+
+def test_two_states_at_one_time_mark_a_burn(tmp_path):
+    at_s = 14.5 * STEP
+    before = oem(np.append(SECONDS[:15], at_s), STOP_TIME=stamp(SECONDS[-1]))
+    after = oem(np.append(at_s, SECONDS[15:]), path=burned).partition("META_STOP\n")[2]
+    (reference,) = references(tmp_path, before + after)
+    assert miss_m(reference, path=burned) < RIGHT_M
+
+
+def test_a_wrong_position_becomes_a_gap(tmp_path, caplog):
+    slipped = sp3(path=lambda seconds: kepler(seconds) + 30e3 * (seconds == 15 * STEP)[:, None])
+    (reference,) = references(tmp_path, slipped)
+    assert miss_m(reference, np.delete(BETWEEN, range(13, 17))) < RIGHT_M
+    assert np.isnan(reference.known_states(T0 + BETWEEN[13:17])).all()
+    assert "jumps as no orbit does" in caplog.text
+
+
+@pytest.mark.parametrize(("a_m", "e", "step_s"), [(7e6, 0.01, 500), (24400e3, 0.73, 400), (2e8, 0.9, 3000)])
+def test_a_coarse_or_uneven_table_has_no_jumps(a_m, e, step_s, tmp_path, caplog):
+    seconds = np.cumsum(np.random.default_rng(1).uniform(0.1, 1, 200) * step_s).round()
+    (reference,) = references(tmp_path, oem(seconds, path=lambda t: kepler(t, np.array([a_m, e, 1, 2, 3, -0.1]))))
+    assert len(reference.tables) == 1
+    assert not caplog.text
 
 
 def test_the_useable_span_bounds_an_oem(tmp_path):

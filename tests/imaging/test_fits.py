@@ -82,7 +82,7 @@ def test_spellings_of_one_exposure(write, cards):
         (PLATE | {"JD": (2460374.75, "heliocentric"), "EXPTIME": 10}, "JD is not the time at the telescope"),
         (PLATE | TIMED | {"EQUINOX": "of date"}, "EQUINOX"),
         (PLATE | TIMED | {"CD1_2": "small"}, "CD1_2"),
-        (PLATE | TIMED | {"CD2_2": 0.0}, "does not map"),
+        (PLATE | TIMED | {"CD2_2": 1.0}, "does not map"),
         (PLATE | TIMED | {"A_ORDER": 99999}, "A_ORDER"),
     ],
 )
@@ -151,7 +151,8 @@ def test_blank_pixels_are_not_numbers(write):
 
 def test_distortions_are_those_of_astropy(tmp_path):
     table = WCS(fits.Header(PLATE))
-    table.cpdis1 = table.det2im2 = DistortionLookupTable(np.full((4, 4), 0.7, "f4"), (1, 1), (1, 1), (16, 16))
+    shift = DistortionLookupTable(np.full((4, 4), 0.7, "f4"), (1, 1), (1, 1), (16, 16))
+    table.cpdis1 = table.cpdis2 = table.det2im1 = table.det2im2 = shift
     tpv = PLATE | {"CTYPE1": "RA---TPV", "CTYPE2": "DEC--TPV", "PV1_1": 1.0, "PV2_1": 1.0, "PV1_4": 2.0}
     turned = {key: value for key, value in PLATE.items() if "_" not in key}
     turned |= {"CDELT1": -3.6, "CDELT2": 3.6, "CROTA2": 20.0, "CUNIT1": "arcsec", "CUNIT2": "arcsec"}
@@ -187,6 +188,14 @@ def test_damaged_and_oversized_files_are_refused(write, monkeypatch):
     monkeypatch.setattr(reader, "MOST_PIXELS", 1000)
     with pytest.raises(InputError, match="48 x 40 pixels"):
         read_frame(write(PLATE | TIMED))
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_vast_number_of_axes_is_refused_at_once(write, pack):
+    path = write(PLATE | TIMED)
+    path.write_bytes(pack(path.read_bytes().replace(b"NAXIS   =" + b"2".rjust(21), b"NAXIS   = " + b"9" * 20)))
+    with pytest.raises(InputError, match="NAXIS = 999"):
+        read_frame(path)
 
 
 def test_distortion_is_inverted(write):

@@ -100,6 +100,7 @@ def test_states_match_the_sgp4_package(e, motion):
         (tle()[:70] + tle("90002")[70:], "same catalogue number"),
         (KVN + "MEAN_ELEMENT_THEORY = DSST", "SGP4"),
         (KVN + "REF_FRAME_EPOCH = 2024-01-01T00:00:00", "REF_FRAME_EPOCH"),
+        (XML.replace("02-29T06", "02-29\nT06"), "EPOCH is"),
         (KVN + "TIME_SYSTEM = MET", "TIME_SYSTEM"),
         (KVN + "AGOM = 0.02 [m**2/kg]", "AGOM"),
         (KVN + "INCLINATION = 3", "INCLINATION is given twice"),

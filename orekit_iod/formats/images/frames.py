@@ -1,17 +1,19 @@
 """Telescope frames in FITS: the pixels, the plate solution, and when the shutter was open."""
 
+import bz2
+import gzip
 import hashlib
 import io
 import logging
+import lzma
 import math
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -29,6 +31,9 @@ log = logging.getLogger(__name__)
 MOST_PIXELS = 8192 * 8192
 LEAST_SIDE = 32
 _RATE_CARDS = [("RA_RATE", "DEC_RATE"), ("RARATE", "DECRATE"), ("TRACKRA", "TRACKDEC"), ("RATRACK", "DECTRACK")]
+_CARD_BYTES = 80
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_WILD_COUNT = re.compile(rb" *((Z?NAXIS|TFIELDS) *= *\+?0*[1-9]\d{3,}|(Z?NAXIS\d*|[PG]COUNT) *= *-\d+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +105,7 @@ def read_frame(
     # Astropy gets an open file, since it would fetch a name that looks like an address.
     with Path(path).open("rb") as file, _reading(path):
         inputs = {str(path): hashlib.file_digest(file, "sha256").hexdigest()}
-        file.seek(0)
+        _check_counts(file)
         # With unsigned integers, Astropy would not turn BLANK pixels into NaN.
         with astropy.io.fits.open(file, memmap=False, uint=False) as units:
             unit = _image_unit(units, hdu)
@@ -118,15 +123,27 @@ def read_frame(
 @contextmanager
 def _reading(path: FilePath) -> Iterator[None]:
     """Puts the file's name on our errors, and turns Astropy's into ours."""
-    from astropy.io.fits import VerifyError
-
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
     except InputError as error:
         raise InputError(error.cause, error.remedy, path) from None
-    except (OSError, ValueError, TypeError, KeyError, AttributeError, EOFError, VerifyError, zlib.error):
+    except Exception:  # a damaged header makes Astropy and its decompressors raise errors of every class
         raise InputError("this is not a FITS file, or it is damaged or cut short.", "Copy it again.", path) from None
+
+
+def _check_counts(file: BinaryIO) -> None:
+    """Astropy would loop for hours over a vast number of axes, or for ever over a negative size."""
+    file.seek(0)
+    unpack = _PACKINGS.get(file.read(2))
+    file.seek(0)
+    stream = unpack(file) if unpack else file
+    while chunk := stream.read(_CARD_BYTES * 2**16):
+        cards = np.frombuffer(chunk[: len(chunk) // _CARD_BYTES * _CARD_BYTES], f"S{_CARD_BYTES}")
+        for card in cards[np.char.find(cards, b"=", 0, 9) >= 0].tolist():
+            if match := _WILD_COUNT.match(card):
+                raise InputError(f"this header is damaged: {' '.join(match[0].decode().split())}.", "Copy it again.")
+    file.seek(0)
 
 
 def _image_unit(units: Any, hdu: int | None) -> Any:

@@ -24,7 +24,8 @@ from orekit_iod.formats.orbits.segments import (
 )
 from orekit_iod.formats.text.ccsds import Entry, kvn_entries, xml_entries
 from orekit_iod.formats.text.files import TextFile, quoted
-from orekit_iod.formats.text.times import TIME_SCALES
+from orekit_iod.formats.text.times import TIME_SCALES, parse_times
+from orekit_iod.formats.text.values import as_texts
 
 if TYPE_CHECKING:
     from orekit_iod.orekit.orbit_files import Message
@@ -74,7 +75,7 @@ def odm_segments(kind: str, file: TextFile) -> Iterator[Segment]:
         segment = Segment(names, message.times_s, states, *message.span_s, False, False, designator)
         if kind == "OEM":
             _check_velocities(segment, part.line)
-            yield segment
+            yield from _cut_at_impulses(segment)
         else:
             _check_orbit(segment, part.line)
             yield replace(segment, amr_m2_kg=message.amr_m2_kg, manoeuvres=tuple(_manoeuvres(part, message)))
@@ -193,10 +194,16 @@ def _parse(kind: str, part: _Part) -> "Message":
     try:
         return (oem_segment if kind == "OEM" else opm)("".join(text + "\n" for _, text in lines))
     except InputError as error:
+        stamps = [row.split()[0] for _, row in part.rows]
+        if stamps and (invalid := np.isnan(parse_times(as_texts(stamps), date_order="ymd")[0])).any():
+            number, row = part.rows[invalid.argmax()]  # Orekit names no line for these
+            raise damaged(kind, f"{quoted(row.split()[0])} is no time", number) from None
         raise damaged_for_orekit(kind, error.cause, [number for number, _ in lines]) from None
 
 
 def _manoeuvres(part: _Part, message: "Message") -> Iterator[Manoeuvre]:
+    if len(message.burns) != len(part.burns):
+        raise damaged("OPM", "a value of a manoeuvre is no number", part.burns[0][_BURN[0]][0])
     for keys, (time_s, *change) in zip(part.burns, message.burns, strict=True):
         line, label = keys["MAN_REF_FRAME"]
         axes = _BURN_AXES.get(re.sub("_(INERTIAL|ROTATING)$", "", label.upper()))
@@ -206,6 +213,14 @@ def _manoeuvres(part: _Part, message: "Message") -> Iterator[Manoeuvre]:
             raise InputError(f"MAN_REF_FRAME is {quoted(label)}.", remedy, line=line)
         epoch_s = message.frame_epoch_s if frame in OF_DATE else None
         yield Manoeuvre(time_s, axes or "GCRF", to_gcrf(frame, np.array([time_s]), np.array([change]), epoch_s)[0])
+
+
+def _cut_at_impulses(segment: Segment) -> Iterator[Segment]:
+    """Some writers mark a burn by two states at one time, and start no new segment."""
+    order = np.argsort(segment.times_s, kind="stable")
+    twice = (np.diff(segment.times_s[order]) == 0) & np.diff(segment.values_si[order], axis=0).any(axis=1)
+    for rows in np.split(order, np.flatnonzero(twice) + 1):
+        yield replace(segment, times_s=segment.times_s[rows], values_si=segment.values_si[rows])
 
 
 def _check_orbit(segment: Segment, line: int) -> None:

@@ -269,7 +269,7 @@ def _omm_time(fields: dict[str, str], key: str) -> float:
     if scale == "UTC":
         with suppress(InputError):  # the usual form, by the quick way: a catalogue has thousands
             return parse_utc(fields[key])
-    time_s = float(parse_times(as_texts([fields[key]]), scale=scale)[0][0])
+    time_s = float(parse_times(as_texts([" ".join(fields[key].split())]), scale=scale)[0][0])
     if math.isnan(time_s):
         raise InputError(f"{key} is {quoted(fields[key])}, not a valid time.", "Write it as 2025-09-12T21:30:00.")
     return time_s
