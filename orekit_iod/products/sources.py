@@ -1,5 +1,6 @@
 """The orbits and times that `predict`, `validate` and `compare` are given."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
@@ -10,7 +11,7 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.element_set import ElementSet
-from orekit_iod.core.errors import InputError
+from orekit_iod.core.errors import InputError, place
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import find_label
 from orekit_iod.core.orbit import Orbit
@@ -18,7 +19,7 @@ from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
 from orekit_iod.formats.orbits.files import OrbitFile, read_orbit_file
 from orekit_iod.formats.orbits.segments import Segment
-from orekit_iod.formats.text.files import FilePath, quoted, read_text
+from orekit_iod.formats.text.files import EmptyFileError, FilePath, quoted, read_text
 from orekit_iod.products.ephemerides import ephemeris_tables
 from orekit_iod.products.references import (
     ElementHistory,
@@ -32,6 +33,7 @@ from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE
 from orekit_iod.results.orbits import read_orbits
 
+log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 MAX_ROWS = 2_000_000  # so that a slip in the step or the span is refused before it fills the memory
 
@@ -116,17 +118,26 @@ def read_references(paths: Paths) -> References:
     inputs: dict[str, str] = {}
     histories: dict[str, list[tuple[str, ElementSet]]] = defaultdict(list)
     pieces: list[_Piece] = []
+    empty: list[EmptyFileError] = []
     for path in as_paths(paths):
         if path.is_dir() or path.name in ("objects.csv", "pairs.csv"):
             folder = path if path.is_dir() else path.parent
             objects += _results(read_orbits(folder).trajectories(), str(folder))
             inputs |= _folder_digest(folder)
             continue
-        file = read_orbit_file(path)
+        try:
+            file = read_orbit_file(path)
+        except EmptyFileError as error:
+            empty.append(error)
+            continue
         inputs[file.path] = file.sha256
         for item in file.element_sets:
             histories[item.norad if item.number else item.name or item.designator].append((file.path, item))
         pieces += [(file, segment) for segment in file.segments]
+    if empty and not inputs:
+        raise empty[0]
+    for fault in empty:
+        log.warning(f"{place(fault.path)}{fault.cause} It is left out.")
     for name, found in histories.items():
         names = filter(None, (text for _, item in found for text in (item.name, item.designator)))
         objects.append(ElementHistory((name, *dict.fromkeys(names)), "TLE", found[0][0], tuple(s for _, s in found)))

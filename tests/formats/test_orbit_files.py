@@ -195,6 +195,13 @@ def test_a_coarse_or_uneven_table_has_no_jumps(a_m, e, step_s, tmp_path, caplog)
     assert not caplog.text
 
 
+def test_an_empty_file_among_several_is_a_warning(tmp_path, caplog):
+    assert len(references(tmp_path, "\n", "EPOCH,MEAN_MOTION\n", oem())) == 1
+    assert "orbit0: this file is empty" in caplog.text
+    with pytest.raises(InputError, match="empty"):
+        references(tmp_path, "\n")
+
+
 def test_the_useable_span_bounds_an_oem(tmp_path):
     (reference,) = references(tmp_path, oem(USEABLE_START_TIME=stamp(1000), USEABLE_STOP_TIME=stamp(9000)))
     assert reference.coverage() == "2024-06-21T10:16:40 to 2024-06-21T12:30:00"
@@ -215,7 +222,7 @@ def test_a_cpf_across_a_leap_second(first, stepped, tmp_path):
 
 
 def test_an_opm_in_a_frame_of_an_epoch(tmp_path):
-    idle = "SEMI_MAJOR_AXIS = 1\nCX_X = 1\nDRAG_AREA = 3\nUSER_DEFINED_A = b\n"
+    idle = "SEMI_MAJOR_AXIS = 1\nCX_X = 1\nSOLAR_RAD_AREA = 3\nDRAG_AREA = 3\nUSER_DEFINED_A = b\n"
     (reference,) = references(tmp_path, opm("TOD", REF_FRAME="TOD", **NEW_YEAR) + idle)
     error = np.abs(reference.orbit_near(T0).state_si - kepler([0])[0])
     assert error[:3].max() < RIGHT_M

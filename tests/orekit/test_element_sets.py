@@ -45,6 +45,7 @@ FORMS = [
     KVN.replace("06:00:00", "06:00:37") + "TIME_SYSTEM = TAI\nREF_FRAME_EPOCH = 2024-02-29T06:00:37\nGM = 1\n",
     XML,
     json.dumps([OMM]),
+    f"```json\n{json.dumps(OMM)}\n```",
     ";".join(OMM) + "\n" + ";".join(OMM.values()),
     "0 TEST [A], 1\n" + tle(),
     "TEST [A], 1  \n\n  " + tle(),

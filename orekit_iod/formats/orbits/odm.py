@@ -42,7 +42,6 @@ _SKIPPED = re.compile(
 )
 _BURN_AXES = {"RTN": "RTN", "RSW": "RTN", "QSW": "RTN", "RIC": "RTN", "TNW": "TNW"}
 _KM_IN = {"km": 1.0, "m": 1e-3}
-_UNITS_ATTRIBUTE = re.compile(r"""\sunits\s*=\s*["']([^"'<>]{0,40})["']\s*>([^<]{0,200})<""")
 _MOST_SLIP = 0.25  # of a step's length: the mean of its two velocities misses it by 7 % at seven steps a revolution
 
 
@@ -71,8 +70,9 @@ def odm_segments(kind: str, file: TextFile) -> Iterator[Segment]:
         epoch_s = message.frame_epoch_s if frame in OF_DATE else None
         states = to_gcrf(frame, message.times_s, message.states_si, epoch_s)
         name, designator = (re.sub("^(UNKNOWN|TBD|N/A)$", "", part.value(key), flags=re.I) for key in _METADATA[:2])
-        names = name or designator or part.value("OBJECT_NAME"), designator
-        segment = Segment(names, message.times_s, states, *message.span_s, False, False, designator)
+        names = name or designator or part.value("OBJECT_NAME"), designator, name.replace("_", " ")
+        segment = Segment(names, message.times_s, states, *message.span_s, designator=designator)
+        segment = replace(segment, open_start=False, open_end=False)  # a new segment may begin with a manoeuvre
         if kind == "OEM":
             _check_velocities(segment, part.line)
             yield from _cut_at_impulses(segment)
@@ -84,10 +84,7 @@ def odm_segments(kind: str, file: TextFile) -> Iterator[Segment]:
 def _entries(kind: str, file: TextFile) -> Iterator[Entry]:
     """The entries of the message in KVN, less covariances and the other keywords that do not bear on the orbit."""
     is_xml = file.text.lstrip().startswith("<")
-    if is_xml:
-        entries = xml_entries(replace(file, text=_UNITS_ATTRIBUTE.sub(r">\2 [\1]<", file.text)))
-    else:
-        entries = kvn_entries(file)
+    entries = xml_entries(file, units=True) if is_xml else kvn_entries(file)
     begun = is_xml
     in_covariance = False
     state: dict[str, str] = {}
@@ -184,7 +181,8 @@ def _parse(kind: str, part: _Part) -> "Message":
         if ragged := [number for number, row in part.rows if len(row.split()) not in (7, 10)]:
             raise damaged(kind, "a state needs a time and six or nine numbers", ragged[0])
     else:
-        lines = header + metadata + given(part.keys, *_STATE, *_CRAFT)
+        craft = given(part.keys, *_CRAFT)
+        lines = header + metadata + given(part.keys, *_STATE) + (craft if len(craft) == len(_CRAFT) else [])
         for keys, names in ((part.keys, _STATE), *((burn, _BURN) for burn in part.burns)):
             if missing := [name for name in names if name not in keys]:
                 raise damaged(kind, f"{missing[0]} is missing", min(keys.values())[0])

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from typing import Any
 from xml.etree import ElementTree
@@ -17,7 +18,7 @@ from orekit_iod.core.errors import InputError, place
 from orekit_iod.core.time import from_utc_day, parse_utc
 from orekit_iod.formats.orbits.segments import SPACE_AGE_S
 from orekit_iod.formats.text.ccsds import kvn_entries
-from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
+from orekit_iod.formats.text.files import EmptyFileError, FilePath, TextFile, quoted, read_text
 from orekit_iod.formats.text.times import TIME_SCALES, parse_times
 from orekit_iod.formats.text.values import as_texts, parse_number
 
@@ -65,7 +66,8 @@ def parse_element_sets(file: TextFile) -> list[ElementSet]:
         except InputError as error:
             faults.append(InputError(error.cause, error.remedy, file.path, error.line or line))
     if not sets:
-        raise faults[0] if faults else InputError("there is no element set here.", "Give a TLE or OMM file.", file.path)
+        nothing = EmptyFileError if is_omm else InputError
+        raise faults[0] if faults else nothing("there is no element set here.", "Give a TLE or OMM file.", file.path)
     for fault in faults[:_SHOWN_FAULTS]:
         log.warning(f"{place(fault.path, fault.line)}{fault.cause} This element set is left out.")
     if len(faults) > _SHOWN_FAULTS:
@@ -197,6 +199,7 @@ def full_year(digits: str) -> int:
 
 
 def _omm_records(file: TextFile) -> Iterator[_Record]:
+    file = replace(file, text=re.sub(r"(?m)^(```|//).*", "", file.text))  # as pasted from a page
     start = file.text.lstrip()[:1]
     try:
         if start == "<":
@@ -255,7 +258,7 @@ def _kvn_records(file: TextFile) -> Iterator[_Record]:
 
 def _csv_records(file: TextFile) -> Iterator[_Record]:
     lines = file.lines()
-    first = next(index for index, (_, line) in enumerate(lines) if _OMM_SIGN.search(line))
+    first = next((index for index, (_, line) in enumerate(lines) if _OMM_SIGN.search(line)), 0)
     delimiter = max(",;\t|", key=lines[first][1].count)
     reader = csv.reader((line for _, line in lines[first:]), delimiter=delimiter, skipinitialspace=True)
     header = next(reader)
