@@ -75,8 +75,8 @@ def _designator(ilrs_number: str) -> str:
 
 def _position_records(lines: _Lines) -> _Lines:
     """Those of direction 0. The others are legs of a laser's path, each with a light time of its own."""
-    records = []
-    legs = []
+    records: _Lines = []
+    legs: _Lines = []
     for number, words in lines[1:]:
         kind = words[0].upper()
         if kind == "99":
