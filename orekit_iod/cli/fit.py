@@ -34,6 +34,7 @@ def fit(
     amr_sigma: Annotated[
         float | None, Option(help="Solve for it, knowing that it is --amr (or 0.02) to within this, in m²/kg.")
     ] = None,
+    drag: Annotated[bool, Option(help="Solve for drag where the perigee is under 1,000 km high.")] = True,
     bias: Annotated[
         list[str] | None, Option(metavar="KIND", help="Solve for stations' biases: radec, azel or clock. Repeatable.")
     ] = None,
@@ -51,7 +52,7 @@ def fit(
     changed = {name: value for name, value in vars(forces).items() if value != getattr(Forces, name)}
     model = replace(PRESETS[require_choice("force preset", preset, PRESETS)], **changed)
     observations = inputs.read()
-    with progress_bars() as progress:
+    with progress_bars(lines=True) as progress:
         result = fit(
             observations,
             initial or None,
@@ -60,6 +61,7 @@ def fit(
             forces=model,
             amr_m2_kg=amr,
             amr_sigma_m2_kg=amr_sigma,
+            drag=drag,
             biases=bias or (),
             bias_stations=bias_station or (),
             use_rates=rates,

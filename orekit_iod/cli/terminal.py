@@ -3,11 +3,13 @@
 import logging
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_QUIET_S = 10.0  # between two lines of progress
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -28,16 +30,21 @@ class MessageHandler(logging.Handler):
 
 
 @contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """A progress callback that draws one bar a stage, on a terminal only."""
+def progress_bars(*, lines: bool = False) -> Iterator[Callable[[str, int, int], None]]:
+    """A progress callback that draws one bar a stage, on a terminal. Elsewhere a long run may print `lines`."""
     from rich.console import Console
     from rich.progress import Progress, TaskID
 
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bars:
         stages: dict[str, TaskID] = {}
+        spoken = time.monotonic()
 
         def report(stage: str, done: int, total: int) -> None:
+            nonlocal spoken
+            if lines and not console.is_terminal and time.monotonic() - spoken > _QUIET_S:
+                spoken = time.monotonic()
+                say(f"{stage}: {done:,} of {total:,}", sys.stderr)
             if stage not in stages:
                 stages[stage] = bars.add_task(stage)
             bars.update(stages[stage], completed=done, total=total)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from orekit_iod.constants import MU
+from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.drag import Drag
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.kernels.layout import (
     AMR,
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 PARAMETER_COLUMNS = [parameter.column for parameter in PARAMETERS]
 STATE_COLUMNS = PARAMETER_COLUMNS[STATE]
 ELEMENT_COLUMNS = ["a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"]
+DRAG_COLUMN = "drag_m2_kg"
 _LOWER = np.tril_indices(SIZE)
 COVARIANCE_COLUMNS = [f"cov_{NAMES[row]}_{NAMES[column]}" for row, column in zip(*_LOWER, strict=True)]
 _TO_COLUMNS = np.array([parameter.to_column for parameter in PARAMETERS])
@@ -43,7 +45,8 @@ class Orbit:
     """An osculating GCRF state (m, m/s) at `epoch_s` (TT since J2000), and the area-to-mass ratio Cr·A/m.
 
     `covariance_si` is 7x7, of the state and then the ratio. A light or working object also has a `wander`, which says
-    how the forces on it have varied and may vary; `amr_m2_kg` is then the mean over its arc.
+    how the forces on it have varied and may vary; `amr_m2_kg` is then the mean over its arc. One that was fitted
+    with a low perigee has `drag`.
     """
 
     epoch_s: float
@@ -51,6 +54,7 @@ class Orbit:
     amr_m2_kg: float = 0.0
     covariance_si: Floats | None = None
     wander: "Wander | None" = None
+    drag: Drag | None = None
 
     @property
     def behaviour(self) -> str:
@@ -69,12 +73,13 @@ class Orbit:
     @classmethod
     def from_row(cls, row: "pd.Series") -> "Orbit":
         """The orbit in one row of a result table. A row holds no `wander`; a result's `orbits` do."""
-        if row.get("behaviour", "ballistic") != "ballistic":
+        orbit = orbit_in_row(row)
+        if orbit.drag or row.get("behaviour", "ballistic") != "ballistic":
             log.warning(
                 f"A row holds only the mean forces on {row.get('object', 'this object')}, so predictions from it will "
                 "be too sure. Take the orbit from the result's `orbits`, or from read_orbits."
             )
-        return orbit_in_row(row)
+        return orbit
 
 
 def orbit_in_row(row: "pd.Series") -> Orbit:
@@ -85,7 +90,10 @@ def orbit_in_row(row: "pd.Series") -> Orbit:
         covariance[_LOWER] = covariance.T[_LOWER] = values
         covariance /= np.outer(_TO_COLUMNS, _TO_COLUMNS)
     state = row[STATE_COLUMNS].to_numpy(float) * 1e3
-    return Orbit(parse_utc(row["epoch_utc"]), state, float(row["amr_m2_kg"]), covariance)
+    epoch_s = parse_utc(row["epoch_utc"])
+    mean_drag = row.get(DRAG_COLUMN)
+    drag = None if pd.isna(mean_drag) else Drag.steady(float(mean_drag), epoch_s, covariance)
+    return Orbit(epoch_s, state, float(row["amr_m2_kg"]), covariance, drag=drag)
 
 
 def rows_of(orbits: Iterable[Orbit]) -> Floats:
@@ -113,6 +121,12 @@ def conic_shape(states: Floats) -> tuple[Floats, Floats, Floats]:
     momentum = np.linalg.norm(np.cross(position, velocity), axis=-1)
     e_sin = momentum * np.sum(position * velocity, axis=-1) / (MU * radius)
     return 2 / radius - np.sum(velocity**2, axis=-1) / MU, momentum**2 / (MU * radius) - 1, e_sin
+
+
+def perigee_heights(states: Floats) -> Floats:
+    """Of the osculating perigees above the equator, in metres."""
+    _, e_cos, e_sin = conic_shape(states)
+    return np.linalg.norm(states[..., :3], axis=-1) * (1 + e_cos) / (1 + np.hypot(e_cos, e_sin)) - EARTH_RADIUS
 
 
 def orbit_table(orbits: Sequence[Orbit], rms_arcsec: Sequence[float] | Floats) -> pd.DataFrame:

@@ -11,9 +11,10 @@ from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import from_sky, normalised, on_sky, ra_dec, sky_axes, sky_residuals
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.orbit import Orbit, rows_of
+from orekit_iod.core.parallel import Progress
 from orekit_iod.core.station import night_numbers
 from orekit_iod.core.wander import BALLISTIC
-from orekit_iod.fitting.angles import Angles
+from orekit_iod.fitting.angles import Angles, Systematics
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.residuals import robust_scale
 from orekit_iod.fitting.smoother import Smoothed
@@ -54,7 +55,7 @@ class Solution:
 class Arc:
     """The rows of one object with the stations' `errors` applied, the compiled `propagator`, and what to solve for.
 
-    `biases` are (station, kind).
+    `biases` are (station, kind). A low perigee gets `drag` unless that is off. Long steps `report` their progress.
     """
 
     rows: pd.DataFrame
@@ -64,6 +65,11 @@ class Arc:
     biases: tuple[tuple[str, str], ...]
     use_rates: bool
     outlier_sigma: float
+    drag: bool = True
+    report: Progress = lambda stage, done, total: None
+
+    def only(self, rows: Flags) -> "Arc":
+        return self if rows.all() else replace(self, rows=self.rows[rows])
 
     def with_errors(self, errors: StationErrors) -> "Arc":
         """An arc whose stations were as stated, with their noise rescaled and their biases taken out."""
@@ -102,7 +108,7 @@ class Arc:
         return np.array([getattr(self.errors.scatter(station), name) for station in stations])[codes]
 
     @cached_property
-    def _angle_sigmas(self) -> Floats:
+    def angle_sigmas(self) -> Floats:
         """Of each point (3, n): its own error, and those that it shares with its tracklet and with its night."""
         shared = map(self.station_values, ("tracklet_sigma_arcsec", "night_sigma_arcsec"))
         return np.array([self.rows["sigma_arcsec"], *shared], dtype=float) * ARCSEC
@@ -110,7 +116,7 @@ class Arc:
     @cached_property
     def sigmas(self) -> Floats:
         """Of the two angles and the two rates (n, 4); infinite for a rate that is absent or not to be used."""
-        angle = np.linalg.norm(self._angle_sigmas, axis=0)
+        angle = np.linalg.norm(self.angle_sigmas, axis=0)
         rate = self.rows.reindex(columns=["rate_sigma_arcsec_s"]).to_numpy(float)[:, 0] * ARCSEC
         rate = np.where(self.use_rates & (rate > 0) & np.isfinite(self.rates).all(axis=1), rate, np.inf)
         return np.column_stack([angle, angle, rate, rate])
@@ -121,7 +127,7 @@ class Arc:
         return np.asarray(pd.factorize(self.rows["tracklet"])[0])
 
     @cached_property
-    def _nights(self) -> Ints:
+    def nights(self) -> Ints:
         """The number of each row's night, which is that of its tracklet's first point."""
         names = self.rows["station"].to_numpy()
         sites = [self.errors.stations[name] for name in names]
@@ -129,7 +135,7 @@ class Arc:
 
     def shared_offsets(self, residuals: Floats, kept: Flags) -> Floats:
         """For each row, the likeliest error (n, 2) that it shares with its tracklet and with its night."""
-        of_point, of_tracklet, of_night = self._angle_sigmas[..., None] ** 2
+        of_point, of_tracklet, of_night = self.angle_sigmas[..., None] ** 2
 
         def sums(groups: Ints, values: Floats) -> Floats:
             return np.column_stack([np.bincount(groups, column) for column in values.T]).astype(float)[groups]
@@ -137,7 +143,7 @@ class Arc:
         weights = kept[:, None] / of_point
         damped = weights / (1 + of_tracklet * sums(self.owners, weights))
         angles = residuals[:, :2]
-        night = of_night * sums(self._nights, damped * angles) / (1 + of_night * sums(self._nights, damped))
+        night = of_night * sums(self.nights, damped * angles) / (1 + of_night * sums(self.nights, damped))
         return night + of_tracklet * sums(self.owners, damped * (angles - night))
 
     def start(self, orbit: Orbit) -> Solution:
@@ -168,24 +174,26 @@ class Arc:
         return replace(self, rows=rates_as_points(self.rows[solution.kept], chosen, bend))
 
     def angles(self, solution: Solution) -> Angles:
-        """The points in use, as the estimator takes them. The arc's `biases` come first among theirs."""
+        """The points in use, as the estimator takes them."""
         arc = self.with_rates_as_points(solution)
         factor = solution.noise_factor
         starts = np.append(np.unique(arc.owners, return_index=True)[1], len(arc.rows))
-        of_point, of_tracklet, _ = arc._angle_sigmas * factor
+        of_point, of_tracklet, _ = arc.angle_sigmas * factor
         line = arc.times_s, arc.sites.states[:, :3], arc.observed, *sky_axes(arc.observed)
         rows = np.column_stack([*line, 1 / of_point, shares(arc.owners, 1 / of_point, of_tracklet[starts[:-1]])])
+        return Angles(Points(rows, starts), arc.systematics(arc.states(solution), factor))
 
-        directions, rates = arc.sites.sight(arc.states(solution))
-        lasting = systematics(self.errors, arc.rows["station"].to_numpy(), on_sky(arc.observed, rates))
-        shifts = [on_sky(arc.observed, shift) for shift in arc._bias_shifts(directions, rates)]
-        lasting = replace(
+    def systematics(self, states: Floats, noise_factor: float) -> Systematics:
+        """The errors that outlast a tracklet, for an object in these states. The arc's `biases` come first."""
+        directions, rates = self.sites.sight(states)
+        lasting = systematics(self.errors, self.rows["station"].to_numpy(), on_sky(self.observed, rates))
+        shifts = [on_sky(self.observed, shift) for shift in self._bias_shifts(directions, rates)]
+        return replace(
             lasting,
             shifts=np.dstack([*shifts, lasting.shifts]),
             bias_root=block_diag(np.diag(self.bias_priors), lasting.bias_root),
-            night_sigmas=lasting.night_sigmas * factor,
+            night_sigmas=lasting.night_sigmas * noise_factor,
         )
-        return Angles(Points(rows, starts), lasting)
 
     @property
     def bias_priors(self) -> Floats:

@@ -1,46 +1,48 @@
-"""Fitting one object: from a starting orbit, through outlier editing, to Orekit's last word."""
+"""Finishing one object's fit on Orekit, and judging it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Floats
-from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.orbit import Orbit, rows_of
+from orekit_iod.core.wander import Wander
 from orekit_iod.fitting.arc import Arc, Solution
+from orekit_iod.fitting.attempts import (
+    Attempt,
+    Start,
+    dropped_tracklets,
+    fault,
+    left_open,
+    misfit,
+    out_of_reach,
+    with_burns,
+)
 from orekit_iod.fitting.confirmation import pieces_confirmed
-from orekit_iod.fitting.editing import SAME_NOISE, bias_sigmas, improved, noise_factor, orbit_of_solution, prior_of
-from orekit_iod.fitting.engines import with_thrust
+from orekit_iod.fitting.editing import SAME_NOISE, bias_sigmas, noise_factor, orbit_of_solution, prior_of
+from orekit_iod.fitting.engines import NOISIER
 from orekit_iod.fitting.orekit_batch import finish_in_orekit
-from orekit_iod.fitting.residuals import residual_table, rms, robust_scale
+from orekit_iod.fitting.orekit_fit import fit_on_orekit
+from orekit_iod.fitting.residuals import residual_table, rms
 from orekit_iod.fitting.smoother import held_orbit
-from orekit_iod.fitting.verdict import BIASED, poor_amr, poor_position
+from orekit_iod.fitting.verdict import BIASED, drag_left_out, low_perigee, poor_amr, poor_orbit, position_sigma, widened
 from orekit_iod.kernels.layout import AMR, POSITION, unpack_rows
+from orekit_iod.propagation.orekit import beyond_compiled
 from orekit_iod.propagation.protocol import Propagator
 
-LEAST_POINTS = 4  # eight angles for seven unknowns
-MOST_EDITED = 0.35  # with more left out, the rest is a part of the arc rather than all of it less its outliers
-WORST_MISFIT = 10.0  # in units of the noise
-UNKNOWN_POSITION_M = 3000e3  # four degrees at GEO, where the covariance stops being linear
 _SAME_EDITING = 0.005  # a share of the points whose coming or going is not worth another run of Orekit's estimator
 _OREKIT_ROUNDS = 3
-_SPARED = 10.0  # sigmas: the first orbit allows for errors so wide that a wandering one may lie this far off
-
-
-@dataclass(frozen=True, eq=False)
-class FirstOrbit:
-    """The best orbit, or the `reason` for none. `ambiguous` is set if one with another period fits about as well."""
-
-    orbit: Orbit | None
-    reason: str = ""
-    ambiguous: bool = False
+_OREKIT_STARTS = 3
+_UNCONFIRMED = "not confirmed by Orekit"
 
 
 @dataclass(frozen=True, eq=False)
 class ObjectFit:
-    """An orbit with its covariance, or the `reason` for none. `biases` has the value and sigma (k, 2) of each."""
+    """An orbit with its covariance, or the `reason` for none. `biases` has the value and sigma (k, 2) of each.
+
+    `residuals` are of those rows that the fit looked at. `wander` is the smoother's, even if the orbit needs none.
+    """
 
     orbit: Orbit | None
     reason: str = ""
@@ -49,151 +51,148 @@ class ObjectFit:
     noise_factor: float = np.nan
     iterations: int = 0
     flags: tuple[str, ...] = ()
+    wander: Wander | None = None
 
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """The best solution on the compiled propagator, which may still be a bad one; or the `reason` for none."""
-
-    solution: Solution | None
-    reason: str = ""
-    flags: tuple[str, ...] = ()
-
-
-def attempted(arc: Arc, initial: Orbit | None, first_orbit: Callable[[Arc], FirstOrbit]) -> Attempt:
-    """If `initial` leads to no orbit that holds every tracklet, ours is tried too."""
-    if len(arc.rows) + np.isfinite(arc.sigmas[:, 2]).sum() < LEAST_POINTS:
-        return Attempt(None, f"an orbit needs at least {LEAST_POINTS} points, and there are {len(arc.rows)}.")
-    solution = improved(arc, arc.start(initial), spared=np.inf) if initial else None
-    if solution and not _fault(arc, solution) and not _dropped_tracklets(arc, solution):
-        return Attempt(solution)
-    first = first_orbit(arc)
-    if first.orbit:
-        spared = np.inf if arc.biases else _SPARED * first.orbit.tumbling
-        ours = improved(arc, arc.start(first.orbit), spared=spared)
-        if not solution or _merit(arc, ours) > _merit(arc, solution):
-            flags = ("initial orbit not used",) * bool(initial) + ("ambiguous period",) * first.ambiguous
-            return Attempt(ours, flags=flags)
-    return Attempt(solution, first.reason)
-
-
-def reattempted(arc: Arc, attempt: Attempt, first_orbit: Callable[[Arc], FirstOrbit]) -> Attempt:
-    """An earlier attempt carried over to an arc whose stations' errors are now better known."""
-    if attempt.solution is None:
-        return attempted(arc, None, first_orbit)
-    solution = improved(arc, attempt.solution)
-    if _fault(arc, solution) or _dropped_tracklets(arc, solution):
-        anew = attempted(arc, None, first_orbit)
-        if anew.solution and _merit(arc, anew.solution) > _merit(arc, solution):
-            return anew
-    return replace(attempt, solution=solution)
-
-
-def with_burns(arc: Arc, attempt: Attempt) -> Attempt:
-    """The same attempt, unless thrust explains clearly more of the arc."""
-    if attempt.solution is None:
-        return attempt
-    found = with_thrust(arc, attempt.solution, sound=not _fault(arc, attempt.solution))
-    return replace(attempt, solution=found) if found and not _fault(arc, found) else attempt
+    @property
+    def used(self) -> pd.DataFrame:
+        """The residuals of the points that the orbit rests on."""
+        if self.orbit is None or self.residuals is None:
+            return pd.DataFrame(columns=["tracklet"])
+        return self.residuals[~self.residuals["outlier"]]
 
 
 def finished(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
+    """With drag or beyond the compiled propagator if the orbit calls for it, unless that holds less or fits worse."""
+    best = None
+    for start in _orekit_starts(arc, attempt)[:_OREKIT_STARTS]:
+        found = _on_orekit(arc, attempt, start, propagator)
+        best = found if found and (best is None or _better(found, best)) else best
+        if best and _holds_all(arc, best):
+            return best
+    usual = _usual(arc, with_burns(arc, attempt), propagator)
+    if best and not _better(usual, best):
+        return best
+    if usual.orbit is None and (low := [item for item in attempt.starts[:1] if low_perigee(item.orbit.state_si)]):
+        return replace(usual, reason=f"{usual.reason} Note: {drag_left_out(low[0].orbit.state_si)}.")
+    return usual
+
+
+def _better(one: ObjectFit, other: ObjectFit) -> bool:
+    """Whether a fit holds more tracklets without more noise, or no fewer with clearly less."""
+    if one.orbit is None or other.orbit is None:
+        return one.orbit is not None
+    gained = one.used["tracklet"].nunique() - other.used["tracklet"].nunique()
+    if gained > 0:
+        return one.noise_factor < NOISIER**2 * other.noise_factor or gained > other.used["tracklet"].nunique() / 2
+    quieter = other.noise_factor / one.noise_factor
+    return quieter > NOISIER if gained == 0 else quieter > NOISIER**2 and -gained <= one.used["tracklet"].nunique() / 2
+
+
+def _holds_all(arc: Arc, found: ObjectFit) -> bool:
+    return found.used["tracklet"].nunique() == arc.rows["tracklet"].nunique() and found.noise_factor < NOISIER
+
+
+def _orekit_starts(arc: Arc, attempt: Attempt) -> list[Start]:
+    """The orbits from which a fit on Orekit's own flights may do better than the attempt."""
+
+    def must(orbit: Orbit) -> bool:
+        return beyond_compiled(orbit.state_si) or (arc.drag and bool(low_perigee(orbit.state_si)))
+
+    solution = attempt.solution
+    starts = list(attempt.starts)
+    if solution and not fault(arc, solution):
+        own = Start(orbit_of_solution(arc, solution), solution.kept)
+        if not dropped_tracklets(arc, solution.kept) and solution.noise_factor < NOISIER:
+            return [own] * (must(own.orbit) and not poor_orbit(own.orbit))
+        starts = [*starts[:1], own, *starts[1:]]
+    return [start for start in starts if must(start.orbit) or out_of_reach(arc, start.orbit)]
+
+
+def _on_orekit(arc: Arc, attempt: Attempt, start: Start, propagator: Propagator) -> ObjectFit | None:
+    found = fit_on_orekit(arc, start.orbit, start.rows, propagator.forces)
+    if found is None or left_open(found.orbit):
+        return None
+    if misfit(found.arc, found.arc.residuals(found.solution, found.states), found.solution.kept):
+        return None
+    if found.solution.kept.sum() > start.rows.sum():  # the rivals were of a shorter arc
+        attempt = replace(attempt, rivals=())
+    return _judged(found.arc, attempt, found.solution, found.orbit, found.states, found.biases, found.flights)
+
+
+def _usual(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
     """Orekit's estimator finishes an orbit of constant AMR under its `propagator`. Any other is only confirmed."""
     solution = attempt.solution
     if solution is None:
         return ObjectFit(None, attempt.reason)
-    if reason := _fault(arc, solution):
-        return ObjectFit(None, reason, _residual_table(arc, solution, arc.states(solution)))
-    if solution.smoothed and (solution.tumbling or solution.thrusts):
+    if reason := fault(arc, solution):
+        return ObjectFit(None, reason, residuals_of(arc, solution, arc.states(solution)))
+    # An orbit is not given at the time of tracklets that it does not fit.
+    reached = np.isin(arc.owners, arc.owners[arc.times_s <= arc.times_s[solution.kept].max()])
+    arc = arc.only(reached)
+    solution = replace(solution, kept=solution.kept[reached])
+    assert solution.smoothed
+    if solution.tumbling or solution.thrusts:
         confirmed = pieces_confirmed(propagator.forces, solution.pieces, thrusts=solution.thrusts)
-        flags = attempt.flags + ("not confirmed by Orekit",) * (not confirmed)
-        orbit = orbit_of_solution(arc, solution)
-        return _judged(arc, solution, orbit, arc.states(solution), solution.smoothed.iterations, flags)
+        finish = None
+    else:
+        confirmed = (finish := _estimated(arc, solution, propagator)) is not None
+    if finish is None:
+        finish = solution, orbit_of_solution(arc, solution), arc.states(solution), solution.smoothed.iterations
+    solution, orbit, states, iterations = finish
+    attempt = replace(attempt, flags=attempt.flags + (_UNCONFIRMED,) * (not confirmed))
+    biases = np.column_stack([solution.biases, bias_sigmas(arc, solution)])
+    return _judged(arc, attempt, solution, orbit, states, biases, iterations)
+
+
+def _estimated(arc: Arc, solution: Solution, propagator: Propagator) -> tuple[Solution, Orbit, Floats, int] | None:
+    """By Orekit's estimator, with the states at the points and the iterations. None if it gives up."""
     iterations = 0
     for _ in range(_OREKIT_ROUNDS):
         solution, count, failure = finish_in_orekit(arc, solution, propagator)
         iterations += count
-        states = arc.states(solution, propagator)
-        if failure or not np.isfinite(states).all():
-            reason = (
-                f"Orekit's estimator gave up ({failure or 'the orbit meets the Earth'}). Try a longer arc, or --amr."
-            )
-            return ObjectFit(None, reason)
+        if failure or not np.isfinite(states := arc.states(solution, propagator)).all():
+            return None
         fitted = solution
         solution = replace(solution, kept=arc.inliers(arc.residuals(solution, states)))
         if np.mean(fitted.kept != solution.kept) < _SAME_EDITING:
             break
-    factor = noise_factor(arc, fitted, states)
+    factor = noise_factor(arc, fitted.kept, arc.residuals(fitted, states))
     if abs(factor / fitted.noise_factor - 1) > SAME_NOISE:  # the forces or the propagator made a difference
         fitted = replace(fitted, noise_factor=factor)
         held = held_orbit(arc.angles(fitted), fitted.pieces, prior_of(arc, fitted), arc.propagator.forces)
         fitted = replace(fitted, smoothed=held or fitted.smoothed)
     _, state, amr = unpack_rows(fitted.pieces[0])
-    orbit = replace(orbit_of_solution(arc, fitted), state_si=state, amr_m2_kg=float(amr))
-    return _judged(arc, fitted, orbit, states, iterations, attempt.flags)
+    return fitted, replace(orbit_of_solution(arc, fitted), state_si=state, amr_m2_kg=float(amr)), states, iterations
 
 
-def _merit(arc: Arc, solution: Solution) -> int:
-    return 0 if _fault(arc, solution) else int(solution.kept.sum())
-
-
-def _dropped_tracklets(arc: Arc, solution: Solution) -> int:
-    return int(arc.rows["tracklet"].nunique() - arc.rows["tracklet"][solution.kept].nunique())
-
-
-def _fault(arc: Arc, solution: Solution) -> str:
-    """Why a solution is no orbit to report; "" if it is one."""
-    misses = arc.residuals(solution, arc.states(solution))[:, :2] / arc.sigmas[:, :2]
-    if not np.isfinite(misses).all():
-        return "the starting orbit is unbound or meets the Earth. Check --initial."
-    # Differences between neighbours show the telescope's real noise, whatever the orbit's error.
-    same = arc.rows["tracklet"].eq(arc.rows["tracklet"].shift()).to_numpy()
-    steps = np.diff(misses, n=2, axis=0)[same[1:-1] & same[2:]]
-    noise = max(robust_scale(np.linalg.norm(steps, axis=1)) / np.sqrt(6), 1.0) if len(steps) else 1.0
-    misfit = np.sqrt(np.mean(misses[solution.kept] ** 2))
-    advice = "Look for a manoeuvre, tracklets of another object, or a station's clock or position."
-    if misfit > WORST_MISFIT * noise:
-        size = np.sqrt(np.mean((misses * arc.sigmas[:, :2])[solution.kept] ** 2)) / ARCSEC
-        return f'no one orbit fits: the best leaves {size:.0f}" RMS, {misfit / noise:.0f} times the noise. {advice}'
-    if np.mean(~solution.kept) > MOST_EDITED:
-        return f"no one orbit fits: the best leaves out {np.sum(~solution.kept)} of {len(misses)} points. {advice}"
-    if solution.smoothed is None:
-        return "the arc is too short: the orbit that fits it best meets the Earth. Add a later tracklet."
-    sigma = _sigmas(orbit_of_solution(arc, solution))[0]
-    if not sigma < UNKNOWN_POSITION_M:
-        return f"the arc is too short: it leaves the position open by {sigma / 1e3:,.0f} km. Add a later tracklet."
-    return ""
-
-
-def _residual_table(arc: Arc, solution: Solution, states: Floats) -> pd.DataFrame | None:
-    if not np.isfinite(states).all():
+def residuals_of(arc: Arc, solution: Solution, states: Floats) -> pd.DataFrame | None:
+    if not np.isfinite(states).any():
         return None
     return residual_table(arc.rows, arc.sites, *arc.computed(solution, states)).assign(outlier=~solution.kept)
 
 
-def _sigmas(orbit: Orbit) -> tuple[float, float]:
-    """Of the position and of the AMR."""
-    assert orbit.covariance_si is not None
-    variances = np.diag(orbit.covariance_si)
-    return float(np.sqrt(variances[POSITION].sum())), float(np.sqrt(variances[AMR]))
-
-
 def _judged(
-    arc: Arc, solution: Solution, orbit: Orbit, states: Floats, iterations: int, flags: tuple[str, ...]
+    arc: Arc, attempt: Attempt, solution: Solution, orbit: Orbit, states: Floats, biases: Floats, iterations: int
 ) -> ObjectFit:
-    position_sigma, amr_sigma = _sigmas(orbit)
-    residuals = _residual_table(arc, solution, states)
+    residuals = residuals_of(arc, solution, states)
     assert residuals is not None
+    assert orbit.covariance_si is not None
+    if attempt.rivals:  # any of them may be the true one, so the error claimed must reach them
+        others = arc.propagator.propagate(*unpack_rows(rows_of(attempt.rivals)), [orbit.epoch_s])[:, 0]
+        distances = np.nan_to_num(np.linalg.norm((others - orbit.state_si)[:, POSITION], axis=1))
+        orbit = widened(orbit, max(distances.max() / position_sigma(orbit), 1.0))
+        assert orbit.covariance_si is not None
     doubts = {
-        "poorly determined orbit": poor_position(position_sigma, np.linalg.norm(orbit.state_si[POSITION])),
-        "poorly determined AMR": poor_amr(amr_sigma, orbit.amr_m2_kg),
+        "ambiguous period": bool(attempt.rivals),
+        "poorly determined orbit": poor_orbit(orbit),
+        "poorly determined AMR": poor_amr(np.sqrt(orbit.covariance_si[AMR, AMR]), orbit.amr_m2_kg),
+        drag_left_out(orbit.state_si): not orbit.drag and low_perigee(orbit.state_si),
         BIASED: arc.errors.unproven_offset_arcsec > 0,
-        "whole tracklets left out": _dropped_tracklets(arc, solution) > 0,
         "residuals over twice the stated noise": rms(residuals[solution.kept]) > 2 * _stated_noise_arcsec(arc),
     }
-    biases = np.column_stack([solution.biases, bias_sigmas(arc, solution)])
-    flags = (*flags, *(doubt for doubt in doubts if doubts[doubt]))
-    return ObjectFit(orbit, "", residuals, biases, solution.noise_factor, iterations, flags)
+    flags = (*attempt.flags, *(doubt for doubt in doubts if doubts[doubt]))
+    wander = solution.smoothed.wander if solution.smoothed else None
+    return ObjectFit(orbit, "", residuals, biases, solution.noise_factor, iterations, flags, wander)
 
 
 def _stated_noise_arcsec(arc: Arc) -> float:

@@ -75,10 +75,8 @@ def bias_sigmas(arc: Arc, solution: Solution) -> Floats:
     return np.sqrt(np.diag(solution.smoothed.bias_covariance))[: len(arc.biases)]
 
 
-def noise_factor(arc: Arc, solution: Solution, states: Floats) -> float:
+def noise_factor(arc: Arc, kept: Flags, residuals: Floats) -> float:
     """By how much the errors exceed those of the stations: in the single points, or in the means of tracklets."""
-    kept = solution.kept
-    residuals = arc.residuals(solution, states)
     weights = (arc.rows["sigma_arcsec"].to_numpy()[kept, None] * ARCSEC) ** -2
     angles = residuals[kept, :2]
     own = angles - arc.shared_offsets(residuals, kept)[kept]
@@ -124,7 +122,9 @@ def _stranger(arc: Arc, solution: Solution) -> Flags:
 def _widened(arc: Arc, solution: Solution) -> Solution:
     """Fitted with the noise that it shows, since a noise that is understated would pass for wandering."""
     for _ in range(_WIDENINGS):
-        factor = noise_factor(arc, solution, arc.states(solution)) if solution.smoothed else np.nan
+        if solution.smoothed is None:
+            break
+        factor = noise_factor(arc, solution.kept, arc.residuals(solution, arc.states(solution)))
         if not abs(factor / solution.noise_factor - 1) > SAME_NOISE:
             break
         solution = _solved(arc, replace(solution, noise_factor=factor))

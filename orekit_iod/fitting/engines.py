@@ -11,7 +11,7 @@ from orekit_iod.fitting.editing import improved
 from orekit_iod.fitting.models import LIGHT_M2_KG
 from orekit_iod.kernels.layout import ROW_AMR, ROW_STATE
 
-_NOISIER = 1.3  # errors that exceed the stated ones by this factor do not do so by chance
+NOISIER = 1.3  # errors that exceed the stated ones by this factor do not do so by chance
 _TRACKLETS_A_BURN = 2  # with a burn before it and one after, an orbit can visit any stranger
 _TRACKLETS_A_SMALL_BURN = 4  # more frequent burns could stand in for errors that the tracklets' points share
 
@@ -20,17 +20,17 @@ def with_thrust(arc: Arc, coasting: Solution, *, sound: bool) -> Solution | None
     """The orbit with thrust, if that is clearly the better one. A `coasting` one that is not `sound` holds nothing."""
     tracklets = arc.owners.max() + 1
     held = _held(arc, coasting) if sound else 0
-    doubtful = held <= tracklets - _TRACKLETS_A_BURN or coasting.noise_factor > _NOISIER
+    doubtful = held <= tracklets - _TRACKLETS_A_BURN or coasting.noise_factor > NOISIER
     if tracklets < FEWEST_FOR_BURN or not doubtful or coasting.tumbling:
         return None
     if not np.isfinite(arc.states(coasting)).all():
         return None
     found = improved(arc, replace(coasting, thrusts=True, smoothed=None), spared=np.inf)
-    if found.smoothed is None or found.noise_factor > _NOISIER or found.pieces[:, ROW_AMR].mean() > LIGHT_M2_KG:
+    if found.smoothed is None or found.noise_factor > NOISIER or found.pieces[:, ROW_AMR].mean() > LIGHT_M2_KG:
         return None
     wander = found.smoothed.wander
     gained = _held(arc, found) - held
-    quieter = gained >= 0 and coasting.noise_factor > _NOISIER * found.noise_factor
+    quieter = gained >= 0 and coasting.noise_factor > NOISIER * found.noise_factor
     if wander.behaviour == LOW_THRUST:
         better = keeps_slot(found.pieces[-1, ROW_STATE]) and (gained >= _TRACKLETS_A_BURN or quieter)
     else:

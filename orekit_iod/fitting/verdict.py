@@ -1,12 +1,21 @@
 """The verdict on a fit, which every command shares."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from orekit_iod.core.arrays import Flags
+from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.drag import TOP_OF_AIR_M
+from orekit_iod.core.orbit import STATE_COLUMNS, Orbit, perigee_heights
 from orekit_iod.fitting.estimates import Estimates
 from orekit_iod.kernels.layout import AMR, POSITION, ROW_AMR, ROW_POSITION
 
+log = logging.getLogger(__name__)
+WORST_MISFIT = 10.0  # in units of the noise: with larger residuals there is no orbit to report
+UNKNOWN_POSITION_M = 3000e3  # four degrees at GEO, where the covariance stops being linear
 _POOR_POSITION = 0.003  # of the distance from Earth's centre: ten minutes of arc, where a narrow field loses an object
 _POOR_AMR = 0.3  # of its value: the AMR then lies less than about three sigmas from zero
 _INTACT_AMR = 0.02  # m²/kg: a sigma under this still tells an intact object from a fragment
@@ -30,3 +39,41 @@ def weaknesses(fits: Estimates) -> list[str]:
     orbit = poor_position(np.linalg.norm(sigmas[:, POSITION], axis=1), radii)
     amr = poor_amr(sigmas[:, AMR], fits.orbits[:, ROW_AMR])
     return [("", "orbit", "amr", "orbit amr")[code] for code in orbit + 2 * amr]
+
+
+def position_sigma(orbit: Orbit) -> float:
+    assert orbit.covariance_si is not None
+    return float(np.sqrt(np.trace(orbit.covariance_si[POSITION, POSITION])))
+
+
+def poor_orbit(orbit: Orbit) -> bool:
+    return bool(poor_position(position_sigma(orbit), np.linalg.norm(orbit.state_si[POSITION])))
+
+
+def widened(orbit: Orbit, factor: float) -> Orbit:
+    """With all its sigmas this many times larger."""
+    assert orbit.covariance_si is not None
+    wander = orbit.wander and replace(orbit.wander, covariances=orbit.wander.covariances * factor**2)
+    drag = orbit.drag and replace(orbit.drag, covariance_si=orbit.drag.covariance_si * factor**2)
+    return replace(orbit, covariance_si=orbit.covariance_si * factor**2, wander=wander, drag=drag)
+
+
+def low_perigee(states: Floats) -> Flags:
+    """Whether orbits dip into the air, and so feel drag."""
+    return np.less(perigee_heights(states), TOP_OF_AIR_M)
+
+
+def drag_left_out(state: Floats) -> str:
+    return f"drag left out with a perigee {perigee_heights(state) / 1e3:.0f} km high"
+
+
+def warn_of_drag(orbits: Floats | pd.DataFrame) -> None:
+    """One warning if any of these states, or orbits of a result table, needs the drag that it was not given."""
+    states = orbits.reindex(columns=STATE_COLUMNS).to_numpy(float) * 1e3 if isinstance(orbits, pd.DataFrame) else orbits
+    states = np.reshape(states, (-1, len(STATE_COLUMNS)))
+    if count := int(low_perigee(states).sum()):
+        subject = "An orbit has its perigee" if count == 1 else f"{count:,} orbits have low perigees, the lowest"
+        log.warning(
+            f"{subject} {np.nanmin(perigee_heights(states)) / 1e3:.0f} km high, where there is drag. That is left out "
+            "here, so the errors may be far larger than claimed. `fit` solves for drag."
+        )

@@ -1,96 +1,145 @@
-"""An orbit for one object from its observations alone: two tracklets first, then a longer and longer arc."""
+"""An orbit for one object from its observations alone: two tracklets or three points, then a longer and longer arc."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC
-from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.angles import sky_axes
+from orekit_iod.core.arrays import Ints
+from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
-from orekit_iod.core.orbit import Orbit, conic_shape, orbit_of, rows_of
+from orekit_iod.core.orbit import conic_shape, orbit_of
 from orekit_iod.core.region import PRESETS, Region
-from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.arc import Arc
-from orekit_iod.fitting.batch import FirstOrbit
-from orekit_iod.fitting.editing import blames_sunlight_wrongly
+from orekit_iod.fitting.attempts import FirstOrbit, Start, out_of_reach
 from orekit_iod.fitting.least_squares import fit_orbits
-from orekit_iod.fitting.priors import for_foils, widened_for
-from orekit_iod.fitting.smoother import ROUGH, smooth_orbit
+from orekit_iod.fitting.priors import for_foils
 from orekit_iod.iod.direct import first_orbits, search_direct
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.search import Search
-from orekit_iod.propagation.pieces import as_piece, forecast
+from orekit_iod.iod.three_points import three_point_orbits
+from orekit_iod.iod.trials import FALSE_REJECTION, Trials, flight_work
 from orekit_iod.tracklets.errors import StationErrors
+from orekit_iod.tracklets.points import Points
 from orekit_iod.tracklets.preparation import Tracklets, prepare_tracklets
 from orekit_iod.tracklets.rates import rates_as_points
 from orekit_iod.tracklets.sightlines import observed_directions
 
 ANY_ORBIT = Region(a_min_km=6600, a_max_km=120000, e_max=0.92, i_max_deg=180)
 _REGIONS = (PRESETS["geo"], PRESETS["meo"], PRESETS["heo"], ANY_ORBIT)
+_STAGE = "Searching for a first orbit"
 _PIECE_RAD = np.radians(4.0)  # of a long pass: short enough for an attributable to stand for it
 _BEST_GAP_RAD = 0.5  # between the first two tracklets: enough to fix an orbit, and no whole revolution
 _SLOWEST_RAD_S = 5 * ARCSEC  # keeps that gap under some hours for an object that hardly moves among the stars
 _NOISE_FACTORS = (1, 8, 64)  # tried in turn on the stated noise; each covers the next tenfold of scatter
 _PAIRS = 5
-_SEEDS = 16  # of each pair
-_FALSE_REJECTION = 1e-6  # the tracklets are said to be of one object, so hardly any pair is refused
-_ITERATIONS = 80  # a doubled arc can start far from its minimum
-_MOST_REFUSALS = 6  # tracklets in a row that do not fit, after which the orbit is taken to be wrong
+_SEEDS = 16  # of each pair or triple
 _ENOUGH = 0.9  # an orbit that takes in this share of the tracklets ends the search
 _OTHER_AXIS = 0.02  # relative: a semimajor axis that differs by more belongs to another count of revolutions
 _RIVAL_COST = 6.0  # such an orbit is a rival unless it is 20 times less likely
-_TOLERATED_FLOOR = 20.0
-_TOLERATED = 5.0  # χ² a degree of freedom; loose, because the only question is whether a tracklet is of this object
-_WANDERING_SEEDS = 2  # of each pair: those that a constant AMR took furthest
-
-
-class _Grown(NamedTuple):
-    """An orbit, the number of tracklets that it takes in, and its cost."""
-
-    taken: int
-    orbit: Orbit
-    cost: float
-
-
-_Fit = Callable[[Ints, Orbit], _Grown | None]
-"""The fit to a group of tracklets from an earlier orbit, if they are of one object."""
+# The work, in units of `flight_work`, after which a region or the triples get no further seed: some seconds' worth.
+_WORK = 4e5
+_WORK_A_TRACKLET = 2e4
+_WORK_WITH_MAJORITY = 0.25  # of that, once three tracklets and more than half of all are held
+_FLIGHTS_A_SEED = 30  # that the direct method spends, on average
+_TWO_BODY_RAD = 600 * ARCSEC  # a triple that a two-body orbit misses by more is not worth Orekit's time
+_FAR_STARTS = 3
 
 
 def first_orbit(arc: Arc) -> FirstOrbit:
-    """The orbit that takes in the most tracklets, among those grown from several pairs."""
-    tracklets = _prepared(_as_short_tracklets(arc), arc.errors)
-    if len(tracklets) < 2:
-        reason = "a first orbit needs two sound tracklets of two or more points. Add observations, or give --initial."
-        return FirstOrbit(None, reason)
-    grown: list[_Grown] = []
-    constant = partial(_constant_fit, arc, tracklets)
-    wandering = partial(_wandering_fit, arc, tracklets)
-    for pair, seeds in _seeds(arc, tracklets):
-        started = [start for seed in seeds if (start := constant(pair, orbit_of(seed)))]
-        own = [_lengthened(constant, tracklets, pair, start) for start in started]
-        grown += own
-        for k in sorted(range(len(own)), key=lambda k: (-own[k].taken, own[k].cost))[:_WANDERING_SEEDS]:
-            if arc.prior.wanders and max(item.taken for item in grown) < len(tracklets):
-                further = _lengthened(wandering, tracklets, pair, started[k])
-                grown += [further] * (further.taken > own[k].taken)
-        if any(item.taken >= _ENOUGH * len(tracklets) for item in grown):
-            break
-    most = max((item.taken for item in grown), default=0)
-    if not most and arc.rows["tracklet"].nunique() == 1:
-        return FirstOrbit(None, "no orbit follows from this one tracklet. Add a later one.")
-    if not most:
-        return FirstOrbit(
-            None, "no orbit joins any two tracklets. Check that they are of one object, or give --initial."
+    """The orbit that takes in the most tracklets, among those grown from several pairs and triples."""
+    rows = _as_short_tracklets(arc)
+    tracklets = _prepared(rows, arc.errors)
+    lone = rows[~rows["tracklet"].duplicated(keep=False)]
+    numbers = np.full(len(arc.rows), -1)
+    numbers[rows["row"]] = pd.Index([*tracklets.names, *lone["tracklet"]]).get_indexer(rows["tracklet"])
+    trials = Trials(arc, _with_lone_points(tracklets.normal, arc, lone, 1.0), [])
+    for stage, region in enumerate(_REGIONS):
+        arc.report(_STAGE, stage, len(_REGIONS) + 1)
+        if len(tracklets) >= 2 and _goes_on(trials):
+            _from_pairs(trials, tracklets, region)
+    arc.report(_STAGE, len(_REGIONS), len(_REGIONS) + 1)
+    far = _from_triples(trials, numbers) if _goes_on(trials) else []
+    if len(lone) > len(tracklets) and not _has_majority(trials):  # lone points cannot show that they are noisier
+        trials = Trials(arc, _with_lone_points(tracklets.normal, arc, lone, _NOISE_FACTORS[1]), trials.grown)
+        far += _from_triples(trials, numbers) if _goes_on(trials) else []
+    arc.report(_STAGE, len(_REGIONS) + 1, len(_REGIONS) + 1)
+    far = far[:_FAR_STARTS]
+    if not trials.most and arc.rows["tracklet"].nunique() == 1:
+        return FirstOrbit(None, "no orbit follows from this one tracklet. Add a later one.", far=far)
+    if not trials.most:
+        reason = (
+            "no orbit joins any two tracklets or three points. Check that they are of one object, or give --initial."
         )
-    best, *others = sorted((item for item in grown if item.taken == most), key=lambda item: item.cost)
+        return FirstOrbit(None, reason, far=far)
+    best, *others = sorted(
+        (item for item in trials.grown if len(item.group) == trials.most), key=lambda item: item.cost
+    )
     inverse_axis = conic_shape(best.orbit.state_si)[0]
     rivals = [item.orbit for item in others if item.cost < best.cost + _RIVAL_COST]
-    ambiguous = any(abs(conic_shape(rival.state_si)[0] / inverse_axis - 1) > _OTHER_AXIS for rival in rivals)
-    return FirstOrbit(best.orbit, ambiguous=ambiguous)
+    rivals = [rival for rival in rivals if abs(conic_shape(rival.state_si)[0] / inverse_axis - 1) > _OTHER_AXIS]
+    return FirstOrbit(Start(best.orbit, np.isin(numbers, best.group)), "", rivals, far)
+
+
+def _has_enough(trials: Trials) -> bool:
+    return trials.most >= _ENOUGH * len(trials.points.counts)
+
+
+def _has_majority(trials: Trials) -> bool:
+    return trials.most >= 3 and trials.most > len(trials.points.counts) / 2
+
+
+def _goes_on(trials: Trials) -> bool:
+    """Whether another way of searching is called for. It gets an allowance of its own."""
+    trials.work = _WORK + _WORK_A_TRACKLET * len(trials.points.counts)
+    trials.work *= _WORK_WITH_MAJORITY if _has_majority(trials) else 1
+    return not _has_enough(trials)
+
+
+def _from_pairs(trials: Trials, tracklets: Tracklets, region: Region) -> None:
+    """By the direct method, or from its best seeds where a pair lies so many revolutions apart that it takes long."""
+    arc = trials.arc
+    prior = replace(for_foils(arc.prior) if region is ANY_ORBIT else arc.prior, region=region, e_sigma=None)
+    gates = Gates.build(tracklets, region, prior.amr_max_m2_kg)
+    search = Search(tracklets, gates, prior, arc.propagator, false_rejection=FALSE_REJECTION)
+    for pair in _pairs(tracklets):
+        if trials.work <= 0 or _has_enough(trials):
+            break
+        if not gates.inside[pair].all():
+            continue
+        seeds = first_orbits(search, pair[None])[2]
+        work = _FLIGHTS_A_SEED * flight_work(seeds, np.ptp(trials.epochs_s[pair])).sum()
+        if work > trials.work:
+            rough = fit_orbits(tracklets.normal, np.tile(pair, (len(seeds), 1)), seeds, prior, ForceModel.two_body())
+            seeds = seeds[np.argsort(rough.cost, kind="stable")]
+        elif len(found := search_direct(search, pair[None]).seeds):
+            seeds = found
+        trials.grow(pair, [orbit_of(seed) for seed in seeds[:_SEEDS]])
+
+
+def _from_triples(trials: Trials, numbers: Ints) -> list[Start]:
+    """By the classical methods. Orbits that the compiled fits cannot take are returned, for Orekit to try."""
+    far = []
+    for group, fits in three_point_orbits(trials.points):
+        seeds = [orbit_of(row) for row in fits.orbits[:_SEEDS]]
+        trials.grow(group, [seed for seed in seeds if not out_of_reach(trials.arc, seed)])
+        if seeds and out_of_reach(trials.arc, seeds[0]) and fits.rms_rad[0] < _TWO_BODY_RAD:
+            far.append(Start(seeds[0], np.isin(numbers, group)))
+        if trials.work <= 0 or _has_enough(trials):
+            break
+    return far
+
+
+def _with_lone_points(points: Points, arc: Arc, lone: pd.DataFrame, widening: float) -> Points:
+    """Each as a further tracklet, with as much noise again as `_prepared` gives the others."""
+    own = lone["row"].to_numpy()
+    lines = arc.observed[own]
+    weights = 1 / (np.sqrt(2) * widening * arc.sigmas[own, 0])
+    rows = np.column_stack([arc.times_s[own], arc.sites.states[own, :3], lines, *sky_axes(lines), weights, 0 * weights])
+    return Points(np.vstack([points.rows, rows]), np.append(points.starts, points.starts[-1] + 1 + np.arange(len(own))))
 
 
 def _prepared(rows: pd.DataFrame, errors: StationErrors) -> Tracklets:
@@ -111,16 +160,18 @@ def _prepared(rows: pd.DataFrame, errors: StationErrors) -> Tracklets:
 
 
 def _as_short_tracklets(arc: Arc) -> pd.DataFrame:
-    """The rows with each rate as a pair of points, and with long passes in pieces."""
-    rows = rates_as_points(arc.rows, np.ones(len(arc.rows), dtype=bool))
+    """The rows with each rate as a pair of points, and with long passes in pieces. `row` is the arc's own."""
+    rows = rates_as_points(arc.rows.assign(row=np.arange(len(arc.rows))), np.ones(len(arc.rows), dtype=bool))
     directions = observed_directions(rows)
     names = np.empty(len(rows), object)
     times = rows["time_s"].to_numpy()
-    for number, own in enumerate(tracks := rows.groupby("tracklet").indices.values()):
+    tracks = rows.groupby("tracklet").indices.values()
+    fewest = 2 if sum(len(own) > 1 for own in tracks) == 1 else 1
+    for number, own in enumerate(tracks):
         elapsed = times[own] - times[own[0]]
         speeds = np.linalg.norm(np.diff(directions[own], axis=0), axis=1) / np.maximum(np.diff(elapsed), 1e-6)
         length = np.median(speeds) * elapsed[-1] if len(speeds) else 0.0
-        pieces = min(max(np.ceil(length / _PIECE_RAD), 2 if len(tracks) == 1 else 1), len(own) // 2)
+        pieces = min(max(np.ceil(length / _PIECE_RAD), fewest), len(own) // 2)
         names[own] = [f"{number}/{piece:.0f}" for piece in elapsed / (elapsed[-1] + 1e-3) * pieces // 1]
     return rows.assign(tracklet=names)
 
@@ -141,62 +192,3 @@ def _pairs(tracklets: Tracklets) -> Iterator[Ints]:
         yield pairs[best]
         costs = costs + 2 * np.isin(pairs, pairs[best]).sum(axis=1)
         costs[best] = np.inf
-
-
-def _seeds(arc: Arc, tracklets: Tracklets) -> Iterator[tuple[Ints, Floats]]:
-    """Each pair with its orbits by the direct method, region by region."""
-    pairs = list(_pairs(tracklets))
-    for region in _REGIONS:
-        prior = replace(for_foils(arc.prior) if region is ANY_ORBIT else arc.prior, region=region, e_sigma=None)
-        gates = Gates.build(tracklets, region, prior.amr_max_m2_kg)
-        search = Search(tracklets, gates, prior, arc.propagator, false_rejection=_FALSE_REJECTION)
-        for pair in pairs:
-            if gates.inside[pair].all():
-                seeds = search_direct(search, pair[None]).seeds
-                yield pair, (seeds if len(seeds) else first_orbits(search, pair[None])[2])[:_SEEDS]
-
-
-def _constant_fit(arc: Arc, tracklets: Tracklets, group: Ints, start: Orbit) -> _Grown | None:
-    prior = widened_for(arc.prior, start.amr_m2_kg)
-    fits = fit_orbits(tracklets.normal, [group], rows_of([start]), prior, arc.propagator.forces, iterations=_ITERATIONS)
-    good = fits.chi2[0] < _TOLERATED * fits.freedom[0] + _TOLERATED_FLOOR
-    return _Grown(len(group), fits.orbit(0), float(fits.cost[0])) if good else None
-
-
-def _wandering_fit(arc: Arc, tracklets: Tracklets, group: Ints, start: Orbit) -> _Grown | None:
-    """The test is tighter than for a constant AMR, since this model can bend towards a stranger."""
-    forces = arc.propagator.forces
-    angles = Angles.of(tracklets.normal, np.sort(group))
-    first, last = angles.middles_s.min(), angles.middles_s.max()
-    pieces = forecast(forces, start.wander, first, last).pieces if start.wander else as_piece(rows_of([start])[0])
-    smoothed = smooth_orbit(angles, pieces, for_foils(arc.prior), forces, ROUGH)
-    if smoothed is None or smoothed.p_value < _FALSE_REJECTION or blames_sunlight_wrongly(smoothed.wander):
-        return None
-    return _Grown(len(group), smoothed.orbit(last, forces), smoothed.chi2)
-
-
-def _lengthened(fit: _Fit, tracklets: Tracklets, pair: Ints, best: _Grown) -> _Grown:
-    """The orbit of a pair with as many more tracklets as it takes in, doubling the arc at each step."""
-    epochs = tracklets.attributables.epoch_s
-    group = pair
-    left = np.setdiff1d(np.arange(len(epochs)), pair)
-    refusals = 0
-    one_by_one = 0
-    while len(left) and refusals < _MOST_REFUSALS:
-        first = epochs[group].min()
-        last = epochs[group].max()
-        distances = np.maximum(first - epochs[left], epochs[left] - last)
-        order = np.argsort(distances, kind="stable")
-        count = 1 if one_by_one else max(int(np.sum(distances <= last - first)), 1)
-        trial = fit(np.concatenate([group, left[order[:count]]]), best.orbit)
-        if trial:
-            group = np.concatenate([group, left[order[:count]]])
-            best = trial
-            refusals = 0
-        if trial or count == 1:
-            left = left[order[count:]]
-            one_by_one = max(one_by_one - 1, 0)
-            refusals = refusals + (not trial)
-        else:
-            one_by_one = count
-    return best

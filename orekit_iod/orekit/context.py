@@ -13,11 +13,13 @@ runtime.start()
 
 from org.hipparchus.geometry.euclidean.threed import Vector3D
 from org.orekit.bodies import OneAxisEllipsoid
+from org.orekit.data import DataContext
 from org.orekit.frames import FramesFactory
 from org.orekit.orbits import CartesianOrbit
 from org.orekit.time import AbsoluteDate
 from org.orekit.utils import IERSConventions, PVCoordinates
 
+DATA = DataContext.getDefault()
 GCRF = FramesFactory.getGCRF()
 CONVENTIONS = IERSConventions.IERS_2010
 

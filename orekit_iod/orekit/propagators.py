@@ -10,6 +10,7 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit import dynamics
+from orekit_iod.orekit.atmosphere import drag_model
 from orekit_iod.orekit.context import to_date, to_orbit
 
 # isort: split
@@ -23,6 +24,10 @@ from org.orekit.propagation.semianalytical.dsst import DSSTPropagator
 
 FAILURES = (OrekitException, OrekitIllegalArgumentException, MathRuntimeException)
 MIN_STEP_S = 1e-3
+# Equinoctial elements are singular for a parabola and at an inclination of 180°, so near those the state is integrated.
+_MOST_ECCENTRIC = 0.95
+_MOST_INCLINED = math.radians(175)
+_CARTESIAN_TOLERANCE = 0.01  # of the usual one, for the same accuracy
 _shared_gravity_models = cache(dynamics.gravity_models)
 
 
@@ -39,10 +44,17 @@ def step_control(name: str, period_s: float, shadow_check_s: float, amr_m2_kg: f
     return 3e-4 / min(max(abs(amr_m2_kg), 0.3), 30.0), period_s / 24
 
 
+def _coordinates(orbit: Any) -> Any:
+    regular = orbit.getE() < _MOST_ECCENTRIC and orbit.getI() < _MOST_INCLINED
+    return OrbitType.EQUINOCTIAL if regular else OrbitType.CARTESIAN
+
+
 def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) -> Any:
     tolerance_m, max_step_s = step_control(name, orbit.getKeplerianPeriod(), shadow_check_s, amr_m2_kg)
+    coordinates = OrbitType.EQUINOCTIAL if name == "dsst" else _coordinates(orbit)
+    tolerance_m *= _CARTESIAN_TOLERANCE if coordinates == OrbitType.CARTESIAN else 1
     tolerances = ToleranceProvider.getDefaultToleranceProvider(tolerance_m)
-    absolute, relative = tolerances.getTolerances(orbit, OrbitType.EQUINOCTIAL, PositionAngleType.ECCENTRIC)
+    absolute, relative = tolerances.getTolerances(orbit, coordinates, PositionAngleType.ECCENTRIC)
     integrator = DormandPrince853Integrator(MIN_STEP_S, max_step_s, absolute, relative)
     integrator.setInitialStepSize(max_step_s)
     return integrator
@@ -50,6 +62,7 @@ def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) 
 
 def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[float], shadow_check_s: float) -> Any:
     propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)))
+    propagator.setOrbitType(_coordinates(orbit))
     bodies = [dynamics.cannonball(push[0])] if push[0] else []
     if any(push[1:]):
         propagator.setAttitudeProvider(dynamics.facing_the_sun())
@@ -98,10 +111,12 @@ def propagate(
     push: Sequence[float],
     times_s: Floats,
     shadow_check_s: float,
+    drag_m2_kg: float = 0.0,
 ) -> Floats:
     """States (m, 6) of one orbit; NaN on a side of the epoch on which Orekit gives up.
 
-    The `push` is the AMR, and for the numerical propagator perhaps the two components across the Sun line.
+    The `push` is the AMR, and for the numerical propagator perhaps the two components across the Sun line. Only that
+    one has drag, for a coefficient Cd·A/m.
     """
     times, which = np.unique(times_s, return_inverse=True)
     states = np.where((times == epoch_s)[:, None], state, np.nan)
@@ -114,6 +129,8 @@ def propagate(
                 propagator = _dsst(forces, orbit, epoch_s, push[0])
             else:
                 propagator = _numerical(forces, orbit, epoch_s, push, shadow_check_s)
+                if drag_m2_kg:
+                    propagator.addForceModel(drag_model(drag_m2_kg))
             states[side] = _run(propagator, times[side].tolist())
         except FAILURES:
             continue

@@ -18,6 +18,10 @@ from orekit_iod.propagation.protocol import as_batch, difference_partials
 OREKIT_PROPAGATORS = ("numerical", "dsst")
 _BETA_DRIFT = math.radians(1.3)  # a day: the Sun's degree, and the turning of the plane by Sun and Moon
 _CHECK_ANGLE = math.radians(3.0)  # of mean anomaly between two looks for the shadow, at 1 m²/kg
+# The compiled propagator's limits, with room for an orbit to drift towards them.
+_MOST_ECCENTRIC = 0.95
+_MOST_INCLINED = math.radians(178)
+_HIGHEST_APOGEE_M = 3e8  # further out, the Moon's pull is not always small beside the Earth's
 
 
 def _shape(state: Floats) -> tuple[float, float, Floats]:
@@ -33,6 +37,14 @@ def stays_in_orbit(state: Floats) -> bool:
     """Whether a state is bound, with its perigee above the ground."""
     inverse_axis, perigee, _ = _shape(state)
     return inverse_axis > 0 and perigee > EARTH_RADIUS
+
+
+def beyond_compiled(state: Floats) -> bool:
+    """Whether an orbit is too eccentric, too high, or too nearly retrograde equatorial for the compiled propagator."""
+    inverse_axis, perigee, momentum = _shape(state)
+    e = 1 - perigee * inverse_axis
+    retrograde = momentum[2] < math.cos(_MOST_INCLINED) * np.linalg.norm(momentum)
+    return bool(e > _MOST_ECCENTRIC or 1 + e > _HIGHEST_APOGEE_M * inverse_axis or retrograde)
 
 
 def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_s: float) -> float:
@@ -53,9 +65,16 @@ def shadow_check_interval(epoch_s: float, state: Floats, amr_m2_kg: float, span_
     return _CHECK_ANGLE / motion / max(abs(amr_m2_kg), 1e-3) ** 0.25
 
 
-def _flight(
-    name: str, forces: ForceModel, epoch_s: float, state: Floats, push: Sequence[float], times_s: Floats
+def orekit_flight(
+    name: str,
+    forces: ForceModel,
+    epoch_s: float,
+    state: Floats,
+    push: Sequence[float],
+    times_s: Floats,
+    drag_m2_kg: float = 0.0,
 ) -> Floats:
+    """States (m, 6) of one orbit; NaN if it is none, and on a side of the epoch on which Orekit gives up."""
     from orekit_iod.orekit import propagators
 
     strength = math.hypot(*push)
@@ -63,7 +82,7 @@ def _flight(
         return np.full((len(times_s), 6), np.nan)
     span = float(np.abs(times_s - epoch_s).max())
     check = shadow_check_interval(epoch_s, state, strength * forces.radiation_pressure, span)
-    return propagators.propagate(name, forces, epoch_s, state, push, times_s, check)
+    return propagators.propagate(name, forces, epoch_s, state, push, times_s, check, drag_m2_kg)
 
 
 def fly_with_orekit(forces: ForceModel, pieces: Floats, times_s: Floats, numbers: Ints) -> Floats:
@@ -75,7 +94,7 @@ def fly_with_orekit(forces: ForceModel, pieces: Floats, times_s: Floats, numbers
         piece = pieces[number]
         own = numbers == number
         start = float(piece[ROW_EPOCH]), piece[ROW_STATE], piece[PIECE_PUSH].tolist()
-        states[own] = _flight("numerical", forces, *start, times_s[own])
+        states[own] = orekit_flight("numerical", forces, *start, times_s[own])
     return states
 
 
@@ -103,7 +122,7 @@ class OrekitPropagator:
             return result
         almanac.check_coverage(min(epochs.min(), times.min()), max(epochs.max(), times.max()))
         for row, (epoch, state, amr) in enumerate(zip(epochs.tolist(), states, ratios.tolist(), strict=True)):
-            result[row] = _flight(self.name, self.forces, epoch, state, [amr], times[row])
+            result[row] = orekit_flight(self.name, self.forces, epoch, state, [amr], times[row])
         return result
 
     def partials(

@@ -12,15 +12,19 @@ from orekit_iod.core.orbit import Orbit, orbit_axes
 from orekit_iod.core.wander import BALLISTIC, BURN_TIME, LOW_THRUST, PIECE_S, Wander, piece_numbers
 from orekit_iod.kernels.layout import AMR, CHANGES, PIECE_PUSH, PUSH, ROW_AMR, STATE_SIZE
 from orekit_iod.propagation import compiled_stand_in, make_propagator
-from orekit_iod.propagation.orekit import fly_with_orekit
+from orekit_iod.propagation.orekit import beyond_compiled, fly_with_orekit
 from orekit_iod.propagation.pieces import expected_pieces, fly, forecast, linearise, state_covariances
+from orekit_iod.propagation.spans import fly_spans, span_covariances
 
 _SHORTEST_COAST_S = 1e-3  # times are written to the microsecond
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """An orbit, the forces on it, and the name of the propagator that moves it."""
+    """An orbit, the forces on it, and the name of the propagator that moves it.
+
+    Whatever the name, Orekit's numerical propagator moves an orbit that has drag, or that the others cannot fly.
+    """
 
     orbit: Orbit
     forces: ForceModel
@@ -35,12 +39,21 @@ class Trajectory:
         """
         if orbit.behaviour != BALLISTIC:
             return cls(orbit, compiled_stand_in(forces))
+        if cls(orbit, forces).needs_orekit:
+            return cls(orbit, forces, "numerical")
         if fitted_with == "dsst":
             return cls(orbit, forces, "dsst")
         return cls(orbit, forces, "numerical" if forces.needs_orekit else "compiled")
 
+    @property
+    def needs_orekit(self) -> bool:
+        orbit = self.orbit
+        return orbit.drag is not None or (orbit.behaviour == BALLISTIC and beyond_compiled(orbit.state_si))
+
     def states(self, times_s: Floats) -> Floats:
         """GCRF states (m, 6); NaN once the object has met the Earth."""
+        if self.needs_orekit:
+            return fly_spans(self.forces, self.orbit, times_s)
         if self.orbit.behaviour == BALLISTIC:
             return make_propagator(self.propagator, self.forces).propagate(*self._start, times_s)[0]
         assert self.orbit.wander
@@ -58,6 +71,8 @@ class Trajectory:
             return state_covariances(forces, wander, times_s) + self._thrust_within_pieces(forces, wander, times_s)
         if self.orbit.covariance_si is None:
             return np.full((len(times_s), STATE_SIZE, STATE_SIZE), np.nan)
+        if self.needs_orekit:
+            return span_covariances(compiled_stand_in(self.forces), self.orbit, times_s)
         partials = make_propagator("compiled", compiled_stand_in(self.forces)).partials(*self._start, times_s)[1][0]
         return partials @ self.orbit.covariance_si @ partials.mT
 

@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from orekit_iod.constants import EARTH_RADIUS
+from orekit_iod.core.drag import Drag
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, orbit_in_row
 from orekit_iod.core.wander import IMPULSIVE, LOW_THRUST, TUMBLING, Wander
-from orekit_iod.core.words import counted
+from orekit_iod.core.words import counted, listing
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.drag import drag_files, with_drags
 from orekit_iod.results.folder import write_results
 from orekit_iod.results.wander import burns_table, forces_table, wander_files, with_wanders
 
@@ -27,7 +30,7 @@ class Fit:
     """`objects` has a row for each object, with its orbit or the `reason` for none.
 
     `residuals` has a row for each point, observed minus computed, and `biases` one for each bias that was solved for.
-    `station_errors` has one for each station.
+    `station_errors` has one for each station, and `other_arcs` one for each further orbit of a broken arc.
     """
 
     objects: pd.DataFrame
@@ -36,6 +39,8 @@ class Fit:
     record: Mapping[str, Any]
     wanders: Mapping[str, Wander] = field(default_factory=dict, repr=False)
     station_errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    drags: Mapping[str, Drag] = field(default_factory=dict, repr=False)
+    other_arcs: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     @property
     def forces(self) -> pd.DataFrame:
@@ -55,7 +60,8 @@ class Fit:
     @property
     def orbits(self) -> dict[str, Orbit]:
         fitted = self.objects[self.objects["fitted"]]
-        return with_wanders({row["object"]: orbit_in_row(row) for _, row in fitted.iterrows()}, self.wanders)
+        orbits = {row["object"]: orbit_in_row(row) for _, row in fitted.iterrows()}
+        return with_drags(with_wanders(orbits, self.wanders), self.drags)
 
     def trajectories(self) -> dict[str, Trajectory]:
         settings = self.record["settings"]
@@ -76,6 +82,12 @@ class Fit:
                 f"  a {row.a_km:.1f} km, e {row.e:.5f}, i {row.i_deg:.3f}°, AMR {row.amr_m2_kg:.4f} ± "
                 f"{row.amr_sigma_m2_kg:.4f} m²/kg; position ± {row.position_sigma_km:.3f} km at {row.epoch_utc[:19]}.",
             ]
+            lines += self._left_out(row)
+            if drag := self.drags.get(row.object):
+                lines.append(
+                    f"  Its perigee is {row.a_km * (1 - row.e) - EARTH_RADIUS / 1e3:.0f} km high, so it feels drag: "
+                    f"Cd·A/m {drag.mean_m2_kg:.4f} ± {drag.sigma_m2_kg:.4f} m²/kg."
+                )
             if row.behaviour == TUMBLING:
                 lines.append(f"  It tumbles: its AMR wanders by {row.amr_swing_m2_kg:.2g} m²/kg; see forces.csv.")
             if row.behaviour == IMPULSIVE:
@@ -95,6 +107,16 @@ class Fit:
         ]
         return "\n".join(lines)
 
+    def _left_out(self, row: Any) -> list[str]:
+        if not (names := getattr(row, "left_out", "")):
+            return []
+        where = f" If they are of this object, its orbit breaks between {row.break_between}." * bool(row.break_between)
+        return [f"  Tracklets left out: {listing(names.split('; '))}.{where}"] + [
+            f"  {other.tracklets} of them, from {other.first} to {other.last}, fit another orbit; see other_arcs.csv."
+            for other in self.other_arcs.itertuples()
+            if other.object == row.object
+        ]
+
     def figure(self) -> "Figure":
         """The residuals against time and against each other."""
         from orekit_iod.report.residuals import residual_figure
@@ -111,7 +133,9 @@ class Fit:
             "outliers.csv": self.outliers,
             "station_errors.csv": self.station_errors,
         }
-        files |= wander_files(self.wanders)
+        files |= wander_files(self.wanders) | drag_files(self.drags)
+        if len(self.other_arcs):
+            files["other_arcs.csv"] = self.other_arcs
         if len(self.biases):
             files["biases.csv"] = self.biases
         if len(self.residuals):

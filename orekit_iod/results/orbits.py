@@ -12,6 +12,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import STATE_COLUMNS, Orbit, orbit_in_row
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.drag import read_drags, with_drags
 from orekit_iod.results.folder import RUN_FILE, locked, read_results
 from orekit_iod.results.wander import read_wanders, with_wanders
 
@@ -43,6 +44,7 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
     with locked(folder):
         run, tables = read_results(folder, "objects.csv", "pairs.csv")
         wanders = read_wanders(folder, run["files"])
+        drags = read_drags(folder, run["files"])
     if not tables:
         raise InputError("this folder holds no orbits.", "Name one that correlate, catalog or fit wrote.", folder)
     file, table = next(iter(tables.items()))
@@ -61,7 +63,8 @@ def read_orbits(folder: FilePath) -> SavedOrbits:
     except (TypeError, AttributeError):
         raise InputError("settings.forces is not a force model.", _RESTORE, folder / RUN_FILE) from None
     propagator = str(run.get("settings", {}).get("propagator", "auto"))
-    return SavedOrbits(with_wanders(orbits, wanders), forces, table.reset_index(drop=True), folder / file, propagator)
+    orbits = with_drags(with_wanders(orbits, wanders), drags)
+    return SavedOrbits(orbits, forces, table.reset_index(drop=True), folder / file, propagator)
 
 
 def _orbit(row: "pd.Series", path: Path, line: int) -> Orbit:

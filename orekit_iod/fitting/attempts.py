@@ -1,0 +1,154 @@
+"""One object's best solution on the compiled propagator, from a given orbit or from a first one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from orekit_iod.constants import ARCSEC
+from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.orbit import Orbit, conic_shape
+from orekit_iod.fitting.arc import Arc, Solution
+from orekit_iod.fitting.editing import improved, orbit_of_solution
+from orekit_iod.fitting.engines import with_thrust
+from orekit_iod.fitting.residuals import robust_scale
+from orekit_iod.fitting.verdict import UNKNOWN_POSITION_M, WORST_MISFIT, position_sigma
+from orekit_iod.propagation.orekit import beyond_compiled
+
+LEAST_POINTS = 4  # eight angles for seven unknowns
+MOST_EDITED = 0.35  # with more left out, the rest is a part of the arc rather than all of it less its outliers
+ADVICE = "Look for a manoeuvre, tracklets of another object, or a station's clock or position."
+_SPARED = 10.0  # sigmas: the first orbit allows for errors so wide that a wandering one may lie this far off
+_STARTING_TRACKLETS = 3  # the fewest that test an orbit
+
+
+class Start(NamedTuple):
+    """An orbit, and the rows of the arc that it is taken to fit."""
+
+    orbit: Orbit
+    rows: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class FirstOrbit:
+    """The best orbit, or the `reason` for none. `rivals` have other periods and fit about as well.
+
+    Those that are `far` out of the compiled fits' reach have not been tried.
+    """
+
+    start: Start | None
+    reason: str = ""
+    rivals: Sequence[Orbit] = ()
+    far: Sequence[Start] = ()
+
+
+Finder: TypeAlias = Callable[[Arc], FirstOrbit]
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """The best solution, which may still be a bad one; or the `reason` for none. `starts` are what it was sought from."""
+
+    solution: Solution | None
+    reason: str = ""
+    flags: tuple[str, ...] = ()
+    rivals: Sequence[Orbit] = ()
+    starts: Sequence[Start] = ()
+
+
+def out_of_reach(arc: Arc, orbit: Orbit) -> bool:
+    """Whether an orbit lies beyond the compiled propagator, or outside the bounds of the fits that use it."""
+    inverse_axis, e_cos, e_sin = conic_shape(orbit.state_si)
+    a_min, a_max, e_max, *_ = arc.prior.region.bounds_si
+    inside = 1 / a_max <= inverse_axis <= 1 / a_min and np.hypot(e_cos, e_sin) <= e_max
+    return not inside or beyond_compiled(orbit.state_si)
+
+
+def attempted(arc: Arc, initial: Orbit | None, first_orbit: Finder) -> Attempt:
+    """If `initial` leads to no orbit that holds every tracklet, ours is tried too."""
+    if len(arc.rows) + np.isfinite(arc.sigmas[:, 2]).sum() < LEAST_POINTS:
+        return Attempt(None, f"an orbit needs at least {LEAST_POINTS} points, and there are {len(arc.rows)}.")
+    solution = improved(arc, arc.start(initial), spared=np.inf) if initial else None
+    if solution and not fault(arc, solution) and not dropped_tracklets(arc, solution.kept):
+        return Attempt(solution)
+    first = first_orbit(arc)
+    starts = [*filter(None, [first.start, initial and Start(initial, _nearest(arc, initial.epoch_s))]), *first.far]
+    if first.start:
+        ours = from_first_orbit(arc, first.start.orbit)
+        if not solution or _merit(arc, ours) > _merit(arc, solution):
+            return Attempt(ours, "", ("initial orbit not used",) * bool(initial), first.rivals, starts)
+    return Attempt(solution, first.reason, starts=starts)
+
+
+def from_first_orbit(arc: Arc, orbit: Orbit) -> Solution:
+    return improved(arc, arc.start(orbit), spared=np.inf if arc.biases else _SPARED * orbit.tumbling)
+
+
+def reattempted(arc: Arc, attempt: Attempt, first_orbit: Finder) -> Attempt:
+    """An earlier attempt carried over to an arc whose stations' errors are now better known."""
+    if attempt.solution is None:
+        anew = attempted(arc, None, first_orbit)
+        return replace(anew, starts=[*anew.starts, *attempt.starts])
+    solution = improved(arc, attempt.solution)
+    if fault(arc, solution) or dropped_tracklets(arc, solution.kept):
+        anew = attempted(arc, None, first_orbit)
+        if anew.solution and _merit(arc, anew.solution) > _merit(arc, solution):
+            return anew
+    return replace(attempt, solution=solution)
+
+
+def with_burns(arc: Arc, attempt: Attempt) -> Attempt:
+    """The same attempt, unless thrust explains clearly more of the arc."""
+    if attempt.solution is None:
+        return attempt
+    found = with_thrust(arc, attempt.solution, sound=not fault(arc, attempt.solution))
+    return replace(attempt, solution=found) if found and not fault(arc, found) else attempt
+
+
+def dropped_tracklets(arc: Arc, kept: Flags) -> int:
+    return len(np.setdiff1d(arc.owners, arc.owners[kept]))
+
+
+def fault(arc: Arc, solution: Solution) -> str:
+    """Why a solution is no orbit to report; "" if it is one."""
+    residuals = arc.residuals(solution, arc.states(solution))
+    if not np.isfinite(residuals).all():
+        return "the starting orbit is unbound or meets the Earth. Check --initial."
+    if reason := misfit(arc, residuals, solution.kept):
+        return reason
+    if np.mean(~solution.kept) > MOST_EDITED:
+        return f"no one orbit fits: the best leaves out {np.sum(~solution.kept)} of {len(residuals)} points. {ADVICE}"
+    if solution.smoothed is None:
+        return "the arc is too short: the orbit that fits it best meets the Earth. Add a later tracklet."
+    return left_open(orbit_of_solution(arc, solution))
+
+
+def misfit(arc: Arc, residuals: Floats, kept: Flags) -> str:
+    """The reason to refuse a fit, if its residuals are far over the noise."""
+    misses = residuals[:, :2] / arc.sigmas[:, :2]
+    # Differences between neighbours show the telescope's real noise, whatever the orbit's error.
+    same = arc.rows["tracklet"].eq(arc.rows["tracklet"].shift()).to_numpy()
+    steps = np.diff(misses, n=2, axis=0)[same[1:-1] & same[2:]]
+    noise = max(robust_scale(np.linalg.norm(steps, axis=1)) / np.sqrt(6), 1.0) if len(steps) else 1.0
+    if not kept.any() or (excess := np.sqrt(np.mean(misses[kept] ** 2)) / noise) <= WORST_MISFIT:
+        return ""
+    size = np.sqrt(np.mean(residuals[kept, :2] ** 2)) / ARCSEC
+    return f'no one orbit fits: the best leaves {size:.0f}" RMS, {excess:.0f} times the noise. {ADVICE}'
+
+
+def left_open(orbit: Orbit) -> str:
+    """The reason to refuse a fit, if it hardly says where the object is."""
+    if (sigma := position_sigma(orbit)) < UNKNOWN_POSITION_M:
+        return ""
+    return f"the arc is too short: it leaves the position open by {sigma / 1e3:,.0f} km. Add a later tracklet."
+
+
+def _merit(arc: Arc, solution: Solution) -> int:
+    return 0 if fault(arc, solution) else int(solution.kept.sum())
+
+
+def _nearest(arc: Arc, time_s: float) -> Flags:
+    """The rows of the few tracklets nearest to a time."""
+    owners = arc.owners[np.argsort(np.abs(arc.times_s - time_s), kind="stable")]
+    return np.isin(arc.owners, list(dict.fromkeys(owners))[:_STARTING_TRACKLETS])

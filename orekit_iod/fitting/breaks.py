@@ -1,0 +1,154 @@
+"""What `fit` makes of an object whose tracklets no one orbit holds: its consistent parts, and where they break."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.angles import normalised
+from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.fitting.arc import Arc
+from orekit_iod.fitting.attempts import ADVICE, Attempt, Finder, Start, attempted, from_first_orbit
+from orekit_iod.fitting.batch import ObjectFit, finished, residuals_of
+from orekit_iod.fitting.verdict import poor_orbit
+from orekit_iod.kernels.layout import POSITION, SIZE
+from orekit_iod.propagation.protocol import Propagator
+from orekit_iod.propagation.trajectories import Trajectory
+
+_MOST_PARTS = 4
+_TESTED = 5  # numbers beyond the unknowns, as three tracklets have: with fewer, strangers often fit together
+_PROVEN = 12  # with as many, they hardly ever do
+_LEAST_SHARE = 0.25  # of the tracklets, for a part that is tested but not proven
+_BURN_REACH = np.radians(10.0)  # as far as some metres a second take an object in a week; a larger miss is a stranger's
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The fit that stands for an object, with residuals for all its rows, and the fits to `other` parts of its arc.
+
+    `breaks` are the pairs of tracklets between which the fit ends.
+    """
+
+    fit: ObjectFit
+    left_out: tuple[str, ...] = ()
+    breaks: tuple[tuple[str, str], ...] = ()
+    other: tuple[ObjectFit, ...] = ()
+
+
+def outcome_of(arc: Arc, attempt: Attempt, propagator: Propagator, first_orbit: Finder) -> Outcome:
+    """The fit to the whole arc; or else that to its latest well-determined part, or to its largest."""
+    first = _best_part(arc, attempt, propagator)
+    if first.orbit is None:
+        return Outcome(first)
+    parts = [first]
+    rest = ~_rows_of(arc, first)
+    while len(parts) < _MOST_PARTS and _spare(arc, rest) >= _TESTED:
+        others = arc.only(rest)
+        part = _best_part(others, attempted(others, None, first_orbit), propagator)
+        if _spare(arc, _rows_of(arc, part)) < _TESTED:
+            break
+        parts.append(part)
+        rest &= ~_rows_of(arc, part)
+    chosen = max(parts, key=lambda part: part.used["tracklet"].nunique())
+    for part in sorted(parts, key=lambda part: arc.times_s[_rows_of(arc, part)].min()):
+        chosen = part if _follows(arc, part, chosen, propagator) else chosen
+    return replace(_over_all(arc, chosen, propagator), other=tuple(part for part in parts if part is not chosen))
+
+
+def _best_part(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
+    """The fit to the arc or, failing that, to the rows that its first orbit took in."""
+    whole = found = finished(arc, attempt, propagator)
+    if whole.orbit is None and attempt.starts and not (start := attempt.starts[0]).rows.all():
+        part = arc.only(start.rows)
+        own = [Start(start.orbit, start.rows[start.rows])]
+        found = finished(part, replace(attempt, solution=from_first_orbit(part, start.orbit), starts=own), propagator)
+    if found.orbit is None:
+        return whole
+    rows = _rows_of(arc, found)
+    held, tracklets = len(np.unique(arc.owners[rows])), arc.owners.max() + 1
+    spare = _spare(arc, rows)
+    if (
+        rows.all()
+        or spare >= _PROVEN
+        or (spare > 0 and held >= tracklets * (_LEAST_SHARE if spare >= _TESTED else 0.5))
+    ):
+        return found
+    reason = whole.reason or f"no one orbit fits: the best holds {held} of {tracklets} tracklets. {ADVICE}"
+    return ObjectFit(None, reason, whole.residuals)
+
+
+def _rows_of(arc: Arc, part: ObjectFit) -> Flags:
+    """Those of the tracklets that a fit uses."""
+    return np.array(arc.rows["tracklet"].isin(part.used["tracklet"]))
+
+
+def _spare(arc: Arc, rows: Flags) -> int:
+    """How many more numbers these rows give than an orbit has unknowns. A tracklet gives a direction and a rate."""
+    numbers = np.bincount(arc.owners[rows], np.isfinite(arc.sigmas[rows]).sum(axis=1))
+    return int(np.minimum(numbers, 4).sum()) - SIZE
+
+
+def _trajectory(orbit: Orbit | None, propagator: Propagator) -> Trajectory:
+    assert orbit
+    return Trajectory.fitted(orbit, propagator.forces, propagator.name)
+
+
+def _misses(arc: Arc, states: Floats) -> Floats:
+    """The chord from each point to its state's direction, which is the angle between them if that is small."""
+    return np.linalg.norm(arc.sites.sight(states)[0] - arc.observed, axis=1)
+
+
+def _follows(arc: Arc, later: ObjectFit, earlier: ObjectFit, propagator: Propagator) -> bool:
+    """Whether a well-determined part starts after another has ended, and near enough to be the same object."""
+    rows = _rows_of(arc, later)
+    start_s = arc.times_s[rows].min()
+    assert later.orbit
+    if start_s <= arc.times_s[_rows_of(arc, earlier)].max() or poor_orbit(later.orbit):
+        return False
+    here, there = (_trajectory(part.orbit, propagator).states(np.array([start_s]))[0] for part in (later, earlier))
+    return bool(np.linalg.norm(normalised(here[POSITION]) - normalised(there[POSITION])) < _BURN_REACH)
+
+
+def _over_all(arc: Arc, part: ObjectFit, propagator: Propagator) -> Outcome:
+    """A part's fit as the object's: the other rows become outliers, and later ones cast doubt on its forecast."""
+    assert part.orbit
+    assert part.residuals is not None
+    held = _rows_of(arc, part)
+    if held.all():
+        return Outcome(part)
+    others = arc.only(~held)
+    states = _trajectory(part.orbit, propagator).states(others.times_s)
+    solution = replace(others.start(part.orbit), biases=part.biases[:, 0], kept=np.zeros(len(states), dtype=bool))
+    own = part.residuals[part.residuals["tracklet"].isin(part.used["tracklet"])]
+    residuals = pd.concat([own, residuals_of(others, solution, states)])
+    residuals = residuals.loc[arc.rows.index.intersection(residuals.index, sort=False)]
+
+    names = arc.rows["tracklet"].iloc[np.argsort(arc.times_s, kind="stable")].unique()
+    places = np.flatnonzero(np.isin(names, part.used["tracklet"].unique()))
+    breaks = tuple((names[k - 1], names[k]) for k in (places[0], places[-1] + 1) if 0 < k < len(names))
+    flags = (*part.flags, "whole tracklets left out", *["few tracklets agree"] * (_spare(arc, held) < _TESTED))
+    orbit = part.orbit
+    misses = _misses(others, states)
+    if (later := (others.times_s > orbit.epoch_s) & (misses < _BURN_REACH)).any():
+        orbit = _doubted(part, others.only(later), misses[later], propagator)
+    fit = replace(part, orbit=orbit, residuals=residuals, flags=flags)
+    return Outcome(fit, tuple(np.delete(names, places)), breaks)
+
+
+def _doubted(part: ObjectFit, later: Arc, misses: Floats, propagator: Propagator) -> Orbit:
+    """The orbit with a forecast so unsure that it reaches the `later` points, which may follow a burn."""
+    orbit = part.orbit
+    assert orbit
+
+    def unsure(variance: float) -> Orbit:
+        if orbit.drag:
+            return replace(orbit, drag=replace(orbit.drag, swing_m2_kg=np.sqrt(orbit.drag.swing_m2_kg**2 + variance)))
+        wander = orbit.wander or part.wander
+        return replace(orbit, wander=wander and replace(wander, habit=wander.habit + variance))
+
+    lines = (_trajectory(orbit, propagator).states(later.times_s) - later.sites.states)[:, POSITION]
+    across = np.eye(3) - normalised(lines)[:, :, None] * normalised(lines)[:, None]
+    low, high = (_trajectory(unsure(unit), propagator).covariances(later.times_s) for unit in (1e-9, 1.0))
+    gained = np.einsum("nij,nji->n", across, (high - low)[:, POSITION, POSITION]) / np.sum(lines**2, axis=1)
+    return unsure(float(np.median(misses[gained > 0] ** 2 / gained[gained > 0]))) if (gained > 0).any() else orbit

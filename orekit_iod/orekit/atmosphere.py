@@ -1,0 +1,21 @@
+"""Orekit's drag, for an object of one kilogram."""
+
+from functools import cache
+from typing import Any
+
+from orekit_iod.orekit.context import DATA, earth
+
+# isort: split
+from org.orekit.forces.drag import DragForce, IsotropicDrag
+from org.orekit.models.earth.atmosphere import HarrisPriester
+
+
+@cache
+def _air() -> Any:
+    """For a Sun of mean activity, so it needs no record of space weather."""
+    return HarrisPriester(DATA.getCelestialBodies().getSun(), earth())
+
+
+def drag_model(drag_m2_kg: float) -> Any:
+    """On a square metre whose drag coefficient is Cd·A/m. Below a height of 100 km it ends the flight."""
+    return DragForce(_air(), IsotropicDrag(1.0, float(drag_m2_kg)))

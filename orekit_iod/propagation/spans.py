@@ -1,0 +1,161 @@
+"""Orbits that only Orekit can fly: those with drag, and those beyond the compiled propagator's reach.
+
+They are flown half a day at a time, since drag has a coefficient for each such span.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orekit_iod.constants import MU
+from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.drag import MEAN_DRAG, SPAN_S, span_numbers
+from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import Orbit, conic_shape
+from orekit_iod.kernels.elements import MOTION
+from orekit_iod.kernels.layout import AMR, CHANGES, PIECE_SIZE, ROW_STATE, SIZE, STATE, STATE_SIZE
+from orekit_iod.kernels.pieces import changed_pieces, element_differences
+from orekit_iod.propagation import compiled_stand_in, make_propagator
+from orekit_iod.propagation.orekit import beyond_compiled, orekit_flight
+
+# Steps of the finite differences. They may be long, since the elements change almost linearly with one another.
+_ELEMENT_STEP = 1e-5
+_AMR_STEP = 0.1
+_DRAG_STEP = 0.003
+_PARTIALS_DEGREE = 4  # higher harmonics change the partials by less than a ten-thousandth
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """The equinoctial elements of one orbit. A retrograde one is turned over, which keeps them regular."""
+
+    signs: Floats
+    motion: float
+
+    @classmethod
+    def of(cls, state: Floats) -> "Elements":
+        up = 1.0 if state[0] * state[4] >= state[1] * state[3] else -1.0
+        return cls(np.tile([1.0, up, up], 2), float(np.sqrt(MU * conic_shape(state)[0] ** 3)))
+
+    @property
+    def sizes(self) -> Floats:
+        """A change of each element that makes quite another orbit."""
+        return np.where(np.arange(STATE_SIZE) == MOTION, self.motion, 1.0)
+
+    def changed(self, states: Floats, changes: Floats) -> Floats:
+        """States (..., 6) with changes of their elements added."""
+        shape = np.broadcast_shapes(states.shape, changes.shape)[:-1]
+        pieces = np.zeros((*shape, PIECE_SIZE))
+        pieces[..., ROW_STATE] = states * self.signs
+        steps = np.zeros((*shape, CHANGES))
+        steps[..., STATE] = changes
+        moved = changed_pieces(pieces.reshape(-1, PIECE_SIZE), steps.reshape(-1, CHANGES))
+        return moved[:, ROW_STATE].reshape(*shape, STATE_SIZE) * self.signs
+
+    def differences(self, states: Floats, others: Floats) -> Floats:
+        first, second = ((part * self.signs).reshape(-1, STATE_SIZE) for part in np.broadcast_arrays(states, others))
+        return element_differences(first, second).reshape(states.shape)
+
+    def state_partials(self, states: Floats) -> Floats:
+        """The derivatives (..., 6, 6) of states by their elements."""
+        steps = _ELEMENT_STEP**1.5 * self.sizes  # the state bends far more than the elements do
+        ahead, behind = (self.changed(states[..., None, :], way * np.diag(steps)) for way in (1, -1))
+        return (ahead - behind).mT / (2 * steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """States (m, 6), and the `partials` (m, 6, p) of their elements.
+
+    These are by the elements at the epoch, the AMR and, where there is drag, its mean and its departures.
+    """
+
+    elements: Elements
+    states: Floats
+    partials: Floats
+
+
+def fly_spans(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Floats:
+    """States (m, 6); NaN from the span in which the object comes down."""
+    states = np.where((times_s == orbit.epoch_s)[:, None], orbit.state_si, np.nan)
+    for way in (1, -1):
+        for leg in _legs(forces, orbit, times_s, way):
+            states[leg.holds] = leg.states[:-1]
+    return states
+
+
+def linearise_spans(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Flight:
+    """The orbit's drag must have a span for every time."""
+    elements = Elements.of(orbit.state_si)
+    at_epoch = np.eye(STATE_SIZE, len(orbit.drag.covariance_si) if orbit.drag else SIZE)
+    states = np.where((times_s == orbit.epoch_s)[:, None], orbit.state_si, np.nan)
+    partials = np.tile(at_epoch, (len(times_s), 1, 1))
+    for way in (1, -1):
+        so_far = at_epoch
+        for leg in _legs(forces, orbit, times_s, way):
+            own = _airless_partials(forces, elements, leg)
+            chained = own[..., STATE] @ so_far
+            chained[..., AMR] += own[..., AMR]
+            if orbit.drag:
+                thicker = leg.flown(forces, leg.drag_m2_kg + _DRAG_STEP)
+                by_drag = elements.differences(thicker, leg.states) / _DRAG_STEP
+                chained[..., [MEAN_DRAG, MEAN_DRAG + 1 + leg.span - orbit.drag.spans[0]]] += by_drag[..., None]
+            states[leg.holds] = leg.states[:-1]
+            partials[leg.holds] = chained[:-1]
+            so_far = chained[-1]
+    return Flight(elements, states, partials)
+
+
+def span_covariances(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Floats:
+    """Covariances (m, 6, 6) of the states, with how the air may change."""
+    drag = orbit.drag and orbit.drag.over(times_s)
+    flight = linearise_spans(forces, replace(orbit, drag=drag), times_s)
+    partials = flight.elements.state_partials(flight.states) @ flight.partials
+    partials[..., STATE] = partials[..., STATE] @ np.linalg.inv(flight.elements.state_partials(orbit.state_si))
+    return partials @ (drag.covariance_si if drag else orbit.covariance_si) @ partials.mT
+
+
+@dataclass(frozen=True, eq=False)
+class _Leg:
+    """The flight through one span, to the times that it `holds` and then to its end."""
+
+    span: int
+    start: Orbit
+    drag_m2_kg: float
+    holds: Flags
+    times_s: Floats
+    states: Floats
+
+    def flown(self, forces: ForceModel, drag_m2_kg: float) -> Floats:
+        start = self.start.epoch_s, self.start.state_si, [self.start.amr_m2_kg]
+        return orekit_flight("numerical", forces, *start, self.times_s, drag_m2_kg)
+
+
+def _legs(forces: ForceModel, orbit: Orbit, times_s: Floats, way: int) -> Iterator[_Leg]:
+    """Forwards from the epoch if `way` is 1, and backwards if it is -1."""
+    furthest = way * np.max(way * times_s, initial=way * orbit.epoch_s)
+    span = int(span_numbers(orbit.epoch_s))
+    start = orbit
+    while start.epoch_s != furthest and np.isfinite(start.state_si).all():
+        end = way * min(way * (span + (way > 0)) * SPAN_S, way * furthest)
+        if end != start.epoch_s:
+            holds = (way * times_s > way * start.epoch_s) & (way * times_s <= way * end)
+            drag = orbit.drag.in_span(span) if orbit.drag else 0.0
+            leg = _Leg(span, start, drag, holds, np.append(times_s[holds], end), np.empty(0))
+            yield (leg := replace(leg, states=leg.flown(forces, drag)))
+            start = replace(start, epoch_s=end, state_si=leg.states[-1])
+        span += way
+
+
+def _airless_partials(forces: ForceModel, elements: Elements, leg: _Leg) -> Floats:
+    """Of the elements (m, 6, SIZE) by those at the leg's start and by the AMR. Half a day's drag hardly alters them."""
+    start = leg.start
+    degree = min(forces.degree, _PARTIALS_DEGREE)
+    rough = replace(compiled_stand_in(forces), degree=degree, order=min(forces.field_order, degree))
+    propagator = make_propagator("numerical" if beyond_compiled(start.state_si) else "compiled", rough)
+    steps = np.append(_ELEMENT_STEP * elements.sizes, _AMR_STEP)
+    changes = np.vstack([np.zeros(SIZE), np.diag(steps)])
+    neighbours = elements.changed(start.state_si, changes[:, STATE])
+    flown = propagator.propagate(start.epoch_s, neighbours, start.amr_m2_kg + changes[:, AMR], leg.times_s)
+    return np.moveaxis(elements.differences(flown[1:], flown[0]), 0, -1) / steps
