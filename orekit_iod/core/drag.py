@@ -10,7 +10,7 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.kernels.layout import SIZE
 
 TOP_OF_AIR_M = 1000e3  # where Harris and Priester's table ends
-SPAN_S = DAY / 2  # about one perigee pass of a transfer orbit
+SPAN_S = DAY / 4  # the air changes little in this time, and a longer arc needs that many more unknowns
 _MEMORY_S = 2 * DAY  # the upper air takes about this long to forget a magnetic storm
 MEAN_DRAG = SIZE  # the place of the mean among the parameters; the departures follow it
 

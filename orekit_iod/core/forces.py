@@ -10,7 +10,8 @@ class ForceModel:
     """The geopotential to `degree` and `order` (by default the degree), and switches for the other forces.
 
     Radiation pressure acts on a cannonball, in the conical shadow of the WGS84 ellipsoid. Only Orekit's propagators
-    know the last four forces; `albedo` is the pressure of the light and heat that come from the Earth.
+    know the last four forces; `albedo` is the pressure of the light and heat that come from the Earth. Drag is
+    no switch here: it acts on an orbit that has a coefficient for it.
     """
 
     degree: int = 12

@@ -48,7 +48,7 @@ Finder: TypeAlias = Callable[[Arc], FirstOrbit]
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """The best solution, which may still be a bad one; or the `reason` for none. `starts` are what it was sought from."""
+    """The best solution, which may still be a bad one; or the `reason` for none. It was sought from the `starts`."""
 
     solution: Solution | None
     reason: str = ""

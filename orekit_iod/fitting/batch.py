@@ -1,6 +1,7 @@
 """Finishing one object's fit on Orekit, and judging it."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,20 @@ from orekit_iod.propagation.protocol import Propagator
 _SAME_EDITING = 0.005  # a share of the points whose coming or going is not worth another run of Orekit's estimator
 _OREKIT_ROUNDS = 3
 _OREKIT_STARTS = 3
+_FAR_MORE = 1.5
 _UNCONFIRMED = "not confirmed by Orekit"
+
+
+class _Merit(NamedTuple):
+    tracklets: int
+    noise_factor: float
+
+    def beats(self, other: "_Merit") -> bool:
+        """By far more tracklets, by some more without much more noise, or by clearly less noise."""
+        if not 1 / _FAR_MORE <= self.tracklets / max(other.tracklets, 1e-9) <= _FAR_MORE:
+            return self.tracklets > other.tracklets
+        needed = NOISIER ** {1: -2, 0: 1, -1: 2}[int(np.sign(self.tracklets - other.tracklets))]
+        return other.noise_factor > needed * self.noise_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,36 +74,33 @@ class ObjectFit:
             return pd.DataFrame(columns=["tracklet"])
         return self.residuals[~self.residuals["outlier"]]
 
+    @property
+    def merit(self) -> _Merit:
+        return _Merit(self.used["tracklet"].nunique(), self.noise_factor)
+
 
 def finished(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
     """With drag or beyond the compiled propagator if the orbit calls for it, unless that holds less or fits worse."""
-    best = None
+    best = ObjectFit(None)
     for start in _orekit_starts(arc, attempt)[:_OREKIT_STARTS]:
+        held = set(arc.rows["tracklet"][start.rows]) <= set(best.used["tracklet"])
+        if held and (best.noise_factor < NOISIER or not out_of_reach(arc, start.orbit)):
+            continue
         found = _on_orekit(arc, attempt, start, propagator)
-        best = found if found and (best is None or _better(found, best)) else best
-        if best and _holds_all(arc, best):
-            return best
-    usual = _usual(arc, with_burns(arc, attempt), propagator)
-    if best and not _better(usual, best):
+        best = found if found and found.merit.beats(best.merit) else best
+    if best.merit.tracklets == arc.owners.max() + 1 and best.noise_factor < NOISIER:
         return best
-    if usual.orbit is None and (low := [item for item in attempt.starts[:1] if low_perigee(item.orbit.state_si)]):
-        return replace(usual, reason=f"{usual.reason} Note: {drag_left_out(low[0].orbit.state_si)}.")
+    attempt = with_burns(arc, attempt)
+    if best.orbit:
+        solution = attempt.solution
+        if solution is None or fault(arc, solution):
+            return best
+        if not _Merit(len(np.unique(arc.owners[solution.kept])), solution.noise_factor).beats(best.merit):
+            return best
+    usual = _usual(arc, attempt, propagator)
+    if usual.orbit is None and attempt.starts and low_perigee(state := attempt.starts[0].orbit.state_si):
+        return replace(usual, reason=f"{usual.reason} Note: {drag_left_out(state)}.")
     return usual
-
-
-def _better(one: ObjectFit, other: ObjectFit) -> bool:
-    """Whether a fit holds more tracklets without more noise, or no fewer with clearly less."""
-    if one.orbit is None or other.orbit is None:
-        return one.orbit is not None
-    gained = one.used["tracklet"].nunique() - other.used["tracklet"].nunique()
-    if gained > 0:
-        return one.noise_factor < NOISIER**2 * other.noise_factor or gained > other.used["tracklet"].nunique() / 2
-    quieter = other.noise_factor / one.noise_factor
-    return quieter > NOISIER if gained == 0 else quieter > NOISIER**2 and -gained <= one.used["tracklet"].nunique() / 2
-
-
-def _holds_all(arc: Arc, found: ObjectFit) -> bool:
-    return found.used["tracklet"].nunique() == arc.rows["tracklet"].nunique() and found.noise_factor < NOISIER
 
 
 def _orekit_starts(arc: Arc, attempt: Attempt) -> list[Start]:

@@ -8,7 +8,7 @@ import pandas as pd
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.drag import Drag
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.orbit import Orbit, perigee_heights
 from orekit_iod.fitting.arc import Arc, Solution
 from orekit_iod.fitting.editing import SAME_NOISE, noise_factor
 from orekit_iod.fitting.growth import MOST_REFUSALS, lengthened
@@ -25,6 +25,7 @@ _GROWING_SWING = 0.2
 _SWING_LOG_ODDS = 2.0  # a wider swing stands until the data are this much against it
 _STRANGER = 6.0  # times the noise: the median miss of a tracklet that is of another object or beyond a burn
 _WILD_SIGMAS = 4.0  # an AMR or drag that strays this far from its prior is standing in for something else
+_SAME_PERIGEE_M = 2e3  # changes the air's density by a twentieth
 _EDITS = 4
 _SETTLED = 0.5  # of the cost, and as much again for each _SETTLED_POINTS, since a flight has its own noise
 _SETTLED_POINTS = 50
@@ -47,11 +48,12 @@ def fit_on_orekit(arc: Arc, start: Orbit, core: Flags, forces: ForceModel) -> Or
     core = np.isin(arc.owners, arc.owners[core])
     kept = core
     orbit = _first_guess(arc, start, float(np.median(arc.times_s[core])))
+    model = None
     for flights in range(1, _FLIGHTS + 1):
         arc.report("Fitting on Orekit", flights - 1, _FLIGHTS)
         near = _within_reach(arc, kept)
         epoch_s = round(float(arc.times_s[kept].max()), 3)
-        model, near = _flown(arc, orbit, near, epoch_s, forces)
+        model, near = _flown(arc, orbit, near, epoch_s, forces, model)
         if model is None or not near[core].all() or (grown := _grown(model, core[near])) is None:
             return None
         model, estimate, own = _edited(model, *grown)
@@ -84,8 +86,13 @@ def _within_reach(arc: Arc, kept: Flags) -> Flags:
     return (distances <= outside.max(initial=_REACH * (last - first)))[arc.owners]
 
 
-def _flown(arc: Arc, orbit: Orbit, near: Flags, epoch_s: float, forces: ForceModel) -> tuple[Surrogate | None, Flags]:
-    """The model about the orbit's flight, and which of the `near` rows that reached."""
+def _flown(
+    arc: Arc, orbit: Orbit, near: Flags, epoch_s: float, forces: ForceModel, last: Surrogate | None
+) -> tuple[Surrogate | None, Flags]:
+    """The model about the orbit's flight, and which of the `near` rows that reached.
+
+    The `last` model's partials serve again if they are for the same times, and for nearly the same orbit.
+    """
     if orbit.epoch_s != epoch_s:
         orbit = replace(orbit, epoch_s=epoch_s, state_si=fly_spans(forces, orbit, np.array([epoch_s]))[0])
     if not np.isfinite(orbit.state_si).all():
@@ -94,12 +101,20 @@ def _flown(arc: Arc, orbit: Orbit, near: Flags, epoch_s: float, forces: ForceMod
         orbit = replace(orbit, drag=Drag.steady(USUAL_DRAG_M2_KG, epoch_s))
     times = arc.times_s[near]
     orbit = replace(orbit, drag=orbit.drag and orbit.drag.over(np.append(times, epoch_s)))
-    flight = linearise_spans(forces, orbit, times)
+    if last and np.array_equal(last.arc.times_s, times) and _alike(last.orbit, orbit):
+        flight = replace(last.flight, states=fly_spans(forces, orbit, times))
+    else:
+        flight = linearise_spans(forces, orbit, times)
     reached = np.isfinite(flight.states).all(axis=1) & np.isfinite(flight.partials).all(axis=(1, 2))
     near = near.copy()
     near[near] = reached
     flight = Flight(flight.elements, flight.states[reached], flight.partials[reached])
     return (Surrogate(arc.only(near), orbit, flight, _GROWING_SWING) if near.any() else None), near
+
+
+def _alike(one: Orbit, other: Orbit) -> bool:
+    moved = abs(perigee_heights(one.state_si) - perigee_heights(other.state_si))
+    return bool(one.epoch_s == other.epoch_s and bool(one.drag) == bool(other.drag) and moved < _SAME_PERIGEE_M)
 
 
 def _grown(model: Surrogate, core: Flags) -> tuple[Estimate, Flags] | None:

@@ -54,7 +54,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """The `flight` of an `orbit` to an arc's points. Drag may swing by a share of itself; errors are `noise` times wider.
+    """The `flight` of an `orbit` to an arc's points. Drag may `swing` by a share; errors are `noise` times wider.
 
     The unknowns are those of the flight's partials, then the arc's biases, then the stations' other lasting errors.
     """

@@ -19,6 +19,7 @@ from orekit_iod.core.orbit import STATE_COLUMNS, Orbit, orbit_table
 from orekit_iod.core.region import Region
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc
+from orekit_iod.fitting.verdict import warn_of_drag
 from orekit_iod.formats.images.frames import Frame, read_frame
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.imaging import update
@@ -127,6 +128,7 @@ def detect(
             narrowed = update.narrowed_region(after.orbits, weights)
             fitted = _orbit(after, weights, found[0], target, sampler, observations, amr_m2_kg)
     objects = orbit_table([fitted[0]], [fitted[1] / ARCSEC]) if fitted else orbit_table([], [])
+    warn_of_drag(target.prior.orbit.state_si if isinstance(target.prior, GaussianPrior) else objects)
     objects.insert(0, "object", target.label or target.name)
     peaks = pd.DataFrame([_row(found, view) for found in outcome.candidates], columns=_COLUMNS)
     detections = peaks[peaks["reason"] == ""].drop(columns="reason").reset_index(drop=True)

@@ -41,10 +41,10 @@ _ENOUGH = 0.9  # an orbit that takes in this share of the tracklets ends the sea
 _OTHER_AXIS = 0.02  # relative: a semimajor axis that differs by more belongs to another count of revolutions
 _RIVAL_COST = 6.0  # such an orbit is a rival unless it is 20 times less likely
 # The work, in units of `flight_work`, after which a region or the triples get no further seed: some seconds' worth.
-_WORK = 4e5
+_WORK = 3e5
 _WORK_A_TRACKLET = 2e4
-_WORK_WITH_MAJORITY = 0.25  # of that, once three tracklets and more than half of all are held
-_FLIGHTS_A_SEED = 30  # that the direct method spends, on average
+_WORK_WITH_MAJORITY = 0.1  # of that, once three tracklets and more than half of all are held
+_FLIGHTS_A_SEED = 100  # that the direct method may spend
 _TWO_BODY_RAD = 600 * ARCSEC  # a triple that a two-body orbit misses by more is not worth Orekit's time
 _FAR_STARTS = 3
 
@@ -111,12 +111,14 @@ def _from_pairs(trials: Trials, tracklets: Tracklets, region: Region) -> None:
         if not gates.inside[pair].all():
             continue
         seeds = first_orbits(search, pair[None])[2]
-        work = _FLIGHTS_A_SEED * flight_work(seeds, np.ptp(trials.epochs_s[pair])).sum()
-        if work > trials.work:
+        each = flight_work(seeds, np.ptp(trials.epochs_s[pair]))
+        if _FLIGHTS_A_SEED * each.sum() > trials.work:
             rough = fit_orbits(tracklets.normal, np.tile(pair, (len(seeds), 1)), seeds, prior, ForceModel.two_body())
             seeds = seeds[np.argsort(rough.cost, kind="stable")]
-        elif len(found := search_direct(search, pair[None]).seeds):
-            seeds = found
+        elif len(seeds):
+            found = search_direct(search, pair[None])
+            trials.work -= found.propagations[0] * each.mean()
+            seeds = found.seeds if len(found.seeds) else seeds
         trials.grow(pair, [orbit_of(seed) for seed in seeds[:_SEEDS]])
 
 

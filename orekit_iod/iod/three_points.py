@@ -49,7 +49,8 @@ def three_point_orbits(points: Points) -> Iterator[tuple[Ints, Estimates]]:
     for triple in _triples(points.rows[chosen]):
         rows = points.rows[chosen[triple]]
         sites, lines = rows[:, OBSERVER : OBSERVER + 3], rows[:, DIRECTION : DIRECTION + 3]
-        classical = classical_orbits(rows[:, TIME], sites, lines, _ranges(rows, _GUESSED_RADII_M)[:, ::2])
+        ranges = np.linalg.norm(places_on_spheres(rows, _GUESSED_RADII_M) - sites, axis=2)
+        classical = classical_orbits(rows[:, TIME], sites, lines, ranges[:, ::2])
         closer = slice(0, 2) if np.diff(rows[:, TIME], 2) > 0 else slice(1, 3)
         seeds = np.vstack([orbit_rows(classical[:, 0], classical[:, 1:], 0.0), _circles(rows[closer])])
         seeds = seeds[conic_shape(seeds[:, ROW_STATE])[0] > 0]
@@ -76,18 +77,19 @@ def _triples(rows: Floats) -> Iterator[Ints]:
         costs[best] = np.inf
 
 
-def _ranges(rows: Floats, radii_m: Floats) -> Floats:
-    """At which each point's line of sight meets each sphere (radii, points)."""
-    sites = rows[:, OBSERVER : OBSERVER + 3]
-    along = np.sum(sites * rows[:, DIRECTION : DIRECTION + 3], axis=1)
-    return np.sqrt(along**2 + radii_m[:, None] ** 2 - np.sum(sites**2, axis=1)) - along
+def places_on_spheres(rows: Floats, radii_m: Floats) -> Floats:
+    """Where (radii, points, 3) each point's line of sight meets each sphere about the Earth's centre."""
+    sites, lines = rows[:, OBSERVER : OBSERVER + 3], rows[:, DIRECTION : DIRECTION + 3]
+    along = np.sum(sites * lines, axis=1)
+    ranges = np.sqrt(along**2 + radii_m[:, None] ** 2 - np.sum(sites**2, axis=1)) - along
+    return sites + ranges[..., None] * lines
 
 
 def _circles(rows: Floats) -> Floats:
-    """Orbit rows of the circles through two points, with any number of revolutions, which the classical methods lack."""
+    """Orbit rows of the circles through two points with any count of revolutions, which the classical methods lack."""
 
     def through(radii_m: Floats, way: int) -> tuple[Floats, Floats]:
-        places = rows[:, OBSERVER : OBSERVER + 3] + _ranges(rows, radii_m)[..., None] * rows[:, DIRECTION:][:, :3]
+        places = places_on_spheres(rows, radii_m)
         first, second = np.moveaxis(normalised(places), 1, 0)
         cosine = np.sum(first * second, axis=1)
         ahead = way * normalised(second - first * cosine[:, None])

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import DAY, EARTH_RADIUS, MU, TURN
+from orekit_iod.constants import DAY, EARTH_RADIUS, LOWEST_PERIGEE, MU, TURN
+from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.orbit import Orbit, conic_shape, rows_of
+from orekit_iod.core.orbit import Orbit, conic_shape, orbit_axes, rows_of
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.arc import Arc
 from orekit_iod.fitting.editing import blames_sunlight_wrongly
@@ -15,19 +16,24 @@ from orekit_iod.fitting.growth import lengthened
 from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.fitting.priors import for_foils, widened_for
 from orekit_iod.fitting.smoother import ROUGH, smooth_orbit
+from orekit_iod.iod.three_points import places_on_spheres
 from orekit_iod.kernels.layout import ROW_STATE
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.propagation.pieces import as_piece, forecast
 from orekit_iod.tracklets.points import Points
 
 FALSE_REJECTION = 1e-6  # the tracklets are said to be of one object, so hardly any group is refused
-_ITERATIONS = 80  # a doubled arc can start far from its minimum
+# A doubled arc can start far from its minimum. The fewest, for when the work is spent, serve a start that is near it.
+_ITERATIONS = (5, 80)
+_FLIGHTS_AN_ITERATION = 50  # about twelve, and a fit that strays may make each four times as costly
 _TOLERATED_FLOOR = 20.0
 _TOLERATED = 5.0  # χ² a degree of freedom; loose, because the only question is whether a tracklet is of this object
-_HOPELESS = 1000.0  # times what is tolerated: a fit that cannot promise less has been given a stranger
+_HOPELESS = 2.0  # times what is tolerated: a fit that stalls above this has been given a stranger
 _WANDERING_SEEDS = 2  # of each group: those that a constant AMR took furthest
+_OFF_PLANE = np.sin(np.radians(10.0))  # more than a pair's plane is out by, or than a wrong AMR tilts it
+_REACH = 2.0  # times nearer than the perigee, or further than the apogee, that the object may really be
 _CALL_WORK = 100.0  # what any fit costs outside the kernels
-_SMOOTHING_WORK = 500.0  # for each day of the arc
+_SMOOTHING_WORK = 1000.0  # for each day of the arc
 
 
 def flight_work(orbits: Floats, span_s: float) -> Floats:
@@ -69,6 +75,7 @@ class Trials:
 
     def grow(self, group: Ints, seeds: list[Orbit]) -> None:
         """Fit each seed to the group and lengthen its arc, with a wandering push if a constant one falls short."""
+        before = self.most
         started = []
         own = []
         for seed in seeds:
@@ -77,30 +84,49 @@ class Trials:
                 own.append(lengthened(self._constant, self.epochs_s, group, start)[1])
         self.grown += own
         for k in sorted(range(len(own)), key=lambda k: (-len(own[k].group), own[k].cost))[:_WANDERING_SEEDS]:
-            if self.arc.prior.wanders and self.most < len(self.points.counts):
+            promising = self.work > 0 or len(own[k].group) == self.most > before
+            if self.arc.prior.wanders and promising and self.most < len(self.points.counts):
                 further = lengthened(self._wandering, self.epochs_s, group, started[k])[1]
                 self.grown += [further] * (len(further.group) > len(own[k].group))
 
+    def _off_plane(self, group: Ints, start: Grown) -> bool:
+        """Whether a new tracklet is far from the orbit's plane at any likely range. A fit is slow to find that out."""
+        rows = self.points.rows[self.points.starts[np.setdiff1d(group, start.group)]]
+        orbit = start.orbit
+        states = self.arc.propagator.propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, rows[:, TIME])[0]
+        inverse_axis, e_cos, e_sin = conic_shape(orbit.state_si)
+        e = np.hypot(e_cos, e_sin)
+        radii = np.array([max((1 - e) / inverse_axis / _REACH, LOWEST_PERIGEE), (1 + e) / inverse_axis * _REACH])
+        sines = np.sum(normalised(places_on_spheres(rows, radii)) * orbit_axes(states)[:, 2], axis=2)
+        return bool(((sines > _OFF_PLANE).all(axis=0) | (sines < -_OFF_PLANE).all(axis=0)).any())
+
     def _constant(self, group: Ints, start: Grown) -> Grown | None:
+        if self._off_plane(group, start):
+            return None
         prior = widened_for(self.arc.prior, start.orbit.amr_m2_kg)
         seed = rows_of([start.orbit])
         hopeless = _HOPELESS * (_TOLERATED * 2 * self.points.counts[group].sum() + _TOLERATED_FLOOR)
         forces = self.arc.propagator.forces
-        fits = fit_orbits(self.points, [group], seed, prior, forces, iterations=_ITERATIONS, hopeless=hopeless)
-        each = flight_work(np.vstack([seed, fits.orbits]), np.ptp(self.epochs_s[group])).max()
-        self.work -= _CALL_WORK + fits.propagations[0] * each
+        span_s = np.ptp(self.epochs_s[group])
+        affordable = self.work / (_FLIGHTS_AN_ITERATION * flight_work(seed[0], span_s))
+        iterations = int(np.clip(affordable, *_ITERATIONS))
+        fits = fit_orbits(self.points, [group], seed, prior, forces, iterations=iterations, hopeless=hopeless)
         good = fits.chi2[0] < _TOLERATED * fits.freedom[0] + _TOLERATED_FLOOR
+        if not good or len(group) <= self.most:  # a fit that breaks the record is free: there are only so many
+            self.work -= _CALL_WORK + fits.propagations[0] * flight_work(np.vstack([seed, fits.orbits]), span_s).max()
         return Grown(group, fits.orbit(0), float(fits.cost[0])) if good else None
 
     def _wandering(self, group: Ints, start: Grown) -> Grown | None:
         """The test is tighter than for a constant AMR, since this model can bend towards a stranger."""
+        if self._off_plane(group, start):
+            return None
         forces = self.arc.propagator.forces
         angles = Angles.of(self.points, group[np.argsort(self.epochs_s[group], kind="stable")])
         first, last = angles.middles_s.min(), angles.middles_s.max()
         row = rows_of([start.orbit])[0]
         pieces = forecast(forces, start.orbit.wander, first, last).pieces if start.orbit.wander else as_piece(row)
         smoothed = smooth_orbit(angles, pieces, for_foils(self.arc.prior), forces, ROUGH)
-        self.work -= _SMOOTHING_WORK * (1 + (last - first) / DAY)
         if smoothed is None or smoothed.p_value < FALSE_REJECTION or blames_sunlight_wrongly(smoothed.wander):
+            self.work -= _SMOOTHING_WORK * (1 + (last - first) / DAY)
             return None
         return Grown(group, smoothed.orbit(last, forces), smoothed.chi2)

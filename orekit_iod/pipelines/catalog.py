@@ -15,6 +15,7 @@ from orekit_iod.core.parallel import Pool, Progress, Scheduler
 from orekit_iod.core.region import Region
 from orekit_iod.core.words import listing
 from orekit_iod.fitting.priors import CIRCULAR_E
+from orekit_iod.fitting.verdict import warn_of_drag
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.text.files import read_text
 from orekit_iod.linking import checkpoint, identification
@@ -113,6 +114,7 @@ def _build(
     linking = find_objects(tracklets, list(known.values()), added, rules_of(settings), errors, pool, checkpoints)
     result = assemble_catalog(observations, tracklets, linking, settings, earlier, known, new)
     _warn_of_biases(result.objects, linking.errors)
+    warn_of_drag(result.objects)
     return result
 
 

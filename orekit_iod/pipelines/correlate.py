@@ -17,6 +17,7 @@ from orekit_iod.core.parallel import Pool, Progress, Scheduler, slices
 from orekit_iod.core.region import Region
 from orekit_iod.fitting.estimates import FALSE_REJECTION
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.verdict import warn_of_drag
 from orekit_iod.formats.observations.pairs import read_pairs
 from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.text.files import read_text
@@ -105,6 +106,7 @@ def correlate(
         outcomes = pd.concat([part.outcomes for part in parts]).set_axis(usable)
         table = _listed_table(listed, outcomes, best, method)
     table = table[_LEADING + [name for name in best.columns if name not in _LEADING]].reset_index(drop=True)
+    warn_of_drag(table[table["correlated"]])
     settings = {"method": method, "propagator": propagator, "region": asdict(prior.region), "amr_m2_kg": amr_m2_kg}
     settings |= {"forces": asdict(forces), "discriminator": discriminator, "false_rejection": false_rejection}
     settings |= {} if tle is None else {"tle": str(tle)}

@@ -11,6 +11,7 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool, Progress, Scheduler
 from orekit_iod.core.region import Region
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.fitting.verdict import warn_of_drag
 from orekit_iod.linking.initiation.detections import prepare_detections
 from orekit_iod.linking.initiation.links import check_feasible, count_followers, link
 from orekit_iod.linking.initiation.partitions import partition
@@ -70,10 +71,12 @@ def initiate(
     settings = {"region": asdict(prior.region), "partitions": list(partitions), "max_span_h": max_span_h}
     settings |= {name: value for name, (value, _, _) in limits.items()}
     settings |= {"amr_m2_kg": amr_m2_kg, "forces": asdict(forces), "false_rejection": false_rejection}
-    return Initiation(
+    result = Initiation(
         **ranked_tables(problem, ranking),
         screens=screens_table(problem, cells, links),
         verdicts=verdicts,
         settings=settings,
         observations=observations,
     )
+    warn_of_drag(result.orbits)
+    return result

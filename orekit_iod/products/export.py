@@ -1,6 +1,7 @@
 """The orbits of a result folder as CCSDS messages and TLEs."""
 
 import hashlib
+import logging
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -24,13 +25,14 @@ from orekit_iod.formats.orbits.tle import parse_element_sets
 from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
 from orekit_iod.formats.text.files import FilePath, TextFile
 from orekit_iod.kernels.layout import POSITION
-from orekit_iod.products.sources import as_list, chosen
+from orekit_iod.products.sources import as_list, chosen, warn_of_missing_drag
 from orekit_iod.propagation import PROPAGATORS, almanac
 from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import write_results
 from orekit_iod.results.orbits import read_orbits
 
+log = logging.getLogger(__name__)
 FORMATS = ("opm", "oem", "tle")
 DEFAULT_SPAN_S = 3 * DAY
 MAX_STATES = 3_000_000  # all the text is held in memory until it is saved
@@ -112,7 +114,14 @@ def export_orbits(
         raise InputError("this run found no orbit, so there is none to export.", "Name another folder.", folder)
     trajectories = chosen("orbit", saved.trajectories(), objects)
     if require_choice("propagator", propagator, ("auto", *PROPAGATORS)) != "auto":
-        trajectories = {name: replace(item, propagator=propagator) for name, item in trajectories.items()}
+        trajectories |= {
+            name: replace(item, propagator=propagator) for name, item in trajectories.items() if not item.needs_orekit
+        }
+        if kept := [name for name, item in trajectories.items() if item.propagator != propagator]:
+            log.warning(f"Only the numerical propagator can move {listing(kept)}, so it does.")
+    warn_of_missing_drag(trajectories.values())
+    if "tle" in kinds and (dragged := [name for name, item in trajectories.items() if item.orbit.drag]):
+        log.warning(f"The TLEs have no drag term, so that of {listing(dragged)} holds only over the span fitted.")
     orbits = {name: item.orbit for name, item in trajectories.items()}
     others = [f"{orbit.behaviour} {name}" for name, orbit in orbits.items() if orbit.behaviour != BALLISTIC]
     if propagator == "dsst" and others:
@@ -282,5 +291,6 @@ def _comments(trajectory: Trajectory) -> list[str]:
     degree = forces["degree"]
     order = forces["degree"] if forces["order"] is None else forces["order"]
     others = [name.replace("_", " ") for name, value in forces.items() if value is True]
+    others += ["drag in the Harris-Priester atmosphere"] * bool(trajectory.orbit.drag)
     line = f"Forces: {', '.join([f'gravity field {degree}x{order}', *others])}."
     return [line, *_BEHAVIOUR_COMMENTS.get(trajectory.orbit.behaviour, [])]

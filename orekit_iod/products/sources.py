@@ -15,6 +15,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
+from orekit_iod.fitting.verdict import warn_of_drag
 from orekit_iod.formats.orbits.files import read_orbit_file
 from orekit_iod.formats.text.files import FilePath, quoted, read_text
 from orekit_iod.products.references import (
@@ -58,7 +59,12 @@ def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, st
         found = orbits.trajectories()
     if not found:
         raise InputError("these results hold no orbit.", "Give those of a run that found one.", folder)
+    warn_of_missing_drag(found.values())
     return found, inputs
+
+
+def warn_of_missing_drag(trajectories: Iterable[Trajectory]) -> None:
+    warn_of_drag(np.array([item.orbit.state_si for item in trajectories if item.orbit.drag is None]))
 
 
 def as_references(source: Paths | Orbits) -> References:
@@ -73,6 +79,7 @@ def as_references(source: Paths | Orbits) -> References:
                 "Give a TLE, OMM, CPF, SP3 or OEM. An OPM can start a fit, with --initial.",
                 item.path,
             )
+    warn_of_missing_drag(item.trajectory for item in references.objects if isinstance(item, SingleState))
     return references
 
 

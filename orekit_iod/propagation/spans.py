@@ -1,6 +1,6 @@
 """Orbits that only Orekit can fly: those with drag, and those beyond the compiled propagator's reach.
 
-They are flown half a day at a time, since drag has a coefficient for each such span.
+They are flown a span at a time, since drag has a coefficient for each.
 """
 
 from collections.abc import Iterator
@@ -87,10 +87,36 @@ def fly_spans(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Floats:
 
 def linearise_spans(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Flight:
     """The orbit's drag must have a span for every time."""
+    states = np.full((len(times_s), STATE_SIZE), np.nan)
+    partials = np.full((*states.shape, _unknowns(orbit)), np.nan)
+    for holds, flight in _flights(forces, orbit, times_s):
+        states[holds] = flight.states
+        partials[holds] = flight.partials
+    return Flight(Elements.of(orbit.state_si), states, partials)
+
+
+def span_covariances(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Floats:
+    """Covariances (m, 6, 6) of the states, with how the air may change."""
+    drag = orbit.drag and orbit.drag.over(np.append(times_s, orbit.epoch_s + SPAN_S))
+    covariance = drag.covariance_si if drag else orbit.covariance_si
+    to_elements = np.linalg.inv(Elements.of(orbit.state_si).state_partials(orbit.state_si))
+    covariances = np.full((len(times_s), STATE_SIZE, STATE_SIZE), np.nan)
+    for holds, flight in _flights(forces, replace(orbit, drag=drag), times_s):
+        partials = flight.elements.state_partials(flight.states) @ flight.partials
+        partials[..., STATE] = partials[..., STATE] @ to_elements
+        covariances[holds] = partials @ covariance @ partials.mT
+    return covariances
+
+
+def _unknowns(orbit: Orbit) -> int:
+    return len(orbit.drag.covariance_si) if orbit.drag else SIZE
+
+
+def _flights(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Iterator[tuple[Flags, Flight]]:
+    """The flight to those times that each leg holds, and first to those at the epoch itself."""
     elements = Elements.of(orbit.state_si)
-    at_epoch = np.eye(STATE_SIZE, len(orbit.drag.covariance_si) if orbit.drag else SIZE)
-    states = np.where((times_s == orbit.epoch_s)[:, None], orbit.state_si, np.nan)
-    partials = np.tile(at_epoch, (len(times_s), 1, 1))
+    at_epoch = np.eye(STATE_SIZE, _unknowns(orbit))
+    yield times_s == orbit.epoch_s, Flight(elements, orbit.state_si[None], at_epoch[None])
     for way in (1, -1):
         so_far = at_epoch
         for leg in _legs(forces, orbit, times_s, way):
@@ -101,24 +127,13 @@ def linearise_spans(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Flight
                 thicker = leg.flown(forces, leg.drag_m2_kg + _DRAG_STEP)
                 by_drag = elements.differences(thicker, leg.states) / _DRAG_STEP
                 chained[..., [MEAN_DRAG, MEAN_DRAG + 1 + leg.span - orbit.drag.spans[0]]] += by_drag[..., None]
-            states[leg.holds] = leg.states[:-1]
-            partials[leg.holds] = chained[:-1]
+            yield leg.holds, Flight(elements, leg.states[:-1], chained[:-1])
             so_far = chained[-1]
-    return Flight(elements, states, partials)
-
-
-def span_covariances(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Floats:
-    """Covariances (m, 6, 6) of the states, with how the air may change."""
-    drag = orbit.drag and orbit.drag.over(times_s)
-    flight = linearise_spans(forces, replace(orbit, drag=drag), times_s)
-    partials = flight.elements.state_partials(flight.states) @ flight.partials
-    partials[..., STATE] = partials[..., STATE] @ np.linalg.inv(flight.elements.state_partials(orbit.state_si))
-    return partials @ (drag.covariance_si if drag else orbit.covariance_si) @ partials.mT
 
 
 @dataclass(frozen=True, eq=False)
 class _Leg:
-    """The flight through one span, to the times that it `holds` and then to its end."""
+    """The flight with the drag of one `span`, to the times that it `holds` and then to its end."""
 
     span: int
     start: Orbit
@@ -141,15 +156,17 @@ def _legs(forces: ForceModel, orbit: Orbit, times_s: Floats, way: int) -> Iterat
         end = way * min(way * (span + (way > 0)) * SPAN_S, way * furthest)
         if end != start.epoch_s:
             holds = (way * times_s > way * start.epoch_s) & (way * times_s <= way * end)
-            drag = orbit.drag.in_span(span) if orbit.drag else 0.0
-            leg = _Leg(span, start, drag, holds, np.append(times_s[holds], end), np.empty(0))
+            # The air after the last observation is no better known for being in the same span.
+            own = span + (way > 0 and start is orbit)
+            drag = orbit.drag.in_span(own) if orbit.drag else 0.0
+            leg = _Leg(own, start, drag, holds, np.append(times_s[holds], end), np.empty(0))
             yield (leg := replace(leg, states=leg.flown(forces, drag)))
             start = replace(start, epoch_s=end, state_si=leg.states[-1])
         span += way
 
 
 def _airless_partials(forces: ForceModel, elements: Elements, leg: _Leg) -> Floats:
-    """Of the elements (m, 6, SIZE) by those at the leg's start and by the AMR. Half a day's drag hardly alters them."""
+    """Of the elements (m, 6, SIZE) by those at the leg's start and by the AMR. One span's drag hardly alters them."""
     start = leg.start
     degree = min(forces.degree, _PARTIALS_DEGREE)
     rough = replace(compiled_stand_in(forces), degree=degree, order=min(forces.field_order, degree))

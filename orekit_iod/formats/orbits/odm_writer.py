@@ -33,6 +33,9 @@ def opm_text(name: str, orbit: Orbit, comments: list[str], parameters: Mapping[s
         "SOLAR_RAD_COEFF = 1.0",
     ]
     own = dict(parameters or {})
+    if orbit.drag:
+        lines += [f"DRAG_AREA = {orbit.drag.mean_m2_kg:.12e} [m**2]", "DRAG_COEFF = 1.0"]
+        own["DRAG_SIGMA_M2_KG"] = orbit.drag.sigma_m2_kg
     if orbit.covariance_si is not None:
         lines += ["", "COV_REF_FRAME = GCRF"]
         for row, column in zip(*_LOWER, strict=True):
