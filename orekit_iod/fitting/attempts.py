@@ -73,7 +73,8 @@ def attempted(arc: Arc, initial: Orbit | None, first_orbit: Finder) -> Attempt:
     if solution and not fault(arc, solution) and not dropped_tracklets(arc, solution.kept):
         return Attempt(solution)
     first = first_orbit(arc)
-    starts = [*filter(None, [first.start, initial and Start(initial, _nearest(arc, initial.epoch_s))]), *first.far]
+    given = Start(initial, _nearest(arc, initial.epoch_s)) if initial else None
+    starts = [start for start in (first.start, given, *first.far) if start]
     if first.start:
         ours = from_first_orbit(arc, first.start.orbit)
         if not solution or _merit(arc, ours) > _merit(arc, solution):

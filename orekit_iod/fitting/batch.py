@@ -35,7 +35,7 @@ from orekit_iod.propagation.protocol import Propagator
 _SAME_EDITING = 0.005  # a share of the points whose coming or going is not worth another run of Orekit's estimator
 _OREKIT_ROUNDS = 3
 _OREKIT_STARTS = 3
-_FAR_MORE = 1.5
+_FAR_MORE = 1.5  # times the tracklets: a fit that holds so many more is the better, whatever its noise
 _UNCONFIRMED = "not confirmed by Orekit"
 
 
@@ -187,12 +187,11 @@ def _judged(
 ) -> ObjectFit:
     residuals = residuals_of(arc, solution, states)
     assert residuals is not None
-    assert orbit.covariance_si is not None
     if attempt.rivals:  # any of them may be the true one, so the error claimed must reach them
         others = arc.propagator.propagate(*unpack_rows(rows_of(attempt.rivals)), [orbit.epoch_s])[:, 0]
         distances = np.nan_to_num(np.linalg.norm((others - orbit.state_si)[:, POSITION], axis=1))
         orbit = widened(orbit, max(distances.max() / position_sigma(orbit), 1.0))
-        assert orbit.covariance_si is not None
+    assert orbit.covariance_si is not None
     doubts = {
         "ambiguous period": bool(attempt.rivals),
         "poorly determined orbit": poor_orbit(orbit),

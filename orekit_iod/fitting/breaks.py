@@ -9,7 +9,7 @@ from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.fitting.arc import Arc
-from orekit_iod.fitting.attempts import ADVICE, Attempt, Finder, Start, attempted, from_first_orbit
+from orekit_iod.fitting.attempts import ADVICE, MOST_EDITED, Attempt, Finder, Start, attempted, from_first_orbit
 from orekit_iod.fitting.batch import ObjectFit, finished, residuals_of
 from orekit_iod.fitting.verdict import poor_orbit
 from orekit_iod.kernels.layout import POSITION, SIZE
@@ -59,7 +59,8 @@ def outcome_of(arc: Arc, attempt: Attempt, propagator: Propagator, first_orbit: 
 def _best_part(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
     """The fit to the arc or, failing that, to the rows that its first orbit took in."""
     whole = found = finished(arc, attempt, propagator)
-    if whole.orbit is None and attempt.starts and not (start := attempt.starts[0]).rows.all():
+    start = attempt.starts[0] if attempt.starts else None
+    if whole.orbit is None and start and not start.rows.all() and _spare(arc, start.rows) > 0:
         part = arc.only(start.rows)
         own = [Start(start.orbit, start.rows[start.rows])]
         found = finished(part, replace(attempt, solution=from_first_orbit(part, start.orbit), starts=own), propagator)
@@ -68,11 +69,8 @@ def _best_part(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
     rows = _rows_of(arc, found)
     held, tracklets = len(np.unique(arc.owners[rows])), arc.owners.max() + 1
     spare = _spare(arc, rows)
-    if (
-        rows.all()
-        or spare >= _PROVEN
-        or (spare > 0 and held >= tracklets * (_LEAST_SHARE if spare >= _TESTED else 0.5))
-    ):
+    enough = held >= tracklets * (_LEAST_SHARE if spare >= _TESTED else 0.5)
+    if np.mean(~rows) <= MOST_EDITED or spare >= _PROVEN or (spare > 0 and enough):
         return found
     reason = whole.reason or f"no one orbit fits: the best holds {held} of {tracklets} tracklets. {ADVICE}"
     return ObjectFit(None, reason, whole.residuals)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from orekit_iod.constants import EARTH_RADIUS
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.drag import Drag
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.core.orbit import Orbit, perigee_heights
+from orekit_iod.core.orbit import Orbit, cartesian_states, keplerian_elements, perigee_heights
 from orekit_iod.fitting.arc import Arc, Solution
 from orekit_iod.fitting.editing import SAME_NOISE, noise_factor
 from orekit_iod.fitting.growth import MOST_REFUSALS, lengthened
@@ -26,9 +27,11 @@ _SWING_LOG_ODDS = 2.0  # a wider swing stands until the data are this much again
 _STRANGER = 6.0  # times the noise: the median miss of a tracklet that is of another object or beyond a burn
 _WILD_SIGMAS = 4.0  # an AMR or drag that strays this far from its prior is standing in for something else
 _SAME_PERIGEE_M = 2e3  # changes the air's density by a twentieth
+_SAFE_PERIGEE_M = 200e3
 _EDITS = 4
 _SETTLED = 0.5  # of the cost, and as much again for each _SETTLED_POINTS, since a flight has its own noise
 _SETTLED_POINTS = 50
+_STRICT_FLIGHTS = 8  # after these, the tolerance doubles with each: a step of a sigma is no reason to give up
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,23 +52,30 @@ def fit_on_orekit(arc: Arc, start: Orbit, core: Flags, forces: ForceModel) -> Or
     kept = core
     orbit = _first_guess(arc, start, float(np.median(arc.times_s[core])))
     model = None
+    lifted = False
     for flights in range(1, _FLIGHTS + 1):
         arc.report("Fitting on Orekit", flights - 1, _FLIGHTS)
         near = _within_reach(arc, kept)
         epoch_s = round(float(arc.times_s[kept].max()), 3)
         model, near = _flown(arc, orbit, near, epoch_s, forces, model)
-        if model is None or not near[core].all() or (grown := _grown(model, core[near])) is None:
+        if model is None or not near[core].all():
+            if lifted or not orbit.drag:
+                return None
+            orbit, model, lifted = _lifted(arc, orbit), None, True
+            continue
+        if (grown := _grown(model, core[near])) is None:
             return None
         model, estimate, own = _edited(model, *grown)
         before = kept
         kept = np.zeros(len(near), dtype=bool)
         kept[near] = own
         same = set(arc.owners[kept]) == set(arc.owners[before]) and epoch_s == round(arc.times_s[kept].max(), 3)
-        if same and model.gain(estimate) < _SETTLED * (1 + own.sum() / _SETTLED_POINTS) * 2 ** max(flights - 8, 0):
+        tolerance = _SETTLED * (1 + own.sum() / _SETTLED_POINTS) * 2 ** max(flights - _STRICT_FLIGHTS, 0)
+        if same and model.gain(estimate) < tolerance:
             arc.report("Fitting on Orekit", _FLIGHTS, _FLIGHTS)
             biases = model.biases(estimate)
             solution = replace(model.arc.start(orbit), biases=biases[:, 0], kept=own, noise_factor=model.noise)
-            orbit = model.orbit_at(estimate, model.flown)
+            orbit = replace(model.orbit_at(estimate, model.flown), state_si=model.orbit.state_si)
             return OrekitFit(model.arc, orbit, solution, model.flight.states, biases, flights)
         orbit = model.orbit_at(estimate, estimate.sigmas)
     return None
@@ -75,6 +85,14 @@ def _first_guess(arc: Arc, start: Orbit, middle_s: float) -> Orbit:
     amr = max(start.amr_m2_kg, 0.0) if arc.prior.amr_sigma_m2_kg else arc.prior.amr_m2_kg
     drag = start.drag or (Drag.steady(USUAL_DRAG_M2_KG, middle_s) if low_perigee(start.state_si) else None)
     return Orbit(start.epoch_s, start.state_si, amr, drag=drag if arc.drag else None)
+
+
+def _lifted(arc: Arc, orbit: Orbit) -> Orbit:
+    """An orbit that stays up, for one that came down. A fit without drag mimics it with a wild AMR and perigee."""
+    elements = keplerian_elements(orbit.state_si)
+    elements[1] = np.clip(1 - (EARTH_RADIUS + _SAFE_PERIGEE_M) / elements[0], 0, elements[1])
+    drag = Drag.steady(USUAL_DRAG_M2_KG / 10, orbit.epoch_s)
+    return Orbit(orbit.epoch_s, cartesian_states(elements), arc.prior.amr_m2_kg, drag=drag)
 
 
 def _within_reach(arc: Arc, kept: Flags) -> Flags:

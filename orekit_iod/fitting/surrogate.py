@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag, qr, solve_triangular
 
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.drag import MEAN_DRAG, correlations
@@ -116,7 +116,7 @@ class Surrogate:
             if not np.isfinite(system).all():
                 return None
             cost = float(system[:, -1] @ system[:, -1])
-            triangle = np.linalg.qr(system, mode="r")[: len(sigmas)]
+            triangle = qr(system, mode="r")[0][: len(sigmas)]
             factor = triangle[:, :-1]
             found = Estimate(sigmas, factor, cost, residuals, misses)
             step = self._not_negative(sigmas + solve_triangular(factor, triangle[:, -1]), factor) - sigmas

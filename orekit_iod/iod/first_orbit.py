@@ -17,6 +17,7 @@ from orekit_iod.fitting.arc import Arc
 from orekit_iod.fitting.attempts import FirstOrbit, Start, out_of_reach
 from orekit_iod.fitting.least_squares import fit_orbits
 from orekit_iod.fitting.priors import for_foils
+from orekit_iod.fitting.verdict import low_perigee
 from orekit_iod.iod.direct import first_orbits, search_direct
 from orekit_iod.iod.gates import Gates
 from orekit_iod.iod.search import Search
@@ -43,7 +44,7 @@ _RIVAL_COST = 6.0  # such an orbit is a rival unless it is 20 times less likely
 # The work, in units of `flight_work`, after which a region or the triples get no further seed: some seconds' worth.
 _WORK = 3e5
 _WORK_A_TRACKLET = 2e4
-_WORK_WITH_MAJORITY = 0.1  # of that, once three tracklets and more than half of all are held
+_WORK_WHEN_FOUND = 0.1  # of that, once an orbit holds three tracklets and either most of all, or needs drag to go on
 _FLIGHTS_A_SEED = 100  # that the direct method may spend
 _TWO_BODY_RAD = 600 * ARCSEC  # a triple that a two-body orbit misses by more is not worth Orekit's time
 _FAR_STARTS = 3
@@ -95,7 +96,9 @@ def _has_majority(trials: Trials) -> bool:
 def _goes_on(trials: Trials) -> bool:
     """Whether another way of searching is called for. It gets an allowance of its own."""
     trials.work = _WORK + _WORK_A_TRACKLET * len(trials.points.counts)
-    trials.work *= _WORK_WITH_MAJORITY if _has_majority(trials) else 1
+    tested = [item.orbit for item in trials.grown if len(item.group) == trials.most >= 3]
+    if _has_majority(trials) or (trials.arc.drag and any(low_perigee(orbit.state_si) for orbit in tested)):
+        trials.work *= _WORK_WHEN_FOUND
     return not _has_enough(trials)
 
 
@@ -111,7 +114,7 @@ def _from_pairs(trials: Trials, tracklets: Tracklets, region: Region) -> None:
         if not gates.inside[pair].all():
             continue
         seeds = first_orbits(search, pair[None])[2]
-        each = flight_work(seeds, np.ptp(trials.epochs_s[pair]))
+        each = flight_work(seeds, float(np.ptp(trials.epochs_s[pair])))
         if _FLIGHTS_A_SEED * each.sum() > trials.work:
             rough = fit_orbits(tracklets.normal, np.tile(pair, (len(seeds), 1)), seeds, prior, ForceModel.two_body())
             seeds = seeds[np.argsort(rough.cost, kind="stable")]

@@ -32,6 +32,8 @@ _HOPELESS = 2.0  # times what is tolerated: a fit that stalls above this has bee
 _WANDERING_SEEDS = 2  # of each group: those that a constant AMR took furthest
 _OFF_PLANE = np.sin(np.radians(10.0))  # more than a pair's plane is out by, or than a wrong AMR tilts it
 _REACH = 2.0  # times nearer than the perigee, or further than the apogee, that the object may really be
+_CONVINCING = 5  # tracklets: once an orbit holds all of so many, little more work goes into finding it a rival
+_RIVAL_WORK = 3e4
 _CALL_WORK = 100.0  # what any fit costs outside the kernels
 _SMOOTHING_WORK = 1000.0  # for each day of the arc
 
@@ -82,6 +84,8 @@ class Trials:
             if self.work > 0 and (start := self._constant(group, Grown(group, seed, np.inf))):
                 started.append(start)
                 own.append(lengthened(self._constant, self.epochs_s, group, start)[1])
+                if len(own[-1].group) == len(self.points.counts) >= _CONVINCING:
+                    self.work = min(self.work, _RIVAL_WORK)
         self.grown += own
         for k in sorted(range(len(own)), key=lambda k: (-len(own[k].group), own[k].cost))[:_WANDERING_SEEDS]:
             promising = self.work > 0 or len(own[k].group) == self.most > before
@@ -107,7 +111,7 @@ class Trials:
         seed = rows_of([start.orbit])
         hopeless = _HOPELESS * (_TOLERATED * 2 * self.points.counts[group].sum() + _TOLERATED_FLOOR)
         forces = self.arc.propagator.forces
-        span_s = np.ptp(self.epochs_s[group])
+        span_s = float(np.ptp(self.epochs_s[group]))
         affordable = self.work / (_FLIGHTS_AN_ITERATION * flight_work(seed[0], span_s))
         iterations = int(np.clip(affordable, *_ITERATIONS))
         fits = fit_orbits(self.points, [group], seed, prior, forces, iterations=iterations, hopeless=hopeless)

@@ -99,6 +99,7 @@ def span_covariances(forces: ForceModel, orbit: Orbit, times_s: Floats) -> Float
     """Covariances (m, 6, 6) of the states, with how the air may change."""
     drag = orbit.drag and orbit.drag.over(np.append(times_s, orbit.epoch_s + SPAN_S))
     covariance = drag.covariance_si if drag else orbit.covariance_si
+    assert covariance is not None
     to_elements = np.linalg.inv(Elements.of(orbit.state_si).state_partials(orbit.state_si))
     covariances = np.full((len(times_s), STATE_SIZE, STATE_SIZE), np.nan)
     for holds, flight in _flights(forces, replace(orbit, drag=drag), times_s):
@@ -149,7 +150,7 @@ class _Leg:
 
 def _legs(forces: ForceModel, orbit: Orbit, times_s: Floats, way: int) -> Iterator[_Leg]:
     """Forwards from the epoch if `way` is 1, and backwards if it is -1."""
-    furthest = way * np.max(way * times_s, initial=way * orbit.epoch_s)
+    furthest = way * float(np.max(way * times_s, initial=way * orbit.epoch_s))
     span = int(span_numbers(orbit.epoch_s))
     start = orbit
     while start.epoch_s != furthest and np.isfinite(start.state_si).all():

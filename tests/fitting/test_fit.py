@@ -123,11 +123,12 @@ def test_each_object_is_fitted_or_told_why_not(nights, orbit, cli, tmp_path):
         "fit", tmp_path / "o.csv", "--stations", tmp_path / "s.csv", "--amr", 1.5, "--out", tmp_path / "out"
     )
     assert status == 0
-    assert "Fitted 1 of 3" in text
-    assert "mixed: not fitted, because no one orbit fits" in text
+    assert "Fitted 2 of 3" in text
+    assert "lone: not fitted" in text
     table = pd.read_csv(tmp_path / "out" / "objects.csv")
-    assert table["fitted"].tolist() == [True, False, False]
-    assert "tracklet" in table["reason"][1]
+    assert table[["object", "fitted"]].to_numpy().tolist()[1:] == [["mixed", True], ["lone", False]]
+    assert table["break_between"][1] == "A4 and B0"
+    assert "tracklet" in table["reason"][2]
     assert (table["amr_m2_kg"][0], table["amr_sigma_m2_kg"][0]) == (1.5, 0)
     assert (tmp_path / "out" / "residuals.png").read_bytes().startswith(b"\x89PNG")
 
