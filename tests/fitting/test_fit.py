@@ -127,7 +127,7 @@ def test_each_object_is_fitted_or_told_why_not(nights, orbit, cli, tmp_path):
     assert "lone: not fitted" in text
     table = pd.read_csv(tmp_path / "out" / "objects.csv")
     assert table[["object", "fitted"]].to_numpy().tolist()[1:] == [["mixed", True], ["lone", False]]
-    assert table["break_between"][1] == "A4 and B0"
+    assert table["left_out"][1] == "A1; A2; A3; A4"  # the first tracklet lies on both orbits
     assert "tracklet" in table["reason"][2]
     assert (table["amr_m2_kg"][0], table["amr_sigma_m2_kg"][0]) == (1.5, 0)
     assert (tmp_path / "out" / "residuals.png").read_bytes().startswith(b"\x89PNG")
