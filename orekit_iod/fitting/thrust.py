@@ -23,7 +23,7 @@ from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.smoother import ROUGH, Smoothed, smoothed_bank
 from orekit_iod.kernels.elements import EX, LONGITUDE
 from orekit_iod.kernels.lanes import WIDTH
-from orekit_iod.kernels.layout import ROW_EPOCH, STATE
+from orekit_iod.kernels.layout import ROW_EPOCH, STATE, STATE_SIZE
 from orekit_iod.propagation.impulses import impulse_covariances
 from orekit_iod.propagation.pieces import resampled
 
@@ -32,6 +32,7 @@ _LINEAR = 1e-3  # a step of the elements after which the burns can be looked for
 _APART = 3  # gaps: changes this far from each other hardly bear on the same angles, so one sweep makes them all
 _WORTH_CHANGING = 0.1  # of the log of the evidence
 _SWEEPS = 30
+_ROUNDING = 1e-7  # of the filter's variances: a hundred times what the smoother was seen to lose after a large burn
 _LEAD_S = 1e-3  # keeps apart the pieces of two stations' tracklets that start together
 _BUSY = 0.2  # of the gaps: more than chemical thrusters fill, at two tracklets a night
 # The final fit averages over the size of this object's thrust against the usual one: within a factor of two, mostly.
@@ -103,6 +104,7 @@ def smooth_thrusting(
         bank = replace(bank, log_priors=_LOG_LEVEL_PRIORS + (0.0 if electric else log_priors(kinds, problem.days)))
         behaviour = LOW_THRUST if electric else IMPULSIVE if kinds.any() else BALLISTIC
         smoothed, changes = smoothed_bank(problem.linear, bank, bank.weights, behaviour, iteration)
+        _allow_for_rounding(smoothed.wander.covariances, bank)
         pieces = smoothed.wander.pieces
         step = np.abs(changes[:, EX : LONGITUDE + 1]).max()
         if not (np.einsum("nii->ni", smoothed.wander.covariances)[:, STATE] > 0).all():
@@ -115,6 +117,12 @@ def smooth_thrusting(
                 wander = replace(smoothed.wander, burns=burns, habit=habit)
             return replace(smoothed, wander=wander), kinds
     return None
+
+
+def _allow_for_rounding(covariances: Floats, bank: Bank) -> None:
+    """Weeks of coasting take away nearly all the variance that a burn gave, and rounding may leave less than none."""
+    elements = np.arange(STATE_SIZE)
+    covariances[:, elements, elements] += _ROUNDING * bank.filtered.covariances[:, elements, elements] @ bank.weights
 
 
 def _breaks(angles: Angles) -> tuple[Floats, Floats]:
