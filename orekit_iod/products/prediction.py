@@ -78,14 +78,15 @@ def predict(
     The times run from `start_utc` to `stop_utc` in steps, or are `times_utc`. `objects` and `station` choose among
     those given. A row is `visible` above `min_elevation_deg`, sunlit, with the Sun 12° or more below the horizon.
     """
-    trajectories, inputs = as_trajectories(orbits)
+    listed = np.array([parse_utc(text) for text in as_list(times_utc)])
+    trajectories, inputs = as_trajectories(orbits, parse_utc(start_utc) if start_utc else listed.min(initial=np.inf))
     trajectories = chosen("object", trajectories, objects)
     places = chosen("station", read_stations(stations), station or None)
     if not -90 <= min_elevation_deg <= 90:
         raise InputError(f"{min_elevation_deg:g}° is no elevation.", "Give one from -90 to 90.")
     if times_utc is None and start_utc and stop_utc:
         times = time_steps(parse_utc(start_utc), parse_utc(stop_utc), step_s, len(trajectories) * len(places))
-    elif start_utc or stop_utc or not len(times := np.array([parse_utc(text) for text in as_list(times_utc)])):
+    elif start_utc or stop_utc or not len(times := listed):
         raise InputError("the times are not clear.", "Give either start_utc and stop_utc, or times_utc.")
     almanac.check_coverage(times.min(), times.max())
     sites = {name: Sites.at(place, times) for name, place in places.items()}

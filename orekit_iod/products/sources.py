@@ -32,7 +32,7 @@ from orekit_iod.products.references import (
 )
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.results.folder import RUN_FILE
-from orekit_iod.results.orbits import read_orbits
+from orekit_iod.results.orbits import orbits_since, read_orbits
 
 log = logging.getLogger(__name__)
 Item = TypeVar("Item")
@@ -48,13 +48,16 @@ Orbits: TypeAlias = FilePath | Mapping[str, Orbit] | HasTrajectories
 _Piece: TypeAlias = tuple[OrbitFile, Segment]
 
 
-def as_trajectories(orbits: Orbits) -> tuple[dict[str, Trajectory], dict[str, str]]:
-    """Trajectories by name, and the digest of the folder if they came from one. Bare orbits get the default forces."""
+def as_trajectories(orbits: Orbits, since_s: float = -np.inf) -> tuple[dict[str, Trajectory], dict[str, str]]:
+    """Trajectories by name, and the digest of the folder if they came from one. Bare orbits get the default forces.
+
+    They need not hold before `since_s`.
+    """
     folder = None
     inputs = {}
     if isinstance(orbits, str | PathLike):
         folder = orbits
-        found = read_orbits(orbits).trajectories()
+        found = orbits_since(Path(orbits), since_s).trajectories()
         inputs = _folder_digest(folder)
     elif isinstance(orbits, Mapping):
         found = {name: Trajectory(orbit, ForceModel()) for name, orbit in orbits.items()}

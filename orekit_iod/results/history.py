@@ -77,7 +77,7 @@ def renamed(closed: Catalog, retired: pd.DataFrame) -> Catalog:
     """With the tracklets of retired objects given to their successors, whose orbits now cover that time."""
     successors = dict(retired[["object", "successor"]].to_numpy().tolist())
     tables = {
-        name: table.assign(object=table["object"].map(successors).fillna(table["object"]).astype(str))
+        name: table.assign(object=table["object"].map(lambda owner: successors.get(owner, owner)).astype(str))
         for name, table in (("members", closed.members), ("residuals", closed.residuals))
     }
     wanders = {name: wander for name, wander in closed.wanders.items() if name not in successors}
