@@ -1,3 +1,5 @@
+import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -5,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from orekit_iod.cli import main
 
+_cache = tempfile.TemporaryDirectory()  # tests neither trust nor fill the user's own
+os.environ["OREKIT_IOD_CACHE"] = _cache.name
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=50, database=None, suppress_health_check=list(HealthCheck)
 )

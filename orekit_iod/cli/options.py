@@ -9,7 +9,7 @@ from typer import Option
 
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.region import Region
-from orekit_iod.orekit.runtime import DATA_VARIABLE
+from orekit_iod.orekit.bundle import DATA_VARIABLE
 
 FixedAmr = Annotated[float | None, Option(help="Fix the area-to-mass ratio Cr·A/m, in m²/kg. [default: solve for it]")]
 Workers = Annotated[int | None, Option(min=1, help="Number of cores to use. [default: all]")]

@@ -1,14 +1,17 @@
 """Running independent tasks on all cores, or on a Dask cluster, with progress."""
 
 import os
+import sys
+import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 from orekit_iod.core.cluster import Cluster
+from orekit_iod.kernels import interrupts
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -16,6 +19,7 @@ Progress = Callable[[str, int, int], None]
 """Called with the name of a stage, the tasks done, and the tasks in all."""
 Scheduler: TypeAlias = Any
 """The address of a Dask scheduler, or a `distributed.Client`."""
+_LOOK_UP_S = 0.2  # between looks for Ctrl-C while waiting, which is deaf to it on Windows and in a pool's thread
 
 
 def core_count() -> int:
@@ -55,11 +59,21 @@ class Pool:
 
     def _on_threads(self, function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Generator[Outcome, None, None]:
         workers = min(self.workers or core_count(), len(tasks))
-        threads = ThreadPoolExecutor(max(workers, 1))
+        if workers < 2:
+            yield from map(function, tasks)
+            return
+        stop = threading.Event()
+        threads = ThreadPoolExecutor(workers, initializer=interrupts.obey, initargs=(stop,))
         try:
-            yield from (threads.map if workers > 1 else map)(function, tasks)
+            waiting = [threads.submit(function, task) for task in tasks][::-1]
+            while waiting:
+                interrupts.check()
+                if waiting[-1].done() or wait(waiting[-1:], _LOOK_UP_S).done:
+                    yield waiting.pop().result()
         finally:
-            threads.shutdown(cancel_futures=True)
+            # Tasks under way end at their next kernel or call from Java. Ctrl-C does not wait even for that.
+            stop.set()
+            threads.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True)
 
 
 def slices(count: int, size: int) -> list[slice]:

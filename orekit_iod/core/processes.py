@@ -7,7 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -21,8 +21,14 @@ def worker_processes(count: int) -> Iterator[Remote]:
     if count < 2:
         yield lambda function: function
         return
-    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker) as executor:
-        yield lambda function: partial(_call, executor, function)
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    with lifeline, held, ProcessPoolExecutor(count, context, _start_worker, (lifeline,)) as executor:
+        try:
+            yield lambda function: partial(_call, executor, function)
+        except BaseException:
+            held.close()
+            raise
 
 
 def _call(executor: ProcessPoolExecutor, function: Callable[[Any], Any], task: Any) -> Any:
@@ -32,13 +38,14 @@ def _call(executor: ProcessPoolExecutor, function: Callable[[Any], Any], task: A
         raise OSError("a worker process died. Run the study again to resume it, with fewer --workers.") from None
 
 
-def _start_worker() -> None:
+def _start_worker(lifeline: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     logging.disable(logging.WARNING)  # what a search would warn of is in the trials' reasons
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
 
 
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+def _end_with_parent(lifeline: Any) -> None:
+    """The other end closes when the parent dies, or gives the study up."""
+    with suppress(EOFError, OSError):
+        lifeline.recv_bytes()
+    os._exit(1)

@@ -1,8 +1,11 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled, cached and called. It leans on Numba's private parts, hence the upper bound on Numba."""
 
 import ast
 import hashlib
 import logging
+import pickle
+import signal
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,7 +14,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.serialize import dumps
+
+from orekit_iod.kernels import interrupts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ROOT = Path(__file__).parents[2]
@@ -21,6 +29,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 def kernel(function: Function) -> Function:
     """An entry point: callable from Python and from other kernels, cached on disk, and free of the GIL."""
     dispatcher = njit(nogil=True, **_OPTIONS)(function)
+    dispatcher.__class__ = _Kernel
     with suppress(RuntimeError):  # no folder is writable, so every run compiles
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
@@ -36,8 +45,62 @@ def inline(function: Function) -> Function:
     return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
+class _Kernel(CPUDispatcher):
+    """Holds Ctrl-C back until a result is whole. Numba runs Python code to wrap one, and crashes if that raises."""
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        interrupts.check()
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        if not (on_main_thread and callable(handler := signal.getsignal(signal.SIGINT))):
+            return super().__call__(*arguments, **keywords)
+        held = []
+
+        def hold(number: int, frame: Any) -> None:
+            if global_compiler_lock.is_locked():  # compiling takes long, and can be stopped
+                handler(number, frame)
+            else:
+                held.append((number, frame))
+
+        try:
+            signal.signal(signal.SIGINT, hold)
+            return super().__call__(*arguments, **keywords)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if held:
+                handler(*held.pop())
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Takes a damaged file for a missing one. Damaged machine code would load and run, so it has a checksum."""
+
+    def save(self, key: Any, data: Any) -> None:
+        packed = dumps((key, data))
+        super().save(key, (hashlib.sha256(packed).digest(), packed))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # unpickling can raise anything
+            digest, packed = super().load(key)
+            if hashlib.sha256(packed).digest() == digest:
+                saved_key, data = pickle.loads(packed)
+                return data if saved_key == key else None  # two processes can give one file name to two kernels
+        return None
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):
+            return {key: name for key, name in super()._load_index().items() if _is_file_name(name)}
+        return {}
+
+
+def _is_file_name(name: str) -> bool:
+    return name.isprintable() and Path(name).name == name
+
+
 class _Cache(FunctionCache):
     """Numba's cache watches only a function's own file. This one also watches the kernels that the file imports."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         sources = b"".join(path.read_bytes() for path in sorted(_sources(Path(self._py_func.__code__.co_filename))))
@@ -48,6 +111,10 @@ class _Cache(FunctionCache):
         if compiled is None:
             _announce()
         return compiled
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk
+            super().save_overload(signature, data)
 
 
 @cache

@@ -1,30 +1,73 @@
-"""Orekit's frames, bodies and dates, and conversions between its objects and arrays."""
+"""Our own Orekit data context, its frames and dates, and conversions between Orekit's objects and arrays.
 
+Orekit's default context belongs to the calling program. Take time scales, frames, bodies and gravity fields from
+`DATA`, never from a `...Factory`, and avoid whatever Orekit marks `@DefaultDataContext`. Wrap Java's strings in `str`.
+"""
+
+import atexit
+import os
+import shutil
+import tempfile
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from orekit_iod.constants import EARTH_FLATTENING, EARTH_RADIUS, MU
 from orekit_iod.core.arrays import Floats
-from orekit_iod.orekit import runtime
+from orekit_iod.orekit import bundle, runtime
 
+bundle.sources()  # a missing bundle is refused before Java starts
 runtime.start()
 
+from java.io import File
 from org.hipparchus.geometry.euclidean.threed import Vector3D
+from org.orekit.attitudes import FrameAlignedProvider
 from org.orekit.bodies import OneAxisEllipsoid
-from org.orekit.frames import FramesFactory
+from org.orekit.data import DirectoryCrawler, FilesListCrawler, LazyLoadedDataContext, ZipJarCrawler
 from org.orekit.orbits import CartesianOrbit
-from org.orekit.time import AbsoluteDate
 from org.orekit.utils import IERSConventions, PVCoordinates
 
-GCRF = FramesFactory.getGCRF()
+_FRAME_GRID_S = 3600.0  # the step of Orekit's tables of precession and nutation
+
+
+def _java_file(path: Path) -> Any:
+    """A JVM that was started in an ASCII locale cannot spell every path, and gets a link that it can."""
+    if not str(path).isascii() and os.name != "nt" and not (str(path).isprintable() and File(str(path)).exists()):
+        link = Path(tempfile.mkdtemp(prefix="orekit-iod-"), path.name if path.name.isascii() else "bundle")
+        link.symlink_to(path)
+        owner = os.getpid()
+        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(link.parent, ignore_errors=True))
+        path = link
+    return File(str(path))
+
+
+def _data_context() -> Any:
+    data = LazyLoadedDataContext()
+    manager = data.getDataProvidersManager()
+    own, *loose = bundle.sources()
+    manager.addProvider((DirectoryCrawler if own.is_dir() else ZipJarCrawler)(_java_file(own)))
+    for path in loose:
+        manager.addProvider(FilesListCrawler(_java_file(path)))
+    return data
+
+
+DATA = _data_context()
+GCRF = DATA.getFrames().getGCRF()
 CONVENTIONS = IERSConventions.IERS_2010
+FIXED_ATTITUDE = FrameAlignedProvider(GCRF)  # propagators ask for one, though a cannonball has none
+_J2000 = DATA.getTimeScales().getJ2000Epoch()
+
+
+def loaded_files() -> list[str]:
+    """The names of the data files that Orekit has read so far."""
+    return [Path(str(name)).name for name in DATA.getDataProvidersManager().getLoadedDataNames().toArray()]
 
 
 @cache
 def itrf() -> Any:
-    return FramesFactory.getITRF(CONVENTIONS, True)
+    return DATA.getFrames().getITRF(CONVENTIONS, True)
 
 
 @cache
@@ -33,14 +76,17 @@ def earth() -> Any:
 
 
 def to_date(time_s: float) -> Any:
-    return AbsoluteDate.J2000_EPOCH.shiftedBy(float(time_s))
+    return _J2000.shiftedBy(float(time_s))
 
 
 def from_date(date: Any) -> float:
-    return float(date.durationFrom(AbsoluteDate.J2000_EPOCH))
+    return float(date.durationFrom(_J2000))
 
 
 def to_orbit(epoch_s: float, state: Floats) -> Any:
+    # Orekit lays its tables out from the first date that it is asked for. Asking for a whole hour before any
+    # propagation keeps the last digits independent of which orbit came first.
+    itrf().getTransformTo(GCRF, to_date(round(epoch_s / _FRAME_GRID_S) * _FRAME_GRID_S))
     x, y, z, vx, vy, vz = map(float, state)
     return CartesianOrbit(PVCoordinates(Vector3D(x, y, z), Vector3D(vx, vy, vz)), GCRF, to_date(epoch_s), MU)
 

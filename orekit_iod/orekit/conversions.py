@@ -11,13 +11,7 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.time import TT_MINUS_TAI
-from orekit_iod.orekit.context import CONVENTIONS, GCRF, to_date
-
-# isort: split
-from org.orekit.bodies import CelestialBodyFactory
-from org.orekit.errors import OrekitException, OrekitIllegalStateException
-from org.orekit.frames import FramesFactory
-from org.orekit.time import AbsoluteDate, TimeScalesFactory
+from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, to_date
 
 _STEP_S = 3600.0
 
@@ -25,16 +19,16 @@ _STEP_S = 3600.0
 def rotations_to_gcrf(frame: str, times_s: Floats) -> Floats:
     """Matrices (n, 3, 3) from EME2000, MOD, TOD, TEME, or the mean equator and equinox of an epoch such as B1950."""
     if frame[0] in "BJ":
-        create = AbsoluteDate.createBesselianEpoch if frame[0] == "B" else AbsoluteDate.createJulianEpoch
+        scales = DATA.getTimeScales()
+        create = scales.createBesselianEpoch if frame[0] == "B" else scales.createJulianEpoch
         return np.broadcast_to(_matrix(_frame("MOD"), create(float(frame[1:]))), (len(times_s), 3, 3))
     return _hourly(lambda date: _matrix(_frame(frame), date), times_s)
 
 
 def to_terrestrial_time(scale: str, readings_s: Floats) -> Floats:
     """`time_s` of clock readings in TDB, TCB, TCG or UT1, given as seconds since that clock showed J2000."""
-    clock = (
-        TimeScalesFactory.getUT1(CONVENTIONS, True) if scale == "UT1" else getattr(TimeScalesFactory, f"get{scale}")()
-    )
+    scales = DATA.getTimeScales()
+    clock = scales.getUT1(CONVENTIONS, True) if scale == "UT1" else getattr(scales, f"get{scale}")()
     times = readings_s.copy()
     known = np.abs(readings_s) < 1e10
     if known.any():
@@ -43,19 +37,11 @@ def to_terrestrial_time(scale: str, readings_s: Floats) -> Floats:
 
 
 @cache
-def ephemeris_covers(time_s: float) -> bool:
-    try:
-        CelestialBodyFactory.getSun().getPosition(to_date(time_s), GCRF)
-    except (OrekitException, OrekitIllegalStateException):
-        return False
-    return True
-
-
-@cache
 def _frame(name: str) -> Any:
+    frames = DATA.getFrames()
     if name == "MOD":
-        return FramesFactory.getMOD(CONVENTIONS)
-    return FramesFactory.getTOD(CONVENTIONS, True) if name == "TOD" else getattr(FramesFactory, f"get{name}")()
+        return frames.getMOD(CONVENTIONS)
+    return frames.getTOD(CONVENTIONS, True) if name == "TOD" else getattr(frames, f"get{name}")()
 
 
 def _matrix(frame: Any, date: Any) -> Floats:

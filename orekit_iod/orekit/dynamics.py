@@ -7,14 +7,14 @@ from typing import Any
 
 from orekit_iod.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, ECLIPTIC_POLE, MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.orekit.context import CONVENTIONS, GCRF, itrf, to_date
+from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, itrf, to_date
 from orekit_iod.orekit.samples import gravity_provider
 
 # isort: split
 from java.util import List
 from org.hipparchus.geometry.euclidean.threed import Vector3D
 from org.orekit.attitudes import CelestialBodyPointed
-from org.orekit.bodies import CelestialBodyFactory, OneAxisEllipsoid
+from org.orekit.bodies import OneAxisEllipsoid
 from org.orekit.forces import BoxAndSolarArraySpacecraft, FixedPanel
 from org.orekit.forces.gravity import HolmesFeatherstoneAttractionModel, Relativity, SolidTides, ThirdBodyAttraction
 from org.orekit.forces.gravity.potential import GravityFieldFactory
@@ -30,13 +30,13 @@ from org.orekit.propagation.semianalytical.dsst.forces import (
     DSSTThirdBody,
     DSSTZonal,
 )
-from org.orekit.time import TimeScalesFactory
 
 PLANETS = ("Mercury", "Venus", "Mars", "Jupiter", "Saturn", "Uranus", "Neptune")
 ALBEDO_CELL = math.radians(15)
 SHADOW_TOLERANCE_S = 1e-3
 SHORT_PERIOD_DEGREE = 4  # of DSST's field: higher ones double its cost and vanish in its other errors
 _FROZEN_FOR_S = 30 * DAY
+_BODIES = DATA.getCelestialBodies()
 
 
 def cannonball(amr_m2_kg: float) -> Any:
@@ -61,7 +61,7 @@ def pushed_bodies(push: Sequence[float]) -> list[Any]:
 @cache
 def facing_the_sun() -> Any:
     """The attitude with x along the light and z towards the north of the ecliptic: the axes of the push."""
-    sun = CelestialBodyFactory.getSun()
+    sun = _BODIES.getSun()
     return CelestialBodyPointed(GCRF, sun, Vector3D(*ECLIPTIC_POLE), Vector3D.MINUS_I, Vector3D.PLUS_K)
 
 
@@ -74,7 +74,7 @@ def _frozen_earth(index: int) -> Any:
 
 def _third_bodies(forces: ForceModel) -> list[Any]:
     names = ("Sun",) * forces.sun + ("Moon",) * forces.moon + PLANETS * forces.planets
-    return [CelestialBodyFactory.getBody(name) for name in names]
+    return [_BODIES.getBody(name) for name in names]
 
 
 def gravity_models(forces: ForceModel) -> list[Any]:
@@ -84,8 +84,8 @@ def gravity_models(forces: ForceModel) -> list[Any]:
         models.append(HolmesFeatherstoneAttractionModel(itrf(), gravity_provider(forces.degree, forces.field_order)))
     if forces.solid_tides:
         field = gravity_provider(2, 2)
-        ut1 = TimeScalesFactory.getUT1(CONVENTIONS, True)
-        raisers = CelestialBodyFactory.getSun(), CelestialBodyFactory.getMoon()
+        ut1 = DATA.getTimeScales().getUT1(CONVENTIONS, True)
+        raisers = _BODIES.getSun(), _BODIES.getMoon()
         models.append(SolidTides(itrf(), field.getAe(), MU, field.getTideSystem(), CONVENTIONS, ut1, *raisers))
     if forces.relativity:
         models.append(Relativity(MU))
@@ -94,14 +94,14 @@ def gravity_models(forces: ForceModel) -> list[Any]:
 
 def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float) -> list[Any]:
     """The pressure of light on a body. The shadow's edges are looked for every `shadow_check_s`."""
-    sun = CelestialBodyFactory.getSun()
+    sun = _BODIES.getSun()
     models = []
     if forces.radiation_pressure:
         search = EventDetectionSettings(min(shadow_check_s, 1e9), SHADOW_TOLERANCE_S, 100)
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
         models.append(SolarRadiationPressure(AU, SOLAR_PRESSURE, sun, earth, body, search))
     if forces.albedo:
-        models.append(KnockeRediffusedForceModel(sun, body, EARTH_RADIUS, ALBEDO_CELL))
+        models.append(KnockeRediffusedForceModel(sun, body, EARTH_RADIUS, ALBEDO_CELL, DATA.getTimeScales().getUTC()))
     return models
 
 
@@ -119,5 +119,5 @@ def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
             models.append(DSSTTesseral(itrf(), EARTH_RATE, field, *short_period, *daily))
     if forces.radiation_pressure:
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
-        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, CelestialBodyFactory.getSun(), earth, body, MU))
+        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, _BODIES.getSun(), earth, body, MU))
     return models

@@ -12,13 +12,13 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.station import Station
 from orekit_iod.orekit import dynamics
-from orekit_iod.orekit.context import GCRF, earth, from_coordinates, to_date, to_orbit
+from orekit_iod.orekit.context import FIXED_ATTITUDE, GCRF, earth, from_coordinates, to_date, to_orbit
+from orekit_iod.orekit.interrupts import interruptible_builder
 from orekit_iod.orekit.propagators import FAILURES, MIN_STEP_S, step_control
 
 # isort: split
 from java.util import ArrayList
 from org.hipparchus.optim.nonlinear.vector.leastsquares import EvaluationRmsChecker, LevenbergMarquardtOptimizer
-from org.orekit.attitudes import FrameAlignedProvider
 from org.orekit.bodies import GeodeticPoint
 from org.orekit.estimation.leastsquares import BatchLSEstimator
 from org.orekit.estimation.measurements import AngularAzEl, AngularRaDec, GroundStation, ObservableSatellite
@@ -40,7 +40,6 @@ MAX_EVALUATIONS = 30
 _SETTLED = 1e-4  # relative change of the cost
 _POSITION_SCALE_M = 10.0
 _ANGLE_SCALE = 1e-6
-_ATTITUDE = FrameAlignedProvider(GCRF)  # DSST asks for one, though a cannonball has none
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +92,7 @@ def estimate(
         propagator = estimator.estimate()[0]
         state = propagator.getInitialState()
         if name == "dsst":
-            state = DSSTPropagator.computeOsculatingState(state, _ATTITUDE, propagator.getAllForceModels())
+            state = DSSTPropagator.computeOsculatingState(state, FIXED_ATTITUDE, propagator.getAllForceModels())
     except FAILURES as error:
         return BatchState(start.orbit, start.biases, failure=str(error.getMessage()))
     orbit = Orbit(start.orbit.epoch_s, from_coordinates(state.getPVCoordinates()), float(ratio.getValue()))
@@ -104,11 +103,11 @@ def estimate(
 def _builder(name: str, forces: ForceModel, start: Orbit, body: Any, shadow_check_s: float) -> Any:
     orbit = EquinoctialOrbit(to_orbit(start.epoch_s, start.state_si))
     tolerance_m, max_step_s = step_control(name, orbit.getKeplerianPeriod(), shadow_check_s)
-    integrator = DormandPrince853IntegratorBuilder(MIN_STEP_S, max_step_s, tolerance_m)
+    integrator = interruptible_builder(DormandPrince853IntegratorBuilder(MIN_STEP_S, max_step_s, tolerance_m), forces)
     if name == "dsst":  # its partial derivatives are by the mean elements, so those are what is estimated
         models = dynamics.dsst_models(forces, body, start.epoch_s)
         state = SpacecraftState(orbit).withMass(1.0)
-        mean = DSSTPropagator.computeMeanState(state, _ATTITUDE, ArrayList(models)).getOrbit()
+        mean = DSSTPropagator.computeMeanState(state, FIXED_ATTITUDE, ArrayList(models)).getOrbit()
         kinds = PropagationType.OSCULATING, PropagationType.MEAN
         builder = DSSTPropagatorBuilder(mean, integrator, _POSITION_SCALE_M, *kinds)
     else:

@@ -8,16 +8,14 @@ from importlib import metadata
 from orekit_iod.constants import DAY
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.memory import MB, limits_in_words
 from orekit_iod.core.time import format_date, leap_seconds
-from orekit_iod.orekit import runtime, samples
-from orekit_iod.orekit.context import GCRF, from_date, to_date
+from orekit_iod.orekit import bundle, samples, store
+from orekit_iod.orekit.context import DATA, GCRF, from_date, loaded_files, to_date
 
 # isort: split
-from java.lang import System
-from org.orekit.bodies import CelestialBodyFactory
+from java.lang import Runtime, System
 from org.orekit.errors import OrekitException
-from org.orekit.forces.gravity.potential import GravityFieldFactory
-from org.orekit.time import TimeScalesFactory
 
 _J2000_UNIX_S = 946728000
 _SOON_S = 60 * DAY
@@ -41,8 +39,12 @@ def findings() -> list[Finding]:
     found = [
         Finding("Java", java),
         Finding("Orekit", f"orekit-jpype {metadata.version('orekit-jpype')}"),
-        Finding("Data", str(runtime.data_folder())),
+        Finding("Data", str(bundle.data_folder())),
+        Finding("Cache", str(store.folder())),
     ]
+    if limits := limits_in_words():
+        heap_mb = Runtime.getRuntime().maxMemory() // MB
+        found.append(Finding("Memory limit", f"{limits}, of which Java's heap may take {heap_mb} MB"))
     checks = {"Leap seconds": _leaps, "Earth orientation": _orientation, "Sun and Moon": _bodies, "Gravity": _gravity}
     for subject, check in checks.items():
         try:
@@ -50,11 +52,11 @@ def findings() -> list[Finding]:
         except (OrekitException, InputError) as error:
             cause = error.cause if isinstance(error, InputError) else str(error.getMessage())
             found.append(Finding(subject, f"missing ({cause})", "Give a complete Orekit bundle, or use ours.", True))
-    return [*found, Finding("Files read", ", ".join(runtime.loaded_data_files()) or "none")]
+    return [*found, Finding("Files read", ", ".join(sorted(loaded_files())) or "none")]
 
 
 def _leaps(now_s: float) -> tuple[str, str]:
-    last = TimeScalesFactory.getUTC().getUTCTAIOffsets()[-1]
+    last = DATA.getTimeScales().getUTC().getUTCTAIOffsets()[-1]
     offset = int(last.getOffset(last.getValidityStart()).toDouble())
     state = f"TAI-UTC is {offset} s from {format_date(from_date(last.getValidityStart()) + 1)}"
     theirs = int(leap_seconds()[1][-1])
@@ -74,7 +76,7 @@ def _orientation(now_s: float) -> tuple[str, str]:
 def _bodies(now_s: float) -> tuple[str, str]:
     def known(time_s: float) -> bool:
         try:
-            return CelestialBodyFactory.getMoon().getPosition(to_date(time_s), GCRF) is not None
+            return DATA.getCelestialBodies().getMoon().getPosition(to_date(time_s), GCRF) is not None
         except OrekitException:
             return False
 
@@ -94,10 +96,10 @@ def _bodies(now_s: float) -> tuple[str, str]:
 
 
 def _gravity(now_s: float) -> tuple[str, str]:
-    field = GravityFieldFactory.getNormalizedProvider(2, 2)
+    field = DATA.getGravityFields().getNormalizedProvider(2, 2)
     degree = ForceModel.precise().degree
     try:
         samples.gravity_provider(degree, degree)
     except InputError:
         return f"less than degree {degree}", "The precise force preset needs more."
-    return f"to degree {degree} at least, {field.getTideSystem().name().lower().replace('_', ' ')}", ""
+    return f"to degree {degree} at least, {str(field.getTideSystem()).lower().replace('_', ' ')}", ""

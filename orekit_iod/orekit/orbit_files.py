@@ -9,7 +9,7 @@ import numpy as np
 from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
-from orekit_iod.orekit.context import GCRF, from_date
+from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, from_date
 from orekit_iod.orekit.propagators import coordinate_numbers
 
 # isort: split
@@ -19,6 +19,7 @@ from org.orekit.data import DataSource
 from org.orekit.files.ccsds.ndm import ParserBuilder
 from org.orekit.files.ilrs import CPFParser
 from org.orekit.files.sp3 import SP3Parser
+from org.orekit.gnss import IGSUtils
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,38 +62,39 @@ def _positions(names: tuple[str, ...], segment: Any, transforms: dict[float, Any
 
 
 def _cpf(source: Any) -> Iterator[Segment]:
-    file = CPFParser().parse(source)
+    file = CPFParser(MU, 10, CONVENTIONS, DATA.getTimeScales().getUTC(), DATA.getFrames()).parse(source)
     header = file.getHeader()
-    names = header.getName(), header.getNoradId(), header.getIlrsSatelliteId()
+    names = str(header.getName()), str(header.getNoradId()), str(header.getIlrsSatelliteId())
     for ephemeris in file.getSatellites().values():
         yield _positions(names, ephemeris, {})
 
 
 def _sp3(source: Any) -> Iterator[Segment]:
     transforms: dict[float, Any] = {}
-    for name, ephemeris in SP3Parser().parse(source).getSatellites().items():
+    parser = SP3Parser(MU, 7, lambda name: IGSUtils.guessFrame(DATA.getFrames(), name), DATA.getTimeScales())
+    for name, ephemeris in parser.parse(source).getSatellites().items():
         for segment in ephemeris.getSegments():
             yield _positions((str(name),), segment, transforms)
 
 
 def _states(metadata: Any, points: Any, **more: float) -> Segment:
-    if (centre := metadata.getCenter().getName()).upper() != "EARTH":
+    if (centre := str(metadata.getCenter().getName())).upper() != "EARTH":
         raise InputError(f"this orbit is about {centre}.", "Give one whose CENTER_NAME is EARTH.")
     frame = metadata.getFrame()
     moved = (frame.getTransformTo(GCRF, point.getDate()).transformPVCoordinates(point) for point in points)
     states = np.array([coordinate_numbers(point) for point in moved]).reshape(-1, 6)
     times = np.array([from_date(point.getDate()) for point in points])
-    return Segment((metadata.getObjectName(), metadata.getObjectID()), times, states, **more)
+    return Segment((str(metadata.getObjectName() or ""), str(metadata.getObjectID() or "")), times, states, **more)
 
 
 def _oem(source: Any) -> Iterator[Segment]:
-    for segment in ParserBuilder().withMu(MU).buildOemParser().parseMessage(source).getSegments():
+    for segment in ParserBuilder(DATA).withMu(MU).buildOemParser().parseMessage(source).getSegments():
         span = {"start_s": from_date(segment.getStart()), "stop_s": from_date(segment.getStop())}
         yield _states(segment.getMetadata(), segment.getCoordinates(), **span)
 
 
 def _opm(source: Any) -> Iterator[Segment]:
-    file = ParserBuilder().withMu(MU).buildOpmParser().parseMessage(source)
+    file = ParserBuilder(DATA).withMu(MU).buildOpmParser().parseMessage(source)
     craft = file.getData().getSpacecraftParametersBlock()
     ratio = np.nan
     if craft is not None and craft.getMass() > 0:

@@ -10,7 +10,8 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit import dynamics
-from orekit_iod.orekit.context import to_date, to_orbit
+from orekit_iod.orekit.context import FIXED_ATTITUDE, to_date, to_orbit
+from orekit_iod.orekit.interrupts import interruptible
 
 # isort: split
 from org.hipparchus.exception import MathRuntimeException
@@ -49,7 +50,8 @@ def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) 
 
 
 def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[float], shadow_check_s: float) -> Any:
-    propagator = NumericalPropagator(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)))
+    integrator = interruptible(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)), orbit, forces)
+    propagator = NumericalPropagator(integrator, FIXED_ATTITUDE)
     bodies = [dynamics.cannonball(push[0])] if push[0] else []
     if any(push[1:]):
         propagator.setAttitudeProvider(dynamics.facing_the_sun())
@@ -62,7 +64,8 @@ def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[fl
 
 
 def _dsst(forces: ForceModel, orbit: Any, epoch_s: float, amr_m2_kg: float) -> Any:
-    propagator = DSSTPropagator(_integrator("dsst", orbit, math.inf, amr_m2_kg), PropagationType.OSCULATING)
+    integrator = interruptible(_integrator("dsst", orbit, math.inf, amr_m2_kg), orbit, forces)
+    propagator = DSSTPropagator(integrator, PropagationType.OSCULATING, FIXED_ATTITUDE)
     for model in dynamics.dsst_models(forces, dynamics.cannonball(amr_m2_kg), epoch_s):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0), PropagationType.OSCULATING)

@@ -1,6 +1,8 @@
-"""Sun, Moon, Earth orientation and the gravity field, read out of Orekit as plain numbers."""
+"""Sun, Moon, Earth orientation and the gravity field, read out of Orekit as plain numbers.
 
-import logging
+Other packages get them through `tables`, which keeps them on disk.
+"""
+
 import math
 from functools import cache
 from typing import Any
@@ -9,40 +11,48 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.time import format_date, parse_utc
-from orekit_iod.orekit.context import CONVENTIONS, GCRF, from_date, from_vector, itrf, to_date
+from orekit_iod.core.time import parse_utc
+from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, from_date, from_vector, itrf, to_date
 
 # isort: split
-from org.orekit.bodies import CelestialBodyFactory
 from org.orekit.errors import OrekitException, OrekitIllegalStateException
-from org.orekit.forces.gravity.potential import GravityFieldFactory
 from org.orekit.frames import FramesFactory
 
-log = logging.getLogger(__name__)
-OWN_BUNDLE = "or point --orekit-data to a bundle that has more."
+_SKY_COLUMNS = 17
 
 
-@cache
-def sample(time_s: float) -> tuple[Floats, Floats, Floats, tuple[float, float]]:
-    """GCRF positions of Sun and Moon, the rotation from TIRF to GCRF, and the pole's offsets in the ITRF."""
+def sky(first: int, count: int, spacing_s: float) -> Floats:
+    """A row for each of `count` times from `first * spacing_s` on; NaN where there is no ephemeris.
+
+    It holds the GCRF positions of Sun and Moon, the matrix from TIRF to GCRF, and the pole's offsets in the ITRF.
+    """
+    times_s = [(first + step) * spacing_s for step in range(count)]
+    # Each miss makes Orekit search its files again. No ephemeris is so short that it would fit between the ends.
+    if all(np.isnan(_sky_row(time_s)).all() for time_s in (times_s[0], times_s[-1])):
+        return np.full((count, _SKY_COLUMNS), np.nan)
+    return np.array([_sky_row(time_s) for time_s in times_s])
+
+
+def _sky_row(time_s: float) -> Floats:
     date = to_date(time_s)
+    bodies = DATA.getCelestialBodies()
     try:
-        sun = from_vector(CelestialBodyFactory.getSun().getPosition(date, GCRF))
-        moon = from_vector(CelestialBodyFactory.getMoon().getPosition(date, GCRF))
+        sun = from_vector(bodies.getSun().getPosition(date, GCRF))
+        moon = from_vector(bodies.getMoon().getPosition(date, GCRF))
     except (OrekitException, OrekitIllegalStateException):
-        raise InputError(
-            f"there is no ephemeris of Sun and Moon for {format_date(time_s)}; the bundled one covers 1990 to 2059.",
-            f"Check the date, {OWN_BUNDLE}",
-        ) from None
-    rotation = FramesFactory.getTIRF(CONVENTIONS, True).getStaticTransformTo(GCRF, date).getRotation()
+        return np.full(_SKY_COLUMNS, np.nan)
+    # The usual transform is interpolated, and its last digits depend on what was asked before.
+    to_gcrf = FramesFactory.getNonInterpolatingTransform(DATA.getFrames().getTIRF(CONVENTIONS, True), GCRF, date)
     pole = itrf().getTransformProvider().getEOPHistory().getPoleCorrection(date)
-    return sun, moon, np.array([row[:] for row in rotation.getMatrix()]), (pole.getXp(), pole.getYp())
+    matrix = [row[:] for row in to_gcrf.getRotation().getMatrix()]
+    return np.concatenate([sun, moon, *matrix, [pole.getXp(), pole.getYp()]])
 
 
 @cache
 def body_parameters() -> tuple[float, float]:
     """GM of the Sun and of the Moon."""
-    return float(CelestialBodyFactory.getSun().getGM()), float(CelestialBodyFactory.getMoon().getGM())
+    bodies = DATA.getCelestialBodies()
+    return float(bodies.getSun().getGM()), float(bodies.getMoon().getGM())
 
 
 @cache
@@ -54,31 +64,19 @@ def earth_orientation_span() -> tuple[float, float]:
 
 
 @cache
-def warn_beyond_earth_orientation(day: str) -> None:
-    """Orekit silently takes UT1-UTC as zero outside its table, which turns the Earth by up to 14 arcseconds."""
-    first, last = earth_orientation_span()
-    covered = f"{format_date(first)} to {format_date(last)}" if first < last else "no dates"
-    log.warning(
-        f"Earth orientation covers {covered}, not {day}: stations may be 400 m out. "
-        "Update it with: pip install -U astropy-iers-data"
-    )
-
-
-@cache
 def gravity_provider(degree: int, order: int) -> Any:
     """The normalised field, with its small variations in time frozen at 2020."""
     try:
-        return GravityFieldFactory.getConstantNormalizedProvider(degree, order, to_date(parse_utc("2020-01-01")))
+        return DATA.getGravityFields().getConstantNormalizedProvider(degree, order, to_date(parse_utc("2020-01-01")))
     except OrekitException:
         raise InputError(
             f"the gravity field does not reach degree {degree} and order {order}; the bundled one ends at 70.",
-            f"Ask for less, {OWN_BUNDLE}",
+            "Ask for less, or point --orekit-data to a bundle that has more.",
         ) from None
 
 
-@cache
-def gravity_coefficients(degree: int, order: int) -> tuple[float, Floats, Floats]:
-    """The field's reference radius, and its normalised C and S by degree and order."""
+def gravity_field(degree: int, order: int) -> Floats:
+    """The field's reference radius, then its normalised C and S by degree and order, all in one row."""
     provider = gravity_provider(degree, order)
     harmonics = provider.onDate(to_date(0.0))
     cosine, sine = np.zeros((2, degree + 1, degree + 1))
@@ -86,4 +84,4 @@ def gravity_coefficients(degree: int, order: int) -> tuple[float, Floats, Floats
         for m in range(min(n, order) + 1):
             cosine[n, m] = harmonics.getNormalizedCnm(n, m)
             sine[n, m] = harmonics.getNormalizedSnm(n, m)
-    return float(provider.getAe()), cosine, sine
+    return np.concatenate([[provider.getAe()], cosine.ravel(), sine.ravel()])

@@ -8,19 +8,20 @@ import numpy as np
 from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.element_set import ElementSet
-from orekit_iod.orekit.context import GCRF, to_date
+from orekit_iod.kernels import interrupts
+from orekit_iod.orekit.context import DATA, GCRF, to_date
 from orekit_iod.orekit.propagators import FAILURES, coordinate_numbers
 
 # isort: split
-from org.orekit.frames import FramesFactory
 from org.orekit.propagation.analytical.tle import TLE, TLEPropagator
 
 _SPACING_S = DAY / 4
+_TEME = DATA.getFrames().getTEME()
 
 
 @cache
 def _teme_sample(index: int) -> Floats:
-    rotation = FramesFactory.getTEME().getStaticTransformTo(GCRF, to_date(index * _SPACING_S)).getRotation()
+    rotation = _TEME.getStaticTransformTo(GCRF, to_date(index * _SPACING_S)).getRotation()
     return np.array([row[:] for row in rotation.getMatrix()])
 
 
@@ -36,12 +37,15 @@ def states(sets: list[ElementSet], times_s: Floats) -> Floats:
     """GCRF states (n, m, 6) at times (n, m); NaN where SGP4 gives up."""
     teme = np.full((*times_s.shape, 6), np.nan)
     date = cache(to_date)
+    utc = DATA.getTimeScales().getUTC()
     for row, (item, times) in enumerate(zip(sets, times_s.tolist(), strict=True)):
+        interrupts.check()
         angles = map(math.radians, (item.i_deg, item.argp_deg, item.raan_deg, item.mean_anomaly_deg))
         motion = item.mean_motion_rev_day * 2 * math.pi / DAY
         try:
-            tle = TLE(0, "U", 2000, 1, "A", 0, 0, date(item.epoch_s), motion, 0.0, 0.0, item.e, *angles, 0, item.bstar)
-            at = TLEPropagator.selectExtrapolator(tle).getPVCoordinates
+            elements = date(item.epoch_s), motion, 0.0, 0.0, item.e, *angles
+            tle = TLE(0, "U", 2000, 1, "A", 0, 0, *elements, 0, item.bstar, utc)
+            at = TLEPropagator.selectExtrapolator(tle, _TEME).getPVCoordinates
             for column, time_s in enumerate(times):
                 teme[row, column] = coordinate_numbers(at(date(time_s)))
         except FAILURES:

@@ -3,6 +3,7 @@
 The interpolation places a station within a centimetre of where Orekit does, and costs no call into Java.
 """
 
+import logging
 from functools import cache
 
 import numpy as np
@@ -10,9 +11,12 @@ from numpy.typing import ArrayLike
 
 from orekit_iod.constants import DAY, EARTH_RATE
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_date
+from orekit_iod.orekit import tables
 
+log = logging.getLogger(__name__)
 SPACING_S = DAY / 2
 _OFFSETS = np.arange(-3, 4)
 _TO_POWERS = np.linalg.inv(np.vander(_OFFSETS.astype(float), increasing=True))
@@ -22,11 +26,21 @@ _EARTH = slice(6, 11)
 _ANGLE = 8
 
 
+def ephemeris_covers(time_s: float) -> bool:
+    """Whether Sun and Moon are known at the sample nearest to a time."""
+    return not np.isnan(tables.sky(round(time_s / SPACING_S), SPACING_S)).any()
+
+
 @cache
 def _sample(index: int) -> Floats:
-    from orekit_iod.orekit import samples
-
-    sun, moon, to_gcrf, wobble = samples.sample(index * SPACING_S)
+    time_s = index * SPACING_S
+    if not ephemeris_covers(time_s):
+        raise InputError(
+            f"there is no ephemeris of Sun and Moon for {format_date(time_s)}; the bundled one covers 1990 to 2059.",
+            "Check the date, or point --orekit-data to a bundle that has more.",
+        )
+    sun, moon, matrix, wobble = np.split(tables.sky(index, SPACING_S), [3, 6, 15])
+    to_gcrf = matrix.reshape(3, 3)
     pole = to_gcrf[:2, 2]
     spin = _tilt(pole).T @ to_gcrf
     return np.array([*sun, *moon, *pole, np.arctan2(spin[1, 0], spin[0, 0]), *wobble])
@@ -46,23 +60,32 @@ def polynomials(index: int) -> Floats:
 
 def check_coverage(first_s: float, last_s: float) -> None:
     """Refuse times outside the ephemeris, and warn of those outside the Earth orientation table."""
-    from orekit_iod.orekit import samples
-
-    start, end = samples.earth_orientation_span()
+    start, end = tables.earth_orientation_span()
     for time_s in (first_s, last_s):
         polynomials(round(time_s / SPACING_S))
         if not start <= time_s <= end:
-            samples.warn_beyond_earth_orientation(format_date(time_s))
+            _warn_beyond_earth_orientation(format_date(time_s))
+
+
+@cache
+def _warn_beyond_earth_orientation(day: str) -> None:
+    """Orekit silently takes UT1-UTC as zero outside its table, which turns the Earth by up to 14 arcseconds."""
+    first, last = tables.earth_orientation_span()
+    covered = f"{format_date(first)} to {format_date(last)}" if first < last else "no dates"
+    log.warning(
+        f"Earth orientation covers {covered}, not {day}: stations may be 400 m out. "
+        "Update it with: pip install -U astropy-iers-data"
+    )
 
 
 def _interpolate(times_s: ArrayLike, rows: slice) -> Floats:
     scaled = np.asarray(times_s, dtype=float)[..., None] / SPACING_S
     indices, which = np.unique(np.rint(scaled[..., 0]), return_inverse=True)
-    tables = np.array([polynomials(int(index)) for index in indices]).reshape(-1, 11, len(_OFFSETS))[:, rows]
+    coefficients = np.array([polynomials(int(index)) for index in indices]).reshape(-1, 11, len(_OFFSETS))[:, rows]
     offset = scaled - np.rint(scaled)
-    values = tables[which, :, -1]
+    values = coefficients[which, :, -1]
     for power in reversed(range(len(_OFFSETS) - 1)):
-        values = values * offset + tables[which, :, power]
+        values = values * offset + coefficients[which, :, power]
     return values
 
 

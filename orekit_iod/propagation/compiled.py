@@ -6,17 +6,19 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orekit_iod.constants import AU, SOLAR_PRESSURE
+from orekit_iod.constants import AU, DAY, SOLAR_PRESSURE
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.kernels.forces import Dynamics, field_table
 from orekit_iod.kernels.integrator import propagate_batch
+from orekit_iod.orekit import tables
 from orekit_iod.propagation import almanac
 from orekit_iod.propagation.protocol import as_batch, difference_partials
 
 _CHUNK = 1024  # orbits in one thread's task: some milliseconds of work
+_CHUNK_S = 30 * _CHUNK * DAY  # of all their arcs together, at most: Ctrl-C waits for a task to end
 _DENSE_ROWS = 64  # of the almanac: up to a month, it is quicker to fill them all than to find those needed
 
 
@@ -37,12 +39,14 @@ class CompiledPropagator:
             order = np.argsort(times, axis=1)
             ascending = self.propagate(epochs, states, amr, np.take_along_axis(times, order, axis=1))
             return np.take_along_axis(ascending, np.argsort(order, axis=1)[..., None], axis=1)
-        model = dynamics(self.forces, np.minimum(epochs, times[:, 0]), np.maximum(epochs, times[:, -1]))
+        first_s = np.minimum(epochs, times[:, 0])
+        last_s = np.maximum(epochs, times[:, -1])
+        model = dynamics(self.forces, first_s, last_s)
 
         def run(part: slice) -> Floats:
             return propagate_batch(model, epochs[part], states[part], amr[part], times[part])
 
-        parts = slices(len(states), _CHUNK)
+        parts = slices(len(states), int(min(_CHUNK, 1 + _CHUNK_S / max(DAY, (last_s - first_s).max()))))
         return run(parts[0]) if len(parts) == 1 else np.concatenate(Pool(self.workers).map(run, parts))
 
     def partials(
@@ -84,9 +88,7 @@ def _constants(forces: ForceModel) -> tuple[Floats, float, float, float, float, 
         )
     if forces.is_two_body:
         return np.zeros((1, 1, 8)), 1.0, 0.0, 0.0, 0.0, True
-    from orekit_iod.orekit import samples
-
-    radius, cosine, sine = samples.gravity_coefficients(forces.degree, forces.field_order)
-    gm_sun, gm_moon = samples.body_parameters()
+    radius, cosine, sine = tables.gravity_coefficients(forces.degree, forces.field_order)
+    gm_sun, gm_moon = tables.body_parameters()
     sunlight = SOLAR_PRESSURE * AU**2 * forces.radiation_pressure
     return field_table(cosine, sine), radius, gm_sun * forces.sun, gm_moon * forces.moon, sunlight, False

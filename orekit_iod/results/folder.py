@@ -124,7 +124,7 @@ def _finish(folder: Path) -> None:
 
 
 def _environment() -> dict[str, Any]:
-    from orekit_iod.orekit.runtime import loaded_data_files
+    from orekit_iod.orekit.tables import loaded_data_files
 
     versions = {"orekit-iod": __version__, "python": platform.python_version()}
     return {"versions": versions | {name: metadata.version(name) for name in _PACKAGES}, "data": loaded_data_files()}

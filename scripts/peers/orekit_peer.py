@@ -7,12 +7,11 @@ from orekit_iod import ForceModel
 from orekit_iod.constants import AU, EARTH_RADIUS, SOLAR_PRESSURE
 from orekit_iod.core.arrays import Floats
 from orekit_iod.orekit import dynamics
-from orekit_iod.orekit.context import earth, from_coordinates, to_date, to_orbit
+from orekit_iod.orekit.context import DATA, earth, from_coordinates, to_date, to_orbit
 from orekit_iod.propagation.protocol import as_batch
 
 # isort: split
 from org.hipparchus.ode.nonstiff import DormandPrince853Integrator
-from org.orekit.bodies import CelestialBodyFactory
 from org.orekit.errors import OrekitException
 from org.orekit.forces.radiation import ConicallyShadowedLightFluxModel, RadiationPressureModel, SolarRadiationPressure
 from org.orekit.orbits import OrbitType
@@ -43,7 +42,7 @@ class OrekitPeer:
 
     def _propagator(self, epoch_s: float, state: Floats, amr_m2_kg: float) -> NumericalPropagator:
         orbit = to_orbit(epoch_s, state)
-        sun = CelestialBodyFactory.getSun()
+        sun = DATA.getCelestialBodies().getSun()
         body = dynamics.cannonball(amr_m2_kg)
         tolerances = ToleranceProvider.getDefaultToleranceProvider(0.1).getTolerances(orbit, OrbitType.EQUINOCTIAL)
         propagator = NumericalPropagator(DormandPrince853Integrator(1e-3, 86400.0, tolerances[0], tolerances[1]))

@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+from orekit_iod.cli import COMMANDS
+
 
 def test_the_package_and_the_help_load_nothing_heavy():
     code = "import sys, orekit_iod.cli; orekit_iod.cli.build_app(); print(*sys.modules)"
@@ -20,3 +22,9 @@ def test_java_starts_silently_and_lets_the_process_be_terminated(tmp_path):
         assert process.stdout.readline() == b"\n"
         process.terminate()
         assert process.wait() == -signal.SIGTERM
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_is_shown(cli, name):
+    status, text = cli(name, "--help")
+    assert (status, f"Usage: orekit-iod {name}" in text) == (0, True)

@@ -14,12 +14,13 @@ def test_j2000_is_the_published_utc_instant():
     "text", ["1995-07-01T03:04:05.250000", "2016-12-31T23:59:60.500000", "2025-09-12T00:00:00.000000"]
 )
 def test_times_agree_with_orekit(text):
-    from orekit_iod.orekit.context import from_date
+    from orekit_iod.orekit.context import DATA, from_date
 
     # isort: split
-    from org.orekit.time import AbsoluteDate, TimeScalesFactory
+    from org.orekit.time import AbsoluteDate
 
-    assert parse_utc(text) == pytest.approx(from_date(AbsoluteDate(text, TimeScalesFactory.getUTC())), abs=1e-6)
+    utc = DATA.getTimeScales().getUTC()
+    assert parse_utc(text) == pytest.approx(from_date(AbsoluteDate(text, utc)), abs=1e-6)
     assert format_utc(parse_utc(text)) == [text]
 
 

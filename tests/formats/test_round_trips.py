@@ -83,13 +83,13 @@ def test_rates_and_orbiting_observers(tmp_path):
 @pytest.mark.parametrize("kind", ["kvn", "xml"])
 def test_orekit_reads_our_tdm(kind, tmp_path):
     ours = read(tmp_path, table())
-    from orekit_iod.orekit.context import from_date
+    from orekit_iod.orekit.context import DATA, from_date
 
     # isort: split
     from org.orekit.data import DataSource
     from org.orekit.files.ccsds.ndm import ParserBuilder
 
-    message = ParserBuilder().buildTdmParser().parseMessage(DataSource(str(saved(tmp_path, WRITERS[kind](ours)))))
+    message = ParserBuilder(DATA).buildTdmParser().parseMessage(DataSource(str(saved(tmp_path, WRITERS[kind](ours)))))
     assert [segment.getMetadata().getTrackId() for segment in message.getSegments()] == ["007", "NA"]
     values = [value for segment in message.getSegments() for value in segment.getData().getObservations()]
     angles = np.degrees([value.getMeasurement() for value in values]).reshape(-1, 2)

@@ -29,23 +29,22 @@ def run(name, orbit, after_s, forces=None):
 
 def stock_position(orbit, after_s):
     """The turning ellipsoid, Orekit's own shadow search, and short steps."""
-    from orekit_iod.orekit.context import earth, from_vector, itrf, to_date, to_orbit
+    from orekit_iod.orekit.context import DATA, earth, from_vector, itrf, to_date, to_orbit
 
     # isort: split
     from org.hipparchus.ode.nonstiff import DormandPrince853Integrator
-    from org.orekit.bodies import CelestialBodyFactory as Bodies
     from org.orekit.forces import gravity, radiation
-    from org.orekit.forces.gravity.potential import GravityFieldFactory
     from org.orekit.propagation import SpacecraftState
     from org.orekit.propagation.numerical import NumericalPropagator
 
     propagator = NumericalPropagator(DormandPrince853Integrator(1e-3, 600.0, 1e-11, 1e-11))
+    bodies = DATA.getCelestialBodies()
     body = radiation.IsotropicRadiationSingleCoefficient(orbit.amr_m2_kg, 1.0)
     for model in (
-        gravity.HolmesFeatherstoneAttractionModel(itrf(), GravityFieldFactory.getNormalizedProvider(12, 12)),
-        gravity.ThirdBodyAttraction(Bodies.getSun()),
-        gravity.ThirdBodyAttraction(Bodies.getMoon()),
-        radiation.SolarRadiationPressure(Bodies.getSun(), earth(), body),
+        gravity.HolmesFeatherstoneAttractionModel(itrf(), DATA.getGravityFields().getNormalizedProvider(12, 12)),
+        gravity.ThirdBodyAttraction(bodies.getSun()),
+        gravity.ThirdBodyAttraction(bodies.getMoon()),
+        radiation.SolarRadiationPressure(bodies.getSun(), earth(), body),
     ):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(to_orbit(orbit.epoch_s, orbit.state_si)).withMass(1.0))

@@ -57,13 +57,13 @@ def exported(folder):
 
 
 def parsed(folder, kind, text):
-    import orekit_iod.orekit.context  # noqa: F401
+    from orekit_iod.orekit.context import DATA
 
     # isort: split
     from org.orekit.data import DataSource
     from org.orekit.files.ccsds.ndm import ParserBuilder
 
-    parser = getattr(ParserBuilder().withMu(3.986004415e14), f"build{kind}Parser")()
+    parser = getattr(ParserBuilder(DATA).withMu(3.986004415e14), f"build{kind}Parser")()
     return parser.parseMessage(DataSource(str(saved(folder, text))))
 
 
@@ -138,7 +138,8 @@ def test_any_tle_is_read_back_by_both(index, time, motion, e, node, perigee, mea
     lines = tle_text(item).splitlines()[1:]
     verify_checksum(*lines)
     assert TLE.isFormatOK(*lines)
-    assert context.from_date(TLE(*lines).getDate()) == pytest.approx(item.epoch_s, abs=1e-6)
+    utc = context.DATA.getTimeScales().getUTC()
+    assert context.from_date(TLE(*lines, utc).getDate()) == pytest.approx(item.epoch_s, abs=1e-6)
     satellite = Satrec.twoline2rv(*lines)
     assert (satellite.satnum, satellite.ecco) == (item.number, pytest.approx(e, abs=1e-7))
     angles = np.degrees([satellite.inclo, satellite.nodeo, satellite.argpo, satellite.mo])
@@ -150,7 +151,7 @@ def test_names_stay_text_and_files_stay_in_the_folder(exported, tmp_path):
     assert exported.table["opm"].tolist() == ["geo.opm", "1+1.opm", "x_y.opm", "GEO_4.opm"]
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert read_results(tmp_path / "out", "exports.csv")[1]["exports.csv"]["object"].tolist() == list(ORBITS)
-    assert parsed(tmp_path, "Opm", exported.files["x_y.opm"]).getMetadata().getObjectName().lower() == "../x (y)"
+    assert str(parsed(tmp_path, "Opm", exported.files["x_y.opm"]).getMetadata().getObjectName()).lower() == "../x (y)"
 
 
 def test_only_correlated_pairs_have_orbits(tmp_path):

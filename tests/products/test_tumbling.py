@@ -131,10 +131,13 @@ def test_an_opm_says_what_a_cannonball_leaves_out(folder, tmp_path):
     export.save(tmp_path)
     assert "COMMENT The object tumbles" in export.files["chip.opm"]
 
+    from orekit_iod.orekit.context import DATA
+
+    # isort: split
     from org.orekit.data import DataSource
     from org.orekit.files.ccsds.ndm import ParserBuilder
 
-    parser = ParserBuilder().withMu(3.986004415e14).buildOpmParser()
+    parser = ParserBuilder(DATA).withMu(3.986004415e14).buildOpmParser()
     data = parser.parseMessage(DataSource(str(tmp_path / "chip.opm"))).getData()
     own = {str(key): float(value) for key, value in data.getUserDefinedBlock().getParameters().items()}
     orbit = fragment_orbit()

@@ -35,15 +35,15 @@ def quick(objects, **options):
 
 def orekit_view(observations, truth_tracklets, truth_objects):
     """Each point's direction, elevation, Sun's elevation and shadow function, all from Orekit's own geometry."""
-    from orekit_iod.orekit.context import GCRF, from_vector, itrf, to_date, to_orbit
+    from orekit_iod.orekit.context import DATA, GCRF, from_vector, itrf, to_date, to_orbit
 
     # isort: split
-    from org.orekit.bodies import CelestialBodyFactory, GeodeticPoint, OneAxisEllipsoid
+    from org.orekit.bodies import GeodeticPoint, OneAxisEllipsoid
     from org.orekit.frames import TopocentricFrame
     from org.orekit.propagation import SpacecraftState
     from org.orekit.propagation.events import EclipseDetector
 
-    earth, sun = OneAxisEllipsoid(EARTH_RADIUS, EARTH_FLATTENING, itrf()), CelestialBodyFactory.getSun()
+    earth, sun = OneAxisEllipsoid(EARTH_RADIUS, EARTH_FLATTENING, itrf()), DATA.getCelestialBodies().getSun()
     shadow = EclipseDetector(sun, 6.957e8, earth).withPenumbra()
     table, rows = observations.table.merge(truth_tracklets, on="tracklet", suffixes=("_label", "")), {}
     for name, points in table.groupby("object"):

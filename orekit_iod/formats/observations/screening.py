@@ -99,14 +99,12 @@ def check_observers(points: pd.DataFrame, orbiting: bool, notes: Notes) -> pd.Da
 
 def drop_uncovered_dates(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """Leave out times that the ephemeris does not cover. It covers one span, so only its ends are sought."""
-    from orekit_iod.orekit.conversions import ephemeris_covers
-
     times = points["time_s"].to_numpy()
     steps = np.rint(times / almanac.SPACING_S)
     distinct = np.unique(steps).astype(int).tolist()
 
     def covered(step: int) -> bool:
-        return all(ephemeris_covers(step * almanac.SPACING_S + margin) for margin in (-_MARGIN_S, _MARGIN_S))
+        return all(almanac.ephemeris_covers(step * almanac.SPACING_S + margin) for margin in (-_MARGIN_S, _MARGIN_S))
 
     if not distinct or not (covered(distinct[0]) and covered(distinct[-1])):
         recent = round(parse_utc("2020-01-01") / almanac.SPACING_S)

@@ -1,0 +1,53 @@
+"""What a command does to its own process, and a library must not: Ctrl-C, memory limits and the terminal's encoding."""
+
+import io
+import math
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+
+from orekit_iod.core import memory
+
+INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
+_GRACE_S = 2.0  # for an orderly end
+_SHOW_CURSOR = b"\x1b[?25h\n"  # a progress bar hides it
+
+
+def take_over() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
+    if memory.address_space_limit() < math.inf:
+        # NumPy and SciPy each reserve a buffer and a stack for every core, and our matrices are too small to gain.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        memory.share_malloc_arenas()
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.detach(), warn_on_full_buffer=False)
+    threading.Thread(target=_end_after_interrupt, args=(heard,), daemon=True).start()
+
+
+def _end_after_interrupt(heard: socket.socket) -> None:
+    """A compilation or a parser in Java cannot be stopped. Files appear whole or not at all, so leaving is safe."""
+    while signal.SIGINT not in heard.recv(64):
+        pass
+    time.sleep(_GRACE_S)
+    if os.isatty(2):
+        os.write(2, _SHOW_CURSOR)
+    os._exit(INTERRUPTED)
+
+
+def explain(error: BaseException | None) -> BaseException | None:
+    """The interrupt or the want of memory behind an error, if any. Libraries wrap both in errors of their own."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt | MemoryError):
+            return error
+        if type(error).__name__.endswith("OutOfMemoryError"):
+            return MemoryError()
+        if any(sign in str(error) for sign in ("failed to map segment", "can't start new thread")):
+            return MemoryError() if memory.limits_in_words() else None
+        error = error.__cause__ or error.__context__
+    return None
