@@ -47,8 +47,6 @@ def start() -> None:
 
 def lost_to_fork() -> bool:
     """Whether this process is a copy of one in which Java ran. Java's threads are not copied, so calls would hang."""
-    if not (_forked or _started) and _jvm_exists() and _jvm_threads_are_gone():  # forked before this was imported
-        _after_fork()
     return _forked
 
 
@@ -74,9 +72,10 @@ def _after_fork() -> None:
     import jpype.config
 
     _forked = True
-    # JPype would wait for the missing threads at exit, and whenever Python's garbage collector prompts Java's.
+    # JPype calls Java unasked: at exit, when Python collects garbage, and for any module that Python cannot find.
     jpype.config.onexit = False
-    gc.callbacks[:] = [call for call in gc.callbacks if getattr(call, "__module__", "") != "_jpype"]
+    sys.meta_path[:] = [finder for finder in sys.meta_path if type(finder).__module__ != "jpype.imports"]
+    gc.callbacks[:] = [call for call in gc.callbacks if getattr(call, "__self__", None) is not sys.modules["_jpype"]]
     # Forgotten modules are imported afresh by whatever needs them, and so come to `start`.
     package = sys.modules[__package__]
     for name, module in list(vars(package).items()):
@@ -85,8 +84,11 @@ def _after_fork() -> None:
             delattr(package, name)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+def watch_for_forks() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_after_fork)
+    if _jvm_exists() and _jvm_threads_are_gone():  # the fork came before this package was imported
+        _after_fork()
 
 
 def _start_jvm() -> None:

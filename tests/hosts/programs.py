@@ -3,17 +3,19 @@
 import gc
 import json
 import os
+import signal
 import sys
 import threading
-
-import orekit_iod as iod
 
 EPOCH_S = 8.1e8
 STATE_SI = [42164e3, 0, 0, 0, 3074.66, 0]
 FAR_S = 9.5e8
+PATIENCE_S = 120  # after which a child that hangs is ended
 
 
 def flown(name, epoch_s=EPOCH_S, forces=None):
+    import orekit_iod as iod
+
     return iod.make_propagator(name, forces).propagate(epoch_s, STATE_SI, 0.02, [epoch_s + 3600]).ravel().tolist()
 
 
@@ -21,6 +23,7 @@ def in_a_fork(function):
     """What a forked child returns, and the status with which it then exits in the ordinary way."""
     reading, writing = os.pipe()
     if not (child := os.fork()):
+        signal.alarm(PATIENCE_S)
         os.write(writing, json.dumps(function()).encode())
         sys.exit(0)
     os.close(writing)
@@ -31,13 +34,14 @@ def in_a_fork(function):
 def refusal(function):
     try:
         function()
-    except (RuntimeError, iod.InputError) as error:
+    except (RuntimeError, ValueError) as error:
         return str(error)
 
 
 def use_every_part_of_orekit():
     import numpy as np
 
+    import orekit_iod as iod
     from orekit_iod.core.element_set import ElementSet
     from orekit_iod.orekit import conversions, health
     from orekit_iod.propagation.sgp4 import element_set_states
@@ -65,7 +69,9 @@ def with_its_own_orekit(leap_seconds_folder):
 
     manager = DataContext.getDefault().getDataProvidersManager()
     manager.addProvider(DirectoryCrawler(File(leap_seconds_folder)))
-    found = {"forked_before_use": in_a_fork(lambda: refusal(lambda: flown("numerical")))}
+    found = {"forked_before_import": in_a_fork(lambda: refusal(lambda: flown("numerical")))}
+    import orekit_iod as iod
+
     found |= {"missing": use_every_part_of_orekit(), "numerical": flown("numerical"), "compiled": flown("compiled")}
     found["default_context"] = [manager.getProviders().size(), manager.getLoadedDataNames().size()]
     utc = TimeScalesFactory.getUTC()

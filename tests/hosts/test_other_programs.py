@@ -65,7 +65,7 @@ def test_the_compiled_propagator_works_after_fork_on_dates_never_seen(host):
 
 
 def test_what_needs_java_after_fork_says_to_spawn(host):
-    message, status = host["forked_before_use"]
+    message, status = host["forked_before_import"]
     assert ("spawn" in message, status) == (True, 0)
     assert "spawn" in host["forked"][0]["numerical"]
 
