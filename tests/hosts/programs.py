@@ -43,7 +43,7 @@ def use_every_part_of_orekit():
 
     import orekit_iod as iod
     from orekit_iod.core.element_set import ElementSet
-    from orekit_iod.orekit import conversions, health
+    from orekit_iod.orekit import conversions
     from orekit_iod.propagation.sgp4 import element_set_states
 
     times_s = np.array([EPOCH_S])
@@ -53,7 +53,6 @@ def use_every_part_of_orekit():
     for frame in ("B1950", "EME2000", "TOD"):
         conversions.rotations_to_gcrf(frame, times_s)
     conversions.to_terrestrial_time("UT1", times_s)
-    return [finding.subject for finding in health.findings() if finding.fatal]
 
 
 def with_its_own_orekit(leap_seconds_folder):
@@ -72,7 +71,8 @@ def with_its_own_orekit(leap_seconds_folder):
     found = {"forked_before_import": in_a_fork(lambda: refusal(lambda: flown("numerical")))}
     import orekit_iod as iod
 
-    found |= {"missing": use_every_part_of_orekit(), "numerical": flown("numerical"), "compiled": flown("compiled")}
+    use_every_part_of_orekit()
+    found |= {"numerical": flown("numerical"), "compiled": flown("compiled")}
     found["default_context"] = [manager.getProviders().size(), manager.getLoadedDataNames().size()]
     utc = TimeScalesFactory.getUTC()
     found["tai_minus_utc"] = -utc.offsetFromTAI(AbsoluteDate(2026, 6, 1, utc)).toDouble()

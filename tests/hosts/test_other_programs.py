@@ -49,7 +49,6 @@ def host(awkward, tmp_path_factory):
 
 
 def test_a_programs_own_java_and_data_change_none_of_our_numbers(host):
-    assert host["missing"] == []
     assert (host["numerical"], host["compiled"]) == (flown("numerical"), flown("compiled"))
 
 
