@@ -17,15 +17,20 @@ from org.orekit.propagation.conversion import ODEIntegratorBuilder
 _REVOLUTIONS = 8.0
 _COSTLY_REVOLUTIONS = 0.25
 _COSTLY_DEGREE = 20
+
+
+def _check(*_: Any) -> None:
+    interrupts.check()
+
+
 # JPype loses an interrupt that comes while it runs Python code of its own: to look a method up in a `dict`, or to
-# wrap a class that it has not seen.
+# wrap a class that it has not seen. Its older releases cannot fall back on the interface's own `init`.
 JClass("org.hipparchus.ode.ODEStateAndDerivative")
-_CHECK = JProxy(ODEFixedStepHandler, inst=SimpleNamespace(handleStep=lambda state, last: interrupts.check()))
+_CHECK = JProxy(ODEFixedStepHandler, inst=SimpleNamespace(init=_check, handleStep=_check))
 
 
 def interruptible(integrator: Any, orbit: Any, forces: ForceModel) -> Any:
     """The integrator, which takes the same steps as before."""
-    interrupts.check()
     costly = forces.albedo or forces.degree > _COSTLY_DEGREE
     every_s = (_COSTLY_REVOLUTIONS if costly else _REVOLUTIONS) * orbit.getKeplerianPeriod()
     integrator.addStepHandler(StepNormalizer(every_s, _CHECK, StepNormalizerBounds.NEITHER))
