@@ -17,6 +17,8 @@ _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress bar hides it
 
 
 def take_over() -> None:
+    if hasattr(sys, "ps1") or threading.current_thread() is not threading.main_thread():
+        return  # the process is an interactive session's, or another program's
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")

@@ -37,10 +37,14 @@ def _java_file(path: Path) -> Any:
     if not str(path).isascii() and os.name != "nt" and not (str(path).isprintable() and File(str(path)).exists()):
         link = Path(tempfile.mkdtemp(prefix="orekit-iod-"), path.name if path.name.isascii() else "bundle")
         link.symlink_to(path)
-        owner = os.getpid()
-        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(link.parent, ignore_errors=True))
+        atexit.register(_remove, link.parent, os.getpid())
         path = link
     return File(str(path))
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # not a forked child
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _data_context() -> Any:
