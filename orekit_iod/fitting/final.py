@@ -21,6 +21,7 @@ from orekit_iod.fitting.priors import Prior, for_satellites
 from orekit_iod.fitting.refinement import settles_under
 from orekit_iod.fitting.smoother import Smoothed, held_orbit, smooth_orbit
 from orekit_iod.fitting.thrust import any_burns, smooth_satellite, smooth_thrusting
+from orekit_iod.fitting.verdict import widened
 from orekit_iod.kernels.layout import ROW_SIZE, ROW_STATE
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.pieces import as_piece
@@ -75,16 +76,16 @@ def final_orbit(
         if not agreed:
             return None
     fit = fits[-1]
-    if fit.p_value < FALSE_REJECTION:
-        widening = fit.chi2 / max(fit.freedom, 1)
-        fit = replace(fit, wander=replace(fit.wander, covariances=fit.wander.covariances * widening))
     if fit.wander.behaviour == BALLISTIC and keeps_slot(fit.wander.pieces[-1, ROW_STATE]):
         habit = habit_of(fit.wander.burns, float(np.ptp(angles.times_s)) / DAY)
         fit = replace(fit, wander=replace(fit.wander, habit=habit))
     final = fit.orbit(epoch_s, forces)
-    was_pushed = earlier is not None and earlier.behaviour != BALLISTIC
+    if earlier is not None and earlier.behaviour != BALLISTIC:
+        final = replace(final, wander=fit.wander)
+    if fit.p_value < FALSE_REJECTION:
+        final = widened(final, np.sqrt(fit.chi2 / max(fit.freedom, 1)))
     evidence = log_likelihood(fit, for_satellites(prior) if fit.wander.has_engine else prior)
-    return FinalOrbit(replace(final, wander=fit.wander) if was_pushed else final, fit.p_value, evidence)
+    return FinalOrbit(final, fit.p_value, evidence)
 
 
 def _explained(angles: Angles, start: Floats, kinds: Ints | None, prior: Prior, forces: ForceModel) -> Smoothed | None:

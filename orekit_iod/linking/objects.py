@@ -161,7 +161,7 @@ def _fit_tracks(
             round(float(tracklets.raw.of(track.members[-1:])[0, TIME]), 6),
             priors[track.members],
             confirm,
-            heir.earlier and heir.earlier.orbit,
+            heir.earlier.orbit if heir.earlier else None,
         )
         for track, heir in zip(tracks, heirs, strict=True)
     ]

@@ -119,10 +119,13 @@ def test_any_names_reach_orekit_in_ascii_and_distinct(kind, folder, names):
     text = WRITERS[kind](ours)
     assert text.isascii() and max(map(len, text.splitlines())) <= 254
     assert_same(read(folder, text, site), ours)
+    from orekit_iod.orekit.context import DATA
+
+    # isort: split
     from org.orekit.data import DataSource
     from org.orekit.files.ccsds.ndm import ParserBuilder
 
-    message = ParserBuilder().buildTdmParser().parseMessage(DataSource(str(saved(folder, text))))
+    message = ParserBuilder(DATA).buildTdmParser().parseMessage(DataSource(str(saved(folder, text))))
     labels = [folded(str(segment.getMetadata().getParticipants()[JInt(2)])) for segment in message.getSegments()]
     assert labels == [folded(ccsds_names([*names, site.name, "UNKNOWN"])[name]) for name in names]
     assert len(set(labels)) == 8
