@@ -4,8 +4,6 @@ The state is the change of the elements, the wandering part of the push with its
 night. What has no useful prior (the first orbit, the mean push, biases) is carried as further columns of the mean and
 solved for afterwards, which is known as an augmented filter. So no variance is ever huge, and a lane with no wandering
 is exactly weighted least squares.
-
-A matrix of lanes is an array (rows, columns, WIDTH).
 """
 
 from typing import NamedTuple
@@ -15,6 +13,7 @@ import numpy as np
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.lanes import WIDTH, Lanes, put_row, row, spread, total
 from orekit_iod.kernels.layout import CHANGES, MEAN_PUSH, ORDER, PROCESS_SIZE, STATE_SIZE
+from orekit_iod.kernels.matrices import add, at, put
 from orekit_iod.kernels.vectors import Array
 
 # The state has the elements, then the wandering push and each of its derivatives (three axes each), then the nights.
@@ -52,27 +51,12 @@ class Filtered(NamedTuple):
 
 
 @inline
-def _at(matrix: Array, i: int, j: int) -> Lanes:
-    return row(matrix, i * matrix.shape[1] + j)
-
-
-@inline
-def _put(matrix: Array, i: int, j: int, value: Lanes) -> None:
-    put_row(matrix, i * matrix.shape[1] + j, value)
-
-
-@inline
-def _add(matrix: Array, i: int, j: int, value: Lanes) -> None:
-    _put(matrix, i, j, _at(matrix, i, j) + value)
-
-
-@inline
 def _transpose(matrix: Array) -> None:
     for i in range(len(matrix)):
         for j in range(i):
-            below = _at(matrix, i, j)
-            _put(matrix, i, j, _at(matrix, j, i))
-            _put(matrix, j, i, below)
+            below = at(matrix, i, j)
+            put(matrix, i, j, at(matrix, j, i))
+            put(matrix, j, i, below)
 
 
 @inline
@@ -87,16 +71,16 @@ def _advance(system: System, piece: int, matrix: Array, out: Array) -> None:
         for i in range(STATE_SIZE):
             value = spread(0.0)
             for k in range(CHANGES):
-                value += _at(matrix, k, j) * system.transitions[piece, i, k]
-            _put(out, i, j, value)
+                value += at(matrix, k, j) * system.transitions[piece, i, k]
+            put(out, i, j, value)
         for axis in range(3):
             for i in range(ORDER):
                 value = spread(0.0)
                 for k in range(ORDER):
-                    value += _at(system.drift, i, k) * _at(matrix, _wander(k, axis), j)
-                _put(out, _wander(i, axis), j, value)
+                    value += at(system.drift, i, k) * at(matrix, _wander(k, axis), j)
+                put(out, _wander(i, axis), j, value)
         for i in range(NIGHTS, len(matrix)):
-            _put(out, i, j, _at(matrix, i, j) * system.same_night[piece, i - NIGHTS])
+            put(out, i, j, at(matrix, i, j) * system.same_night[piece, i - NIGHTS])
 
 
 @helper
@@ -107,15 +91,15 @@ def _retreat(system: System, piece: int, matrix: Array, out: Array) -> None:
             for i in range(ORDER):
                 value = spread(0.0)
                 for k in range(ORDER):
-                    value += _at(system.drift, k, i) * _at(matrix, _wander(k, axis), j)
-                _put(out, _wander(i, axis), j, value)
+                    value += at(system.drift, k, i) * at(matrix, _wander(k, axis), j)
+                put(out, _wander(i, axis), j, value)
         for i in range(CHANGES):
-            value = _at(out, i, j) if i >= STATE_SIZE else spread(0.0)
+            value = at(out, i, j) if i >= STATE_SIZE else spread(0.0)
             for k in range(STATE_SIZE):
-                value += _at(matrix, k, j) * system.transitions[piece, k, i]
-            _put(out, i, j, value)
+                value += at(matrix, k, j) * system.transitions[piece, k, i]
+            put(out, i, j, value)
         for i in range(NIGHTS, len(matrix)):
-            _put(out, i, j, _at(matrix, i, j) * system.same_night[piece, i - NIGHTS])
+            put(out, i, j, at(matrix, i, j) * system.same_night[piece, i - NIGHTS])
 
 
 @inline
@@ -123,14 +107,14 @@ def _add_to_each_axis(system: System, block: Array, covariance: Array) -> None:
     for axis in range(3):
         for i in range(ORDER):
             for j in range(ORDER):
-                _add(covariance, _wander(i, axis), _wander(j, axis), _at(block, i, j) * system.axis_shares[axis])
+                add(covariance, _wander(i, axis), _wander(j, axis), at(block, i, j) * system.axis_shares[axis])
 
 
 @inline
 def _design_times(design: Array, matrix: Array, j: int) -> Lanes:
     value = spread(0.0)
     for k in range(len(design)):
-        value += _at(matrix, k, j) * design[k]
+        value += at(matrix, k, j) * design[k]
     return value
 
 
@@ -140,20 +124,20 @@ def _measure(system: System, m: int, mean: Array, covariance: Array, filtered: F
     gains = filtered.gains
     variance = spread(1.0)
     for i in range(len(design)):
-        _put(gains, m, i, _design_times(design, covariance, i))
-        variance += _at(gains, m, i) * design[i]
+        put(gains, m, i, _design_times(design, covariance, i))
+        variance += at(gains, m, i) * design[i]
     put_row(filtered.variances, m, variance)
     for i in range(len(design)):
-        _put(gains, m, i, _at(gains, m, i) / variance)
+        put(gains, m, i, at(gains, m, i) / variance)
         for j in range(i + 1):
-            left = _at(covariance, i, j) - _at(gains, m, i) * _at(gains, m, j) * variance
-            _put(covariance, i, j, left)
-            _put(covariance, j, i, left)
+            left = at(covariance, i, j) - at(gains, m, i) * at(gains, m, j) * variance
+            put(covariance, i, j, left)
+            put(covariance, j, i, left)
     for j in range(mean.shape[1]):
         innovation = system.observed[m, j] - _design_times(design, mean, j)
-        _put(filtered.innovations, m, j, innovation)
+        put(filtered.innovations, m, j, innovation)
         for i in range(len(design)):
-            _add(mean, i, j, _at(gains, m, i) * innovation)
+            add(mean, i, j, at(gains, m, i) * innovation)
 
 
 @inline
@@ -180,10 +164,10 @@ def run_filters(system: System, remember: bool) -> Filtered:
     covariance = np.zeros((states, states, WIDTH))
     half = np.empty_like(covariance)
     for i in range(STATE_SIZE):
-        _put(mean, i, FIRST_ELEMENTS + i, spread(1.0))
+        put(mean, i, FIRST_ELEMENTS + i, spread(1.0))
     _add_to_each_axis(system, system.steady, covariance)
     for i in range(NIGHTS, states):
-        _put(covariance, i, i, spread(1.0))
+        put(covariance, i, i, spread(1.0))
     for piece in range(pieces):
         if remember:
             _copy(mean, filtered.means[piece])
@@ -195,16 +179,16 @@ def run_filters(system: System, remember: bool) -> Filtered:
             mean, next_mean = next_mean, mean
             for i in range(STATE_SIZE):
                 for j in range(columns):
-                    _add(mean, i, j, spread(system.inputs[piece, i, j]))
+                    add(mean, i, j, spread(system.inputs[piece, i, j]))
             _advance(system, piece, covariance, half)
             _transpose(half)
             _advance(system, piece, half, covariance)
             _add_to_each_axis(system, system.noise, covariance)
             for i in range(STATE_SIZE if len(system.kicks) else 0):
                 for j in range(STATE_SIZE):
-                    _add(covariance, i, j, _at(system.kicks[piece], i, j))
+                    add(covariance, i, j, at(system.kicks[piece], i, j))
             for i in range(NIGHTS, states):
-                _add(covariance, i, i, spread(1.0 - system.same_night[piece, i - NIGHTS]))
+                add(covariance, i, i, spread(1.0 - system.same_night[piece, i - NIGHTS]))
     return filtered
 
 
@@ -215,20 +199,20 @@ def _unmeasure(system: System, m: int, filtered: Filtered, pull: Array, informat
     gains = filtered.gains
     weight = 1.0 / row(filtered.variances, m)
     for j in range(pull.shape[1]):
-        left = _at(filtered.innovations, m, j) * weight
+        left = at(filtered.innovations, m, j) * weight
         for i in range(len(design)):
-            left -= _at(gains, m, i) * _at(pull, i, j)
+            left -= at(gains, m, i) * at(pull, i, j)
         for i in range(len(design)):
-            _add(pull, i, j, left * design[i])
+            add(pull, i, j, left * design[i])
     for i in range(len(design)):
         value = spread(0.0)
         for k in range(len(design)):
-            value += _at(information, i, k) * _at(gains, m, k)
+            value += at(information, i, k) * at(gains, m, k)
         put_row(work, i, value)
-        weight += value * _at(gains, m, i)
+        weight += value * at(gains, m, i)
     for i in range(len(design)):
         for j in range(len(design)):
-            _add(information, i, j, (weight * design[j] - row(work, j)) * design[i] - row(work, i) * design[j])
+            add(information, i, j, (weight * design[j] - row(work, j)) * design[i] - row(work, i) * design[j])
 
 
 @helper
@@ -238,8 +222,8 @@ def _multiply(a: Array, b: Array, out: Array) -> None:
         for j in range(out.shape[1]):
             value = spread(0.0)
             for k in range(len(b)):
-                value += _at(a, i, k) * _at(b, k, j)
-            _put(out, i, j, value)
+                value += at(a, i, k) * at(b, k, j)
+            put(out, i, j, value)
 
 
 @helper
@@ -247,10 +231,10 @@ def _process_roots(solved: Array, solution: Array, roots: Array) -> None:
     """From the filter's state to the process state, in which the push includes its mean."""
     for j in range(roots.shape[1]):
         for i in range(NIGHTS):
-            _put(roots, i, j, _at(solved, i, j))
+            put(roots, i, j, at(solved, i, j))
         for axis in range(3):
-            _put(roots, MEAN_PUSH + axis, j, _at(solution, FIRST_PUSH + axis, j))
-            _add(roots, _wander(0, axis), j, _at(solution, FIRST_PUSH + axis, j))
+            put(roots, MEAN_PUSH + axis, j, at(solution, FIRST_PUSH + axis, j))
+            add(roots, _wander(0, axis), j, at(solution, FIRST_PUSH + axis, j))
 
 
 @kernel
@@ -279,18 +263,18 @@ def run_smoothers(system: System, filtered: Filtered, solution: Array, centre: A
         _multiply(covariance, pull, smoothed)
         for i in range(NIGHTS):
             for j in range(columns):
-                _add(smoothed, i, j, _at(filtered.means[piece], i, j))
+                add(smoothed, i, j, at(filtered.means[piece], i, j))
         _multiply(smoothed, solution, solved)
         _multiply(covariance, information, work[:NIGHTS])
         _multiply(work, covariance, learnt)
         _process_roots(solved, solution, roots)
         for i in range(PROCESS_SIZE):
-            changes[piece, i] = total(_at(roots, i, DATA) * row(centre, 0))
-            _add(roots, i, DATA, spread(-changes[piece, i]))
+            changes[piece, i] = total(at(roots, i, DATA) * row(centre, 0))
+            add(roots, i, DATA, spread(-changes[piece, i]))
             for j in range(i + 1):
-                moment = _at(covariance, i, j) - _at(learnt, i, j) if i < NIGHTS else spread(0.0)
+                moment = at(covariance, i, j) - at(learnt, i, j) if i < NIGHTS else spread(0.0)
                 for k in range(columns):
-                    moment += _at(roots, i, k) * _at(roots, j, k)
+                    moment += at(roots, i, k) * at(roots, j, k)
                 covariances[piece, i, j] = covariances[piece, j, i] = total(moment * row(weights, 0))
         if piece > 0:
             _retreat(system, piece - 1, pull, earlier_pull)

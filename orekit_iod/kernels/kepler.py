@@ -20,7 +20,7 @@ def conic(position: Vector, velocity: Vector) -> tuple[float, float, float]:
 def mean_minus_true(e_cos: float, e_sin: float) -> float:
     """Mean anomaly minus true anomaly, from e·cos and e·sin of the latter. Regular for circular orbits."""
     root = math.sqrt(1.0 - e_cos * e_cos - e_sin * e_sin)
-    return -2.0 * math.atan(e_sin / (1.0 + root + e_cos)) - root * e_sin / (1.0 + e_cos)
+    return -2.0 * math.atan2(e_sin, 1.0 + root + e_cos) - root * e_sin / (1.0 + e_cos)
 
 
 @helper

@@ -4,10 +4,12 @@ Arithmetic on `Lanes` is LLVM vector arithmetic, so it is SIMD by construction, 
 and a formula reads as it would for scalars. Plain numbers are spread across the lanes where the two meet.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,7 +26,7 @@ class _LanesType(types.Type):
         super().__init__(name="Lanes")
 
 
-_LANES = _LanesType()
+LANES = _LanesType()
 
 
 @register_model(_LanesType)
@@ -34,13 +36,13 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    if numba_type == _LANES:
+    if numba_type == LANES:
         return value
     first = builder.insert_element(_VECTOR(None), context.cast(builder, value, numba_type, types.float64), _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
 
-def _unary(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+def _unary(emit: Callable[..., Any], result: Any = LANES) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, _spread(context, builder, values[0], signature.args[0]))
 
@@ -51,7 +53,7 @@ def _binary(emit: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
 
-    return intrinsic(lambda context, x, y: (_LANES(x, y), generate))
+    return intrinsic(lambda context, x, y: (LANES(x, y), generate))
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -80,7 +82,7 @@ def _fold(combine: Callable[..., Any]) -> Any:
 def _define_operator(symbols: tuple[Any, Any], instruction: str) -> None:
     apply = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
     for symbol in symbols:
-        overload(symbol)(lambda x, y: (lambda x, y: apply(x, y)) if _LANES in (x, y) else None)
+        overload(symbol)(lambda x, y: (lambda x, y: apply(x, y)) if LANES in (x, y) else None)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")
@@ -98,6 +100,17 @@ greater = _binary(_pick(">"))
 smallest = _fold(_pick("<"))
 largest = _fold(_pick(">"))
 total = _fold(lambda builder, x, y: builder.fadd(x, y))
+power = _binary(_llvm("pow"))  # slow: it calls the C library for each lane
+
+
+def _stand_in(function: Any, for_lanes: Any) -> None:
+    """Let a formula that was written for numbers take lanes as well."""
+    overload(function)(lambda x: (lambda x: for_lanes(x)) if x == LANES else None)
+
+
+_stand_in(operator.neg, _unary(lambda builder, x: builder.fneg(x)))
+_stand_in(math.sqrt, sqrt)
+_stand_in(np.rint, nearest)
 
 
 @intrinsic
@@ -109,7 +122,7 @@ def lane(context: Any, x: Any, index: Any) -> Any:
 @intrinsic
 def with_lane(context: Any, x: Any, value: Any, index: Any) -> Any:
     """`x` with one lane replaced."""
-    signature = _LANES(x, types.float64, types.intp)
+    signature = LANES(x, types.float64, types.intp)
     return signature, lambda context, builder, signature, values: builder.insert_element(*values)
 
 
@@ -122,7 +135,7 @@ def row(context: Any, table: Any, index: Any) -> Any:
         rows = builder.bitcast(data, _VECTOR.as_pointer())
         return builder.load(builder.gep(rows, [values[1]]), align=8)
 
-    return _LANES(table, types.intp), generate
+    return LANES(table, types.intp), generate
 
 
 @intrinsic

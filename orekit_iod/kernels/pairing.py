@@ -1,15 +1,17 @@
-"""A test of a few microseconds for whether two attributables share an orbit.
+"""A test of about a microsecond for whether two attributables share an orbit.
 
 Each attributable has four unknowns: range, radial velocity and the errors of its two rates. Gauss-Newton steps make
 the equinoctial elements of the two agree, to within what the perturbations can change in the time between them.
+Each lane works on one pair and one count of revolutions, and takes the next as soon as it is done.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from orekit_iod.constants import EARTH_RADIUS, LOWEST_PERIGEE, MU, TURN
+from orekit_iod.kernels import series  # noqa: F401 (it has the arctangent of lanes)
 from orekit_iod.kernels.attributables import (
     ANGLE_SIGMA,
     EAST,
@@ -21,15 +23,17 @@ from orekit_iod.kernels.attributables import (
     STATION,
     STATION_VELOCITY,
 )
-from orekit_iod.kernels.cholesky import factorise, solve
 from orekit_iod.kernels.elements import EX, EY, HX, HY, LONGITUDE, MOTION, to_equinoctial, wrapped
 from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kepler import conic
+from orekit_iod.kernels.lanes import WIDTH, Lanes, lane, power, put_row, row, spread
+from orekit_iod.kernels.matrices import at, put, solve_each
 from orekit_iod.kernels.perturbations import oblateness, sunlight, tides
 from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, put_state, range_to_sphere, scaled, take
 
 # The columns of a start, which is where the search begins for one attributable. PERTURBATION is the perturbing
 # acceleration over the central one.
-RANGE, RADIAL_VELOCITY, COST, MEAN_MOTION, PERTURBATION, STATE = range(6)
+RANGE, RADIAL_VELOCITY, COST, MEAN_MOTION, MEAN_LONGITUDE, PERTURBATION, STATE = range(7)
 _UNKNOWNS = 4  # of each attributable
 # After the differences of the six elements come three priors: on their mean eccentricity vector, and on their size.
 _PRIOR_EX, _PRIOR_EY, _PRIOR_SIZE, _EQUATIONS = range(6, 10)
@@ -70,37 +74,45 @@ class PairPrior(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """Arrays whose last axis is the lanes'."""
+
+    sights: Array  # for each attributable, the vectors of `_sight`
+    origins: Array  # and the range, radial velocity and circular speed of its start
+    spans: Array  # the time between the two, and about how far the mean longitude advances in it
+    weights: Array  # of the equations
     unknowns: Array  # those of the first attributable, then those of the second
     sides: Array  # for each attributable, the elements' derivatives by its unknowns, and then the elements
-    slopes: Array
-    residuals: Array
-    sigmas: Array
+    equations: Array  # the slopes of each, and then its residual
     normal: Array
     step: Array
 
 
 @inline
-def _state(attributable: Array, distance: float, radial: float, east: float, north: float) -> tuple[Vector, Vector]:
+def _sight(attributable: Array) -> tuple[Vector, ...]:
+    """The station's position and velocity, the line of sight and its rate, and a sigma of that rate on each axis."""
+    return (
+        take(attributable, STATION),
+        take(attributable, STATION_VELOCITY),
+        take(attributable, LINE),
+        take(attributable, LINE_RATE),
+        scaled(take(attributable, EAST), attributable[RATE_SIGMA]),
+        scaled(take(attributable, NORTH), attributable[RATE_SIGMA]),
+    )
+
+
+@inline
+def _state(sight: tuple[Vector, ...], distance: Any, radial: Any, east: Any, north: Any) -> tuple[Vector, Vector]:
     """The state at a range and a velocity away from Earth's centre, with the rates wrong by so many sigmas."""
-    line = take(attributable, LINE)
-    error = plus(scaled(take(attributable, EAST), east), take(attributable, NORTH), north)
-    position = plus(take(attributable, STATION), line, distance)
-    rate = plus(take(attributable, LINE_RATE), error, attributable[RATE_SIGMA])
-    across = plus(take(attributable, STATION_VELOCITY), rate, distance)
+    station, station_velocity, line, rate, east_sigma, north_sigma = sight
+    position = plus(station, line, distance)
+    across = plus(station_velocity, plus(plus(rate, east_sigma, east), north_sigma, north), distance)
     return position, plus(across, line, (radial * norm(position) - dot(across, position)) / dot(line, position))
 
 
 @inline
-def _state_off_start(attributable: Array, start: Array, unknowns: tuple) -> tuple[Vector, Vector]:
-    """The first two unknowns are changes from the start, as shares of its range and of the circular speed."""
-    radial = start[RADIAL_VELOCITY] + math.sqrt(MU / norm(take(start, STATE))) * unknowns[1]
-    return _state(attributable, start[RANGE] * (1.0 + unknowns[0]), radial, unknowns[2], unknowns[3])
-
-
-@inline
-def _off_centre(prior: PairPrior, motion: float) -> float:
+def _off_centre(prior: PairPrior, axis: Any) -> Any:
     """How far a semimajor axis lies from the middle of the region, whose edges are at ±1."""
-    return (2.0 * (MU / (motion * motion)) ** (1.0 / 3.0) - prior.a_max - prior.a_min) / (prior.a_max - prior.a_min)
+    return (2.0 * axis - prior.a_max - prior.a_min) * (1.0 / (prior.a_max - prior.a_min))
 
 
 @kernel
@@ -108,6 +120,7 @@ def likeliest_starts(attributables: Array, radial_velocities: Array, prior: Pair
     """For each attributable and its radial velocity, the range whose orbit suits the prior best."""
     starts = np.empty((len(attributables), STATE + 6))
     for n, attributable in enumerate(attributables):
+        sight = _sight(attributable)
         station = take(attributable, STATION)
         line = take(attributable, LINE)
         lowest = max(prior.a_min * (1.0 - prior.e_max), norm(station) + LOWEST_PERIGEE - EARTH_RADIUS)
@@ -118,23 +131,25 @@ def likeliest_starts(attributables: Array, radial_velocities: Array, prior: Pair
         step = (high - low) / (_RANGE_SAMPLES[0] - 1)
         for samples in _RANGE_SAMPLES:
             for sample in range(samples):
-                position, velocity = _state(attributable, low + sample * step, radial_velocities[n], 0.0, 0.0)
+                position, velocity = _state(sight, low + sample * step, radial_velocities[n], 0.0, 0.0)
                 elements, _ = to_equinoctial(position, velocity)
                 e_noise = 2.0 * attributable[RATE_SIGMA] * best / norm(velocity)
                 cost = (elements[EX] ** 2 + elements[EY] ** 2) / (prior.e_sigma**2 + e_noise**2)
-                cost += _off_centre(prior, elements[MOTION]) ** 2
+                cost += _off_centre(prior, conic(position, velocity)[0]) ** 2
                 if cost < least:
                     best = low + sample * step
                     least = cost
             low = best - step
             step *= 2 / (_RANGE_SAMPLES[-1] - 1)
-        position, velocity = _state(attributable, best, radial_velocities[n], 0.0, 0.0)
-        motion = to_equinoctial(position, velocity)[0][MOTION]
+        position, velocity = _state(sight, best, radial_velocities[n], 0.0, 0.0)
+        elements, _ = to_equinoctial(position, velocity)
+        motion = elements[MOTION]
         start = starts[n]
         start[RANGE] = best
         start[RADIAL_VELOCITY] = radial_velocities[n]
         start[COST] = least
         start[MEAN_MOTION] = motion
+        start[MEAN_LONGITUDE] = elements[LONGITUDE]
         start[PERTURBATION] = _perturbation_ratio(motion, norm(cross(position, velocity)) ** 2 / MU, prior.amr)
         put_state(start[STATE:], position, velocity)
     return starts
@@ -148,127 +163,180 @@ def _perturbation_ratio(motion: float, semilatus: float, amr: float) -> float:
 
 
 @helper
-def _linearise(attributable: Array, start: Array, x: Array, out: Array) -> None:
-    """The last row of `out` gets the elements at the unknowns `x`, and the rows before it their derivatives."""
-    step = _DIFFERENCE_STEP
-    for row in range(_UNKNOWNS, -1, -1):
-        moved = x[0] + step * (row == 0), x[1] + step * (row == 1), x[2] + step * (row == 2), x[3] + step * (row == 3)
-        position, velocity = _state_off_start(attributable, start, moved)
+def _load(work: _Work, slot: int, attributables: Array, starts: Array, ends: tuple[int, int], prior: PairPrior) -> None:
+    """Give a lane a pair. The weights are from how much noise and perturbations let each equation miss."""
+    for side in range(2):
+        start = starts[ends[side]]
+        for k, vector in enumerate(_sight(attributables[ends[side]])):
+            for axis in range(3):
+                work.sights[side, 3 * k + axis, slot] = vector[axis]
+        work.origins[side, 0, slot] = start[RANGE]
+        work.origins[side, 1, slot] = start[RADIAL_VELOCITY]
+        work.origins[side, 2, slot] = math.sqrt(MU / norm(take(start, STATE)))
+    for k in range(2 * _UNKNOWNS):
+        work.unknowns[k, slot] = 0.0
+    one, two = ends
+    gap = work.spans[0, slot] = attributables[two, EPOCH] - attributables[one, EPOCH]
+    noise = attributables[one, ANGLE_SIGMA] + attributables[two, ANGLE_SIGMA]
+    perturbation = starts[one, PERTURBATION]
+    motion = starts[one, MEAN_MOTION]
+    drift = perturbation * motion * gap
+    weights = work.weights
+    weights[HX, slot] = weights[HY, slot] = 2.0 / (noise + TILT_DRIFT * drift)  # the tilt vector is half the angle
+    weights[EX, slot] = weights[EY, slot] = 1.0 / (noise + drift)
+    weights[MOTION, slot] = 1.0 / (motion * (noise + PHASE_DRIFT * min(drift, perturbation)))
+    weights[LONGITUDE, slot] = 1.0 / (noise + PHASE_DRIFT * drift)
+    e_variance = prior.e_sigma**2 + (PHASE_DRIFT * perturbation) ** 2
+    weights[_PRIOR_EX, slot] = weights[_PRIOR_EY, slot] = 1.0 / math.sqrt(e_variance)
+    weights[_PRIOR_SIZE, slot] = 1.0 / _SIZE_SIGMA
+
+
+@inline
+def _vector(matrix: Array, i: int, k: int) -> Vector:
+    return at(matrix, i, 3 * k), at(matrix, i, 3 * k + 1), at(matrix, i, 3 * k + 2)
+
+
+@inline
+def _nudged_state(work: _Work, side: int, nudged: int) -> tuple[Vector, Vector]:
+    """The state at the unknowns, with one of them moved by a step, if `nudged` names one.
+
+    The first two are changes from the start, as shares of its range and of the circular speed.
+    """
+    sights = work.sights
+    station = _vector(sights, side, 0), _vector(sights, side, 1)
+    line = _vector(sights, side, 2), _vector(sights, side, 3), _vector(sights, side, 4), _vector(sights, side, 5)
+    further = row(work.unknowns, side * _UNKNOWNS) + _DIFFERENCE_STEP * (nudged == 0)
+    faster = row(work.unknowns, side * _UNKNOWNS + 1) + _DIFFERENCE_STEP * (nudged == 1)
+    east = row(work.unknowns, side * _UNKNOWNS + 2) + _DIFFERENCE_STEP * (nudged == 2)
+    north = row(work.unknowns, side * _UNKNOWNS + 3) + _DIFFERENCE_STEP * (nudged == 3)
+    distance, radial, speed = _vector(work.origins, side, 0)
+    return _state(station + line, distance * (1.0 + further), radial + speed * faster, east, north)
+
+
+@inline
+def _linearise(work: _Work, side: int) -> None:
+    """The last row of a side gets the elements at its unknowns, and the rows before it their derivatives."""
+    out = work.sides[side]
+    for nudged in range(_UNKNOWNS, -1, -1):
+        position, velocity = _nudged_state(work, side, nudged)
         elements, _ = to_equinoctial(position, velocity)
-        for k in range(6):
-            out[row, k] = elements[k] if row == _UNKNOWNS else wrapped(elements[k] - out[_UNKNOWNS, k]) / step
+        for k, value in enumerate(elements):
+            if nudged < _UNKNOWNS:
+                value = wrapped(value - at(out, _UNKNOWNS, k)) * (1.0 / _DIFFERENCE_STEP)
+            put(out, nudged, k, value)
 
 
 @inline
-def _fill_sigmas(start: Array, gap: float, noise: float, prior: PairPrior, sigmas: Array) -> None:
-    """By how much noise and perturbations let each equation miss."""
-    perturbation = start[PERTURBATION]
-    angle = start[MEAN_MOTION] * gap
-    sigmas[HX] = sigmas[HY] = 0.5 * (noise + TILT_DRIFT * perturbation * angle)  # the tilt vector is half the angle
-    sigmas[EX] = sigmas[EY] = noise + perturbation * angle
-    sigmas[MOTION] = start[MEAN_MOTION] * (noise + PHASE_DRIFT * perturbation * min(angle, 1.0))
-    sigmas[LONGITUDE] = noise + PHASE_DRIFT * perturbation * angle
-    sigmas[_PRIOR_EX] = sigmas[_PRIOR_EY] = math.hypot(prior.e_sigma, PHASE_DRIFT * perturbation)
-    sigmas[_PRIOR_SIZE] = _SIZE_SIGMA
-
-
-@inline
-def _fill_equations(work: _Work, gap: float, turned: float, prior: PairPrior) -> None:
+def _fill_equations(work: _Work, prior: PairPrior) -> None:
+    equations = work.equations
+    residual = 2 * _UNKNOWNS
     first = work.sides[0, _UNKNOWNS]
     second = work.sides[1, _UNKNOWNS]
-    motion = 0.5 * (first[MOTION] + second[MOTION])
-    residuals = work.residuals
+    gap = row(work.spans, 0)
+    turned = row(work.spans, 1)
+    motion = 0.5 * (row(first, MOTION) + row(second, MOTION))
+    axis = power(MU / (motion * motion), 1.0 / 3.0)
     for k in range(6):
-        residuals[k] = second[k] - first[k]
-    residuals[LONGITUDE] = wrapped(residuals[LONGITUDE] - turned) + turned - motion * gap
-    residuals[_PRIOR_EX] = 0.5 * (first[EX] + second[EX])
-    residuals[_PRIOR_EY] = 0.5 * (first[EY] + second[EY])
-    residuals[_PRIOR_SIZE] = _off_centre(prior, motion)
-    size_by_motion = (_off_centre(prior, 1.001 * motion) - residuals[_PRIOR_SIZE]) / (0.001 * first[MOTION])
-    for column in range(2 * _UNKNOWNS):
+        put(equations, k, residual, row(second, k) - row(first, k))
+    put(equations, LONGITUDE, residual, wrapped(at(equations, LONGITUDE, residual) - turned) + turned - motion * gap)
+    put(equations, _PRIOR_EX, residual, 0.5 * (row(first, EX) + row(second, EX)))
+    put(equations, _PRIOR_EY, residual, 0.5 * (row(first, EY) + row(second, EY)))
+    put(equations, _PRIOR_SIZE, residual, _off_centre(prior, axis))
+    size_by_motion = axis / row(first, MOTION) * (-4.0 / 3.0 / (prior.a_max - prior.a_min))
+    for column in range(residual):
         change = work.sides[column // _UNKNOWNS, column % _UNKNOWNS]
         for k in range(6):
-            work.slopes[k, column] = change[k] if column >= _UNKNOWNS else -change[k]
-        work.slopes[LONGITUDE, column] -= 0.5 * change[MOTION] * gap
-        work.slopes[_PRIOR_EX, column] = 0.5 * change[EX]
-        work.slopes[_PRIOR_EY, column] = 0.5 * change[EY]
-        work.slopes[_PRIOR_SIZE, column] = 0.5 * size_by_motion * change[MOTION]
-
-
-@helper
-def _agree(
-    attributables: Array, starts: Array, one: int, two: int, turned: float, prior: PairPrior, work: _Work
-) -> float:
-    """The log-likelihood, up to a constant, that the mean longitude advances by about `turned`; or minus infinity."""
-    gap = attributables[two, EPOCH] - attributables[one, EPOCH]
-    _fill_sigmas(
-        starts[one], gap, attributables[one, ANGLE_SIGMA] + attributables[two, ANGLE_SIGMA], prior, work.sigmas
-    )
-    x = work.unknowns
-    step = work.step
-    x[:] = 0.0
-    for _ in range(_ITERATIONS):
-        _linearise(attributables[one], starts[one], x[:_UNKNOWNS], work.sides[0])
-        _linearise(attributables[two], starts[two], x[_UNKNOWNS:], work.sides[1])
-        _fill_equations(work, gap, turned, prior)
-        cost = _newton_step(work)
-        size = max(_RANGE_LEVER * max(abs(step[0]), abs(step[_UNKNOWNS])), abs(step[1]), abs(step[_UNKNOWNS + 1]))
-        if not math.sqrt(cost) < math.sqrt(_MOST_COST) + _STEP_DOUBT * size * size:
-            break
-        for column in range(len(x)):
-            x[column] += step[column] * min(1.0, _LONGEST_STEP / size)
-        if size < _CONVERGED_STEP:
-            first = work.sides[0, _UNKNOWNS]
-            if abs(_off_centre(prior, first[MOTION])) > _SIZE_SLACK:
-                break
-            if math.hypot(first[EX], first[EY]) > prior.e_max + _E_SLACK:
-                break
-            score = -0.5 * cost
-            for k in range(len(x)):
-                score -= math.log(work.normal[k, k] * work.sigmas[k])
-            return score
-    return -math.inf
+            put(equations, k, column, row(change, k) * (1.0 if column >= _UNKNOWNS else -1.0))
+        put(equations, LONGITUDE, column, at(equations, LONGITUDE, column) - 0.5 * row(change, MOTION) * gap)
+        put(equations, _PRIOR_EX, column, 0.5 * row(change, EX))
+        put(equations, _PRIOR_EY, column, 0.5 * row(change, EY))
+        put(equations, _PRIOR_SIZE, column, 0.5 * size_by_motion * row(change, MOTION))
+    for k in range(_EQUATIONS):
+        for column in range(residual + 1):
+            put(equations, k, column, at(equations, k, column) * row(work.weights, k))
 
 
 @inline
-def _is_rate_error(column: int) -> bool:
-    return column % _UNKNOWNS > 1
+def _rate_prior(column: int) -> float:
+    """The weight of an unknown's own prior. The errors of the rates are in sigmas, and the others have none."""
+    return 1.0 if column % _UNKNOWNS > 1 else 0.0
 
 
 @helper
-def _newton_step(work: _Work) -> float:
-    """Fill `step` and factorise `normal`; return the cost that the step should reach. Rate errors have unit priors."""
-    x, _, slopes, residuals, sigmas, normal, step = work
-    for k in range(_EQUATIONS):
-        residuals[k] /= sigmas[k]
-        for column in range(2 * _UNKNOWNS):
-            slopes[k, column] /= sigmas[k]
-    for row in range(2 * _UNKNOWNS):
-        step[row] = -x[row] if _is_rate_error(row) else 0.0
-        for column in range(row + 1):
-            total = 1.0 if row == column and _is_rate_error(row) else 0.0
-            for k in range(_EQUATIONS):
-                total += slopes[k, row] * slopes[k, column]
-            normal[row, column] = total
+def _newton_step(work: _Work, prior: PairPrior) -> Lanes:
+    """Fill `step` and factorise `normal`; return the cost that the step should reach."""
+    for side in range(2):
+        _linearise(work, side)
+    _fill_equations(work, prior)
+    equations = work.equations
+    size = 2 * _UNKNOWNS
+    for i in range(size):
+        gradient = row(work.unknowns, i) * _rate_prior(i)
         for k in range(_EQUATIONS):
-            step[row] -= slopes[k, row] * residuals[k]
-    factorise(normal)
-    solve(normal, step)
-    cost = 0.0
-    for column in range(2 * _UNKNOWNS):
-        if _is_rate_error(column):
-            cost += (x[column] + step[column]) ** 2
+            gradient += at(equations, k, i) * at(equations, k, size)
+        put_row(work.step, i, -gradient)
+        for j in range(i + 1):
+            total = spread(_rate_prior(i) * (i == j))
+            for k in range(_EQUATIONS):
+                total += at(equations, k, i) * at(equations, k, j)
+            put(work.normal, i, j, total)
+    solve_each(work.normal, work.step)
+    cost = spread(0.0)
+    for i in range(size):
+        left = row(work.unknowns, i) + row(work.step, i)
+        cost += left * left * _rate_prior(i)
     for k in range(_EQUATIONS):
-        left = residuals[k]
-        for column in range(2 * _UNKNOWNS):
-            left += slopes[k, column] * step[column]
+        left = at(equations, k, size)
+        for i in range(size):
+            left += at(equations, k, i) * row(work.step, i)
         cost += left * left
     return cost
 
 
 @inline
-def _mean_longitude(start: Array) -> float:
-    return to_equinoctial(take(start, STATE), take(start, STATE + 3))[0][LONGITUDE]
+def _take_step(work: _Work, slot: int, cost: float, prior: PairPrior) -> float:
+    """A lane's log-likelihood, up to a constant: minus infinity if it has no orbit, and NaN if it is to go on."""
+    step = work.step[:, slot]
+    size = max(_RANGE_LEVER * max(abs(step[0]), abs(step[_UNKNOWNS])), abs(step[1]), abs(step[_UNKNOWNS + 1]))
+    if not math.sqrt(cost) < math.sqrt(_MOST_COST) + _STEP_DOUBT * size * size:
+        return -math.inf
+    for k in range(len(step)):
+        work.unknowns[k, slot] += step[k] * min(1.0, _LONGEST_STEP / size)
+    if size >= _CONVERGED_STEP:
+        return math.nan
+    first = work.sides[0, _UNKNOWNS, :, slot]
+    if abs(_off_centre(prior, (MU / first[MOTION] ** 2) ** (1.0 / 3.0))) > _SIZE_SLACK:
+        return -math.inf
+    if math.hypot(first[EX], first[EY]) > prior.e_max + _E_SLACK:
+        return -math.inf
+    volume = 1.0
+    for k in range(len(step)):
+        volume *= work.normal[k, k, slot] * work.weights[k, slot]
+    return math.log(volume) - 0.5 * cost
+
+
+@inline
+def _advances(attributables: Array, starts: Array, one: int, two: int, prior: PairPrior) -> tuple[float, int]:
+    """The least angle by which the mean longitude may advance, and how many are to be tried, a turn apart."""
+    slowest = (1.0 - _MOTION_SLACK) * math.sqrt(MU / prior.a_max**3)
+    fastest = (1.0 + _MOTION_SLACK) * math.sqrt(MU / prior.a_min**3)
+    slack = min(_PHASE_FLOOR + _PHASE_E_SIGMAS * prior.e_sigma, 0.5 * TURN)
+    gap = attributables[two, EPOCH] - attributables[one, EPOCH]
+    advance = starts[two, MEAN_LONGITUDE] - starts[one, MEAN_LONGITUDE]
+    motion = 0.5 * (starts[one, MEAN_MOTION] + starts[two, MEAN_MOTION])
+    width = _MOTION_E_SIGMAS * (prior.e_sigma + starts[one, PERTURBATION]) * motion
+    width += _MOTION_RATE_SIGMAS * max(attributables[one, RATE_SIGMA], attributables[two, RATE_SIGMA])
+    fewest = math.ceil((max(motion - width, slowest) * gap - slack - advance) / TURN)
+    most = math.floor((min(motion + width, fastest) * gap + slack - advance) / TURN)
+    return advance + TURN * fewest, most - fewest + 1
+
+
+@inline
+def _put_first_state(work: _Work, slot: int, attributable: Array, out: Array) -> None:
+    distance, radial, speed = take(work.origins[0, :, slot], 0)
+    x = work.unknowns[:, slot]
+    position, velocity = _state(_sight(attributable), distance * (1.0 + x[0]), radial + speed * x[1], x[2], x[3])
+    put_state(out, position, velocity)
 
 
 @kernel
@@ -280,32 +348,42 @@ def score_pairs(
     states = np.zeros((len(first), 6))
     size = 2 * _UNKNOWNS
     work = _Work(
-        np.empty(size),
-        np.empty((2, _UNKNOWNS + 1, 6)),
-        np.empty((_EQUATIONS, size)),
-        np.empty(_EQUATIONS),
-        np.empty(_EQUATIONS),
-        np.empty((size, size)),
-        np.empty(size),
+        np.zeros((2, 18, WIDTH)),
+        np.zeros((2, 3, WIDTH)),
+        np.zeros((2, WIDTH)),
+        np.zeros((_EQUATIONS, WIDTH)),
+        np.zeros((size, WIDTH)),
+        np.zeros((2, _UNKNOWNS + 1, 6, WIDTH)),
+        np.zeros((_EQUATIONS, size + 1, WIDTH)),
+        np.zeros((size, size, WIDTH)),
+        np.zeros((size, WIDTH)),
     )
-    slowest = (1.0 - _MOTION_SLACK) * math.sqrt(MU / prior.a_max**3)
-    fastest = (1.0 + _MOTION_SLACK) * math.sqrt(MU / prior.a_min**3)
-    slack = min(_PHASE_FLOOR + _PHASE_E_SIGMAS * prior.e_sigma, 0.5 * TURN)
-    for pair in range(len(first)):
-        one = first[pair]
-        two = second[pair]
-        gap = attributables[two, EPOCH] - attributables[one, EPOCH]
-        advance = _mean_longitude(starts[two]) - _mean_longitude(starts[one])
-        motion = 0.5 * (starts[one, MEAN_MOTION] + starts[two, MEAN_MOTION])
-        spread = _MOTION_E_SIGMAS * (prior.e_sigma + starts[one, PERTURBATION]) * motion
-        spread += _MOTION_RATE_SIGMAS * max(attributables[one, RATE_SIGMA], attributables[two, RATE_SIGMA])
-        fewest = math.ceil((max(motion - spread, slowest) * gap - slack - advance) / TURN)
-        most = math.floor((min(motion + spread, fastest) * gap + slack - advance) / TURN)
-        for turns in range(fewest, most + 1):
-            score = _agree(attributables, starts, one, two, advance + TURN * turns, prior, work)
-            if score > scores[pair]:
-                x = work.unknowns
-                position, velocity = _state_off_start(attributables[one], starts[one], (x[0], x[1], x[2], x[3]))
-                scores[pair] = score
-                put_state(states[pair], position, velocity)
-    return scores, states
+    held = np.full(WIDTH, -1)  # each lane's pair
+    steps_left = np.full(WIDTH, 0)
+    pair = -1
+    turned = 0.0
+    untried = 0
+    while True:
+        busy = False
+        for slot in range(WIDTH):
+            while not steps_left[slot] and untried <= 0 and pair + 1 < len(first):
+                pair += 1
+                turned, untried = _advances(attributables, starts, first[pair], second[pair], prior)
+            if not steps_left[slot] and untried > 0:
+                _load(work, slot, attributables, starts, (first[pair], second[pair]), prior)
+                work.spans[1, slot] = turned
+                held[slot] = pair
+                steps_left[slot] = _ITERATIONS
+                turned += TURN
+                untried -= 1
+            busy |= steps_left[slot] > 0
+        if not busy:
+            return scores, states
+        costs = _newton_step(work, prior)
+        for slot in range(WIDTH):
+            if steps_left[slot]:
+                score = _take_step(work, slot, lane(costs, slot), prior)
+                steps_left[slot] = steps_left[slot] - 1 if math.isnan(score) else 0
+                if score > scores[held[slot]]:
+                    scores[held[slot]] = score
+                    _put_first_state(work, slot, attributables[first[held[slot]]], states[held[slot]])

@@ -3,19 +3,34 @@
 import math
 
 import numpy as np
+from numba.extending import overload
 from numpy.polynomial import chebyshev, legendre
 
 from orekit_iod.constants import TURN
 from orekit_iod.kernels.jit import helper, inline
-from orekit_iod.kernels.lanes import WIDTH, Lanes, lane, nearest, row, spread, total
+from orekit_iod.kernels.lanes import (
+    LANES,
+    WIDTH,
+    Lanes,
+    absolute,
+    copysign,
+    greater,
+    lane,
+    lesser,
+    nearest,
+    row,
+    spread,
+    total,
+)
 from orekit_iod.kernels.vectors import Array
 
 _NODES, _WEIGHTS = legendre.leggauss(WIDTH)
-_GRIDS = np.array([_NODES, _WEIGHTS, np.linspace(0.0, 1.0, WIDTH)])
 # Row j of each matrix is what the value at node j contributes.
 _TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(_NODES, WIDTH - 1)).T)
 _TO_INTEGRAL = np.ascontiguousarray(chebyshev.chebval(_NODES, chebyshev.chebint(_TO_CHEBYSHEV.T, lbnd=-1)))
+_GRIDS = np.array([_NODES, _WEIGHTS, np.linspace(0.0, 1.0, WIDTH), chebyshev.chebval(-1.0, _TO_CHEBYSHEV.T)])
 _TAYLOR = np.array([(-1) ** (power // 2) / math.factorial(power) for power in range(16)])
+_ARCTANGENT = np.array([(-1) ** term / (2 * term + 1) for term in range(17)])  # to rounding, within π/8
 
 
 @inline
@@ -41,6 +56,12 @@ def running_integral(values: Lanes) -> Lanes:
 @inline
 def whole_integral(values: Lanes) -> float:
     return total(values * row(_GRIDS, 1))
+
+
+@inline
+def first_value(values: Lanes) -> float:
+    """The value at -1."""
+    return total(values * row(_GRIDS, 3))
 
 
 @helper
@@ -104,3 +125,20 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
     for _ in range(2):
         cos, sin = 1.0 - 2.0 * sin * sin, 2.0 * sin * cos
     return cos, sin
+
+
+@helper
+def _arctangent(y: Lanes, x: Lanes) -> Lanes:
+    """`math.atan2` for lanes: a series about the middle of the first octant, mirrored into the right one."""
+    low = lesser(absolute(x), absolute(y))
+    high = greater(absolute(x), absolute(y))
+    middle = math.tan(TURN / 16)
+    tangent = (low - middle * high) / (high + middle * low)
+    angle = spread(0.0)
+    for term in range(len(_ARCTANGENT) - 1, -1, -1):
+        angle = angle * (tangent * tangent) + _ARCTANGENT[term]
+    angle = TURN / 8 + copysign(TURN / 16 - angle * tangent, absolute(y) - absolute(x))
+    return copysign(TURN / 4 - copysign(TURN / 4 - angle, x), y)
+
+
+overload(math.atan2)(lambda y, x: (lambda y, x: _arctangent(y, x)) if LANES in (y, x) else None)
