@@ -36,8 +36,12 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels may call."""
-    return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """A function that only kernels may call. Unless it uses NumPy, it makes no arrays and counts no references.
+
+    Those counts are atomic, so threads that share an array would queue for them.
+    """
+    allocates = "np" in function.__code__.co_names
+    return cast(Function, njit(no_cpython_wrapper=True, _nrt=allocates, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:

@@ -7,14 +7,14 @@ import numpy as np
 from orekit_iod.kernels.anchored import E_COS, E_SIN, MOTION, from_anchored, to_anchored
 from orekit_iod.kernels.cholesky import factorise, solve
 from orekit_iod.kernels.forces import Dynamics
-from orekit_iod.kernels.integrator import trajectory
+from orekit_iod.kernels.integrator import trajectories
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.layout import (
     AMR,
+    CHANGES,
     ROW_AMR,
     ROW_EPOCH,
     ROW_SIZE,
-    ROW_VX,
     ROW_X,
     SIZE,
     STATE_SIZE,
@@ -84,29 +84,46 @@ def _step(
 
 
 @helper
+def _linearise(
+    dynamics: Dynamics, settings: FitSettings, problem: Problem, x: Array, residuals: Array, jacobian: Array
+) -> int:
+    """Fill the residuals at `x` and their Jacobian. Returns the number of orbits flown."""
+    count = 1 + (SIZE if settings.amr_sigma else AMR)
+    stencil = np.empty((count, SIZE))
+    flown = np.empty((count, len(residuals)))
+    for row in range(count):
+        copy_into(x, stencil[row])
+        if row:
+            stencil[row, row - 1] += _difference_step(x, row - 1)
+    fill_residuals(dynamics, settings, problem, stencil, flown)
+    copy_into(flown[0], residuals)
+    for column in range(count - 1):
+        scale = 1.0 / _difference_step(x, column)
+        for k in range(len(residuals)):
+            jacobian[column, k] = (flown[1 + column, k] - residuals[k]) * scale
+    return count
+
+
+@helper
 def _minimise(
     dynamics: Dynamics, settings: FitSettings, problem: Problem, x: Array, residuals: Array, jacobian: Array
 ) -> tuple[bool, int]:
     """Improve `x` in place, leaving its residuals and their Jacobian. Returns convergence, and the propagations."""
     normal = np.empty((SIZE, SIZE))
-    tried = np.empty(len(residuals))
+    flown = np.empty((1, len(residuals)))
+    tried = flown[0]
     work = np.empty((SIZE, SIZE))
-    trial = np.empty(SIZE)
+    trials = np.empty((1, SIZE))
+    trial = trials[0]
     step = np.empty(SIZE)
     bend = np.empty(SIZE)
-    cost = fill_residuals(dynamics, settings, problem, x, residuals)
-    evaluations = 1
+    evaluations = 0
     damping = 0.0
     for iteration in range(settings.iterations + 1):
+        evaluations += _linearise(dynamics, settings, problem, x, residuals, jacobian)
+        cost = inner(residuals, residuals)
         if not cost < math.inf:
             break
-        for column in range(SIZE if settings.amr_sigma else AMR):
-            copy_into(x, trial)
-            trial[column] += _difference_step(x, column)
-            fill_residuals(dynamics, settings, problem, trial, tried)
-            evaluations += 1
-            for k in range(len(residuals)):
-                jacobian[column, k] = (tried[k] - residuals[k]) / _difference_step(x, column)
         _normal_matrix(settings, jacobian, normal)
         gain = _step(jacobian, residuals, normal, 0.0, x[AMR], work, step)
         if gain < _SETTLED + _SETTLED_SHARE * cost:
@@ -122,7 +139,8 @@ def _minimise(
                     trial[k] = x[k] + step[k]
                 # The valley curves, so a long step leaves it: come back across it with the same Jacobian.
                 for _ in range(_CORRECTIONS):
-                    reached = fill_residuals(dynamics, settings, problem, trial, tried)
+                    fill_residuals(dynamics, settings, problem, trials, flown)
+                    reached = inner(tried, tried)
                     evaluations += 1
                     if not reached > _PROGRESS * cost or reached < cost - 0.5 * gain:
                         break
@@ -134,8 +152,6 @@ def _minimise(
                     copy_into(step, trial)
                 if reached < cost:
                     copy_into(trial, x)
-                    copy_into(tried, residuals)
-                    cost = reached
                     damping = 0.1 * damping
                     break
             damping = max(10.0 * damping, _LEAST_DAMPING, 0.1 * cost)
@@ -214,24 +230,19 @@ def fit_batch(
     covariances = np.zeros((len(seeds), SIZE, SIZE))
     figures = np.zeros((len(seeds), FIGURES))
     x = np.empty(SIZE)
+    start = np.zeros((1, CHANGES))
+    flown = np.empty((1, 1, STATE_SIZE))
+    state = flown[0, 0]
     for n in range(len(seeds)):
         problem = gather(points, starts, members[member_starts[n] : member_starts[n + 1]])
         anchor = problem.points[0]
         seed = seeds[n]
-        state = problem.states[0]
         x[AMR] = max(seed[ROW_AMR], 0.0) if settings.amr_sigma else settings.amr_mean
-        put_state(state, take(seed, ROW_X), take(seed, ROW_VX))
+        copy_into(seed[ROW_X:], start[0])
+        copy_into(start[0, :STATE_SIZE], state)
+        start[0, AMR] = x[AMR]
         if seed[ROW_EPOCH] != anchor[TIME]:
-            rank = problem.ranks[0]
-            trajectory(
-                dynamics,
-                seed[ROW_EPOCH],
-                take(seed, ROW_X),
-                take(seed, ROW_VX),
-                (x[AMR], 0.0, 0.0),
-                problem.times[rank:][:1],
-                problem.states,
-            )
+            trajectories(dynamics, seed[ROW_EPOCH], start, problem.times[problem.ranks[0] :][:1], flown)
         to_anchored(anchor, take(state, 0), take(state, 3), x)
         residuals = np.empty(2 * len(problem.points) + WALLS + PRIORS)
         jacobian = np.zeros((SIZE, len(residuals)))

@@ -119,7 +119,8 @@ def _off_centre(prior: PairPrior, axis: Any) -> Any:
 def likeliest_starts(attributables: Array, radial_velocities: Array, prior: PairPrior) -> Array:
     """For each attributable and its radial velocity, the range whose orbit suits the prior best."""
     starts = np.empty((len(attributables), STATE + 6))
-    for n, attributable in enumerate(attributables):
+    for n in range(len(attributables)):
+        attributable = attributables[n]
         sight = _sight(attributable)
         station = take(attributable, STATION)
         line = take(attributable, LINE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from orekit_iod.kernels.elements import LONGITUDE, MOTION, Equinoctial, from_equinoctial, to_equinoctial, wrapped
 from orekit_iod.kernels.forces import Dynamics
-from orekit_iod.kernels.integrator import trajectory
+from orekit_iod.kernels.integrator import trajectories
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import kepler
 from orekit_iod.kernels.layout import CHANGES, PIECE_SIZE, ROW_AMR, ROW_EPOCH, ROW_VX, ROW_X, STATE_SIZE
@@ -46,41 +46,59 @@ def _put_difference(later: Equinoctial, earlier: Equinoctial, scale: float, out:
         out[k] = (wrapped(difference) if k == LONGITUDE else difference) * scale
 
 
+@helper
+def _fill_stencil(piece: Array, elements: Equinoctial, stencil: Array) -> None:
+    """The piece's state and push, and then the same after a step in each of its CHANGES."""
+    change = np.zeros(STATE_SIZE)
+    for row in range(len(stencil)):
+        copy_into(piece[ROW_X:], stencil[row])
+    for column in range(STATE_SIZE):
+        change[column] = _step(elements, column)
+        position, velocity = changed_state(elements, change)
+        put_state(stencil[1 + column], position, velocity)
+        change[column] = 0.0
+    for column in range(STATE_SIZE, CHANGES):
+        stencil[1 + column, column] += _PUSH_STEP
+
+
 @kernel
 def fly_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -> Array:
     """States (m, 6) at `times`, of which the ascending `times[starts[k]:starts[k + 1]]` belong to piece k."""
     states = np.empty((len(times), STATE_SIZE))
-    for k, piece in enumerate(pieces):
+    origin = np.empty((1, CHANGES))
+    for k in range(len(pieces)):
+        copy_into(pieces[k, ROW_X:], origin[0])
         own = slice(starts[k], starts[k + 1])
-        position = take(piece, ROW_X)
-        trajectory(
-            dynamics, piece[ROW_EPOCH], position, take(piece, ROW_VX), take(piece, ROW_AMR), times[own], states[own]
-        )
+        flown = states[own].reshape(1, starts[k + 1] - starts[k], STATE_SIZE)
+        trajectories(dynamics, pieces[k, ROW_EPOCH], origin, times[own], flown)
     return states
 
 
 @kernel
 def linearise_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -> tuple[Array, Array, Array]:
     """As `fly_pieces`, with the derivatives (m, 6, CHANGES) of those states, and of their elements, by their piece."""
-    states = fly_pieces(dynamics, pieces, starts, times)
+    states = np.empty((len(times), STATE_SIZE))
     state_partials = np.empty((len(times), STATE_SIZE, CHANGES))
     element_partials = np.empty((len(times), STATE_SIZE, CHANGES))
-    moved = np.empty((len(times), STATE_SIZE))
-    change = np.zeros(CHANGES)
-    reached = [elements_of(state) for state in states]
-    for k, piece in enumerate(pieces):
-        own = slice(starts[k], starts[k + 1])
+    stencil = np.empty((1 + CHANGES, CHANGES))
+    for k in range(len(pieces)):
+        piece = pieces[k]
+        first = starts[k]
+        if starts[k + 1] == first:
+            continue
         elements = elements_of(piece[ROW_X:])
-        for column in range(CHANGES if starts[k + 1] > starts[k] else 0):
-            step = change[column] = _step(elements, column)
-            position, velocity = changed_state(elements, change)
-            push = piece[ROW_AMR] + change[6], piece[ROW_AMR + 1] + change[7], piece[ROW_AMR + 2] + change[8]
-            change[column] = 0.0
-            trajectory(dynamics, piece[ROW_EPOCH], position, velocity, push, times[own], moved[own])
-            for m in range(starts[k], starts[k + 1]):
-                _put_difference(elements_of(moved[m]), reached[m], 1.0 / step, element_partials[m, :, column])
+        _fill_stencil(piece, elements, stencil)
+        flown = np.empty((len(stencil), starts[k + 1] - first, STATE_SIZE))
+        trajectories(dynamics, piece[ROW_EPOCH], stencil, times[first : starts[k + 1]], flown)
+        for m in range(flown.shape[1]):
+            copy_into(flown[0, m], states[first + m])
+            reached = elements_of(flown[0, m])
+            for column in range(CHANGES):
+                moved = flown[1 + column, m]
+                scale = 1.0 / _step(elements, column)
+                _put_difference(elements_of(moved), reached, scale, element_partials[first + m, :, column])
                 for axis in range(STATE_SIZE):
-                    state_partials[m, axis, column] = (moved[m, axis] - states[m, axis]) / step
+                    state_partials[first + m, axis, column] = (moved[axis] - flown[0, m, axis]) * scale
     return states, state_partials, element_partials
 
 
@@ -102,7 +120,8 @@ def element_differences(states: Array, others: Array) -> Array:
 def changed_pieces(pieces: Array, changes: Array) -> Array:
     """Pieces with `changes` (n, CHANGES) added. NaN where that leaves no bound orbit."""
     out = np.empty((len(pieces), PIECE_SIZE))
-    for n, piece in enumerate(pieces):
+    for n in range(len(pieces)):
+        piece = pieces[n]
         out[n, ROW_EPOCH] = piece[ROW_EPOCH]
         position, velocity = changed_state(elements_of(piece[ROW_X:]), changes[n])
         put_state(out[n, ROW_X:], position, velocity)
@@ -145,15 +164,17 @@ def impulse_partials(pieces: Array, delays: Array) -> Array:
 def coast(dynamics: Dynamics, start: Array, times: Array, pushes: Array) -> Array:
     """Pieces at `times` that lead away from the piece `start`, forwards or back, and have the given pushes."""
     pieces = np.empty((len(times), PIECE_SIZE))
-    state = np.empty((1, STATE_SIZE))
+    origin = np.empty((1, CHANGES))
+    state = np.empty((1, 1, STATE_SIZE))
     last = start
     for n in range(len(times)):
         piece = pieces[n]
         piece[ROW_EPOCH] = times[n]
-        for axis in range(3):
-            piece[ROW_AMR + axis] = pushes[n, axis]
-        push = take(last if times[n] > last[ROW_EPOCH] else piece, ROW_AMR)
-        trajectory(dynamics, last[ROW_EPOCH], take(last, ROW_X), take(last, ROW_VX), push, times[n : n + 1], state)
-        copy_into(state[0], piece[ROW_X:])
+        copy_into(pushes[n], piece[ROW_AMR:])
+        copy_into(last[ROW_X:], origin[0])
+        if times[n] <= last[ROW_EPOCH]:
+            copy_into(pushes[n], origin[0, STATE_SIZE:])
+        trajectories(dynamics, last[ROW_EPOCH], origin, times[n : n + 1], state)
+        copy_into(state[0, 0], piece[ROW_X:])
         last = piece
     return pieces

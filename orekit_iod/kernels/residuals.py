@@ -8,13 +8,15 @@ import numpy as np
 from orekit_iod.constants import LOWEST_PERIGEE, MU
 from orekit_iod.kernels.anchored import E_COS, E_SIN, MOTION, from_anchored
 from orekit_iod.kernels.forces import Dynamics
-from orekit_iod.kernels.integrator import trajectory
+from orekit_iod.kernels.integrator import trajectories
 from orekit_iod.kernels.jit import helper, inline
 from orekit_iod.kernels.layout import (
     AMR,
+    CHANGES,
+    STATE_SIZE,
 )
 from orekit_iod.kernels.measurement import COLUMNS, OBSERVER, SHARE, TIME, WEIGHT, sight_line, sky_offsets
-from orekit_iod.kernels.vectors import Array, copy_into, cross, inner, norm, take
+from orekit_iod.kernels.vectors import Array, copy_into, cross, norm, put_state, take
 
 # Below the angles' residuals come three walls, for leaving the region, and then the priors on e and on the AMR.
 _WALL_A, _WALL_E, _WALL_I, _PRIOR_E_COS, _PRIOR_E_SIN, _PRIOR_AMR = range(-6, 0)
@@ -46,16 +48,27 @@ class Problem(NamedTuple):
     ends: Array  # where each tracklet's points end
     times: Array  # ascending
     ranks: Array  # the place of each point in `times`
-    states: Array  # work space
 
 
 @helper
-def fill_residuals(dynamics: Dynamics, settings: FitSettings, problem: Problem, x: Array, out: Array) -> float:
-    """Fill `out` with the whitened residuals, and return their sum of squares: NaN if there is no such orbit."""
+def fill_residuals(dynamics: Dynamics, settings: FitSettings, problem: Problem, xs: Array, out: Array) -> None:
+    """Fill `out` with the whitened residuals of an orbit and any neighbours, a row each: NaN if there is no orbit."""
+    anchor = problem.points[0]
+    starts = np.zeros((len(xs), CHANGES))
+    states = np.empty((len(xs), len(problem.times), STATE_SIZE))
+    for n in range(len(xs)):
+        position, velocity = from_anchored(anchor, xs[n])
+        put_state(starts[n], position, velocity)
+        starts[n, AMR] = xs[n, AMR]
+    trajectories(dynamics, anchor[TIME], starts, problem.times, states)
+    for n in range(len(xs)):
+        _fill_angles(problem, states[n], out[n])
+        _fill_bounds(settings, xs[n], starts[n], out[n])
+
+
+@inline
+def _fill_angles(problem: Problem, states: Array, out: Array) -> None:
     points = problem.points
-    states = problem.states
-    position, velocity = from_anchored(points[0], x)
-    trajectory(dynamics, points[0, TIME], position, velocity, (x[AMR], 0.0, 0.0), problem.times, states)
     start = 0
     for end in problem.ends:
         common_east = common_north = 0.0
@@ -71,8 +84,12 @@ def fill_residuals(dynamics: Dynamics, settings: FitSettings, problem: Problem, 
             out[2 * k] = (out[2 * k] - common_east) * points[k, WEIGHT]
             out[2 * k + 1] = (out[2 * k + 1] - common_north) * points[k, WEIGHT]
         start = end
+
+
+@inline
+def _fill_bounds(settings: FitSettings, x: Array, start: Array, out: Array) -> None:
     a = (math.sqrt(MU) / x[MOTION]) ** (2.0 / 3.0)
-    momentum = cross(position, velocity)
+    momentum = cross(take(start, 0), take(start, 3))
     inclination = math.acos(momentum[2] / norm(momentum))
     out[_WALL_A] = _outside(a, settings.a_min, settings.a_max) / (_WALL_SIGMA_A * a)
     out[_WALL_E] = (
@@ -85,7 +102,6 @@ def fill_residuals(dynamics: Dynamics, settings: FitSettings, problem: Problem, 
     out[_PRIOR_E_COS] = x[E_COS] / settings.e_sigma
     out[_PRIOR_E_SIN] = x[E_SIN] / settings.e_sigma
     out[_PRIOR_AMR] = (x[AMR] - settings.amr_mean) / settings.amr_sigma if settings.amr_sigma else 0.0
-    return inner(out, out)
 
 
 @inline
@@ -118,4 +134,4 @@ def gather(points: Array, starts: Array, members: Array) -> Problem:
     ranks = np.empty(size, np.int64)
     for place in range(size):
         ranks[order[place]] = place
-    return Problem(rows, ends, times, ranks, np.empty((size, 6)))
+    return Problem(rows, ends, times, ranks)

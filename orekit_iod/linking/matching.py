@@ -9,12 +9,11 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.wander import Wander
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, match_batch
-from orekit_iod.kernels.layout import POSITION, STENCIL
+from orekit_iod.kernels.layout import POSITION, STENCIL, unpack_rows
 from orekit_iod.kernels.pieces import spread_states
 from orekit_iod.linking.survey import LONG_GAP_S, Group, Survey, light
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.pieces import fly, forecast, rough_element_covariances
-from orekit_iod.propagation.protocol import fly_neighbours
 
 _NUDGE_M = 100.0  # a covariance is carried by neighbours this near, where motion is linear
 _NUDGE_SIGMAS = 0.01  # or this many sigmas away, for the same reason
@@ -37,7 +36,8 @@ def match(
     sigmas, roots = _roots(covariances)
     scales = _NUDGE_M / np.maximum(np.linalg.norm(sigmas[:, POSITION], axis=1), _NUDGE_M)
     times = survey.attributables[survey.index.pivots[steps], EPOCH]
-    states = fly_neighbours(CompiledPropagator(survey.forces, workers=1), orbits, roots * scales[:, None, None], times)
+    propagator = CompiledPropagator(survey.forces, workers=1)
+    states = propagator.with_neighbours(*unpack_rows(orbits), times, roots * scales[:, None, None])
     return match_batch(survey.attributables, survey.index, clutter, states, scales, bins, members)
 
 

@@ -13,9 +13,10 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool, slices
 from orekit_iod.kernels.forces import Dynamics, field_table
 from orekit_iod.kernels.integrator import propagate_batch
+from orekit_iod.kernels.layout import AMR, CHANGES, SIZE, STATE, STEPS
 from orekit_iod.orekit import tables
 from orekit_iod.propagation import almanac
-from orekit_iod.propagation.protocol import as_batch, difference_partials
+from orekit_iod.propagation.protocol import as_batch, differenced
 
 _CHUNK = 1024  # orbits in one thread's task: some milliseconds of work
 _CHUNK_S = 30 * _CHUNK * DAY  # of all their arcs together, at most: Ctrl-C waits for a task to end
@@ -32,27 +33,41 @@ class CompiledPropagator:
         _constants(self.forces)
 
     def propagate(self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike) -> Floats:
+        return self.with_neighbours(epochs_s, states_si, amr_m2_kg, times_s, np.empty((0, SIZE)))[:, 0]
+
+    def partials(
+        self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        return differenced(self.with_neighbours(epochs_s, states_si, amr_m2_kg, times_s, np.diag(STEPS)))
+
+    def with_neighbours(
+        self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike, steps: Floats
+    ) -> Floats:
+        """States (n, 1 + k, m, 6): of each orbit itself, and then moved by each of its small `steps` (n, k, SIZE)."""
         epochs, states, amr, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
+        starts = np.zeros((len(states), 1 + steps.shape[-2], CHANGES))
+        starts[..., STATE] = states[:, None]
+        starts[..., AMR] = amr[:, None]
+        starts[:, 1:, :SIZE] += steps
+        if (times[:, 1:] >= times[:, :-1]).all():
+            return self._fly(epochs, starts, times)
+        order = np.argsort(times, axis=1)
+        ascending = self._fly(epochs, starts, np.take_along_axis(times, order, axis=1))
+        return np.take_along_axis(ascending, np.argsort(order, axis=1)[:, None, :, None], axis=2)
+
+    def _fly(self, epochs: Floats, starts: Floats, times: Floats) -> Floats:
         if times.size == 0:
-            return np.empty((*times.shape, 6))
-        if (times[:, 1:] < times[:, :-1]).any():
-            order = np.argsort(times, axis=1)
-            ascending = self.propagate(epochs, states, amr, np.take_along_axis(times, order, axis=1))
-            return np.take_along_axis(ascending, np.argsort(order, axis=1)[..., None], axis=1)
+            return np.empty((*starts.shape[:2], times.shape[1], 6))
         first_s = np.minimum(epochs, times[:, 0])
         last_s = np.maximum(epochs, times[:, -1])
         model = dynamics(self.forces, first_s, last_s)
 
         def run(part: slice) -> Floats:
-            return propagate_batch(model, epochs[part], states[part], amr[part], times[part])
+            return propagate_batch(model, epochs[part], starts[part], times[part])
 
-        parts = slices(len(states), int(min(_CHUNK, 1 + _CHUNK_S / max(DAY, (last_s - first_s).max()))))
+        orbits = min(_CHUNK, _CHUNK_S / max(DAY, (last_s - first_s).max()))
+        parts = slices(len(starts), 1 + int(orbits / starts.shape[1]))
         return run(parts[0]) if len(parts) == 1 else np.concatenate(Pool(self.workers).map(run, parts))
-
-    def partials(
-        self, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
-    ) -> tuple[Floats, Floats]:
-        return difference_partials(self, epochs_s, states_si, amr_m2_kg, times_s)
 
 
 def dynamics(forces: ForceModel, first_s: ArrayLike, last_s: ArrayLike) -> Dynamics:

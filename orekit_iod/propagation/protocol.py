@@ -8,13 +8,7 @@ from numpy.typing import ArrayLike
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.kernels.layout import (
-    ROW_PARAMETERS,
-    ROW_SIZE,
-    STEPS,
-    orbit_rows,
-    unpack_rows,
-)
+from orekit_iod.kernels.layout import ROW_PARAMETERS, ROW_SIZE, STENCIL, STEPS, orbit_rows, unpack_rows
 
 
 class Propagator(Protocol):
@@ -42,20 +36,19 @@ class Propagator(Protocol):
         ...
 
 
-def fly_neighbours(propagator: Propagator, orbits: Floats, steps: Floats, times_s: Floats) -> Floats:
-    """States (n, 1 + k, m, 6) of n orbit rows at times (n, m): each itself, then moved by its `steps` (n, k, SIZE)."""
-    rows = np.repeat(orbits[:, None], 1 + steps.shape[-2], axis=1)
-    rows[:, 1:, ROW_PARAMETERS] += steps
-    states = propagator.propagate(*unpack_rows(rows.reshape(-1, ROW_SIZE)), times_s.repeat(rows.shape[1], axis=0))
-    return states.reshape(*rows.shape[:2], times_s.shape[1], 6)
-
-
 def difference_partials(
     propagator: Propagator, epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
 ) -> tuple[Floats, Floats]:
     """`Propagator.partials` by forward differences."""
     epochs, states, amr, times = as_batch(epochs_s, states_si, amr_m2_kg, times_s)
-    moved = fly_neighbours(propagator, orbit_rows(epochs, states, amr), np.diag(STEPS), times)
+    rows = np.repeat(orbit_rows(epochs, states, amr)[:, None], STENCIL, axis=1)
+    rows[:, 1:, ROW_PARAMETERS] += np.diag(STEPS)
+    moved = propagator.propagate(*unpack_rows(rows.reshape(-1, ROW_SIZE)), times.repeat(STENCIL, axis=0))
+    return differenced(moved.reshape(len(rows), STENCIL, times.shape[1], 6))
+
+
+def differenced(moved: Floats) -> tuple[Floats, Floats]:
+    """States and their partials, from those (n, STENCIL, m, 6) of each orbit and of its neighbours at STEPS."""
     return moved[:, 0], np.moveaxis(moved[:, 1:] - moved[:, :1], 1, -1) / STEPS
 
 
