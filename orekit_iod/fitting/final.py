@@ -65,14 +65,17 @@ def final_orbit(
 
     if confirm.name != CompiledPropagator.name:
         since_s = -np.inf if earlier is None or forces.needs_orekit else min(earlier.epoch_s, epoch_s) - PIECE_S
-        if first.wander.behaviour != BALLISTIC:
-            agreed = pieces_confirmed(forces, first.wander.since(since_s).pieces, thrusts=not first.wander.tumbling)
+        wander = first.wander
+        rows = angles.points.rows[angles.times_s > since_s]
+        orbit = rows_of([first.orbit(epoch_s, forces)])
+        if wander.behaviour != BALLISTIC:
+            agreed = pieces_confirmed(forces, wander.since(since_s).pieces, thrusts=not wander.tumbling)
+        elif forces.needs_orekit:
+            agreed = settles_under(confirm, rows, orbit, refit)
         else:
-            rows = angles.points.rows
-            orbit = rows_of([first.orbit(epoch_s, forces)])
-            added = rows[angles.times_s > since_s]
-            agreed = len(added) < len(rows) and settles_under(confirm, added, orbit, lambda _: None)
-            agreed = agreed or settles_under(confirm, rows, orbit, refit)
+            # Over weeks of an eccentric orbit, Orekit's own steps add up to more than the limit. In pieces they do not.
+            agreed = settles_under(confirm, rows, orbit, lambda _: None)
+            agreed = agreed or pieces_confirmed(forces, wander.since(since_s).pieces)
         if not agreed:
             return None
     fit = fits[-1]

@@ -26,7 +26,7 @@ from orekit_iod.kernels.vectors import Array, take
 
 CLOCK = 5  # after the elements
 _DEGREE = 3  # higher harmonics add a thousandth to what the field does to a difference, which is itself small
-_SPARED_SWEEPS = 2  # of those that the arc took: the solution is a start that is two sweeps good
+_SPARED_SWEEPS = 2  # of those that the arc took: so good a start is its solution, unless the push differs
 
 
 @inline
@@ -56,12 +56,11 @@ def first_offsets(starts: Array, arc: Arc, offsets: Array) -> None:
 def follow_neighbours(dynamics: Dynamics, degree: int, starts: Array, arc: Arc, offsets: Array, paths: Array) -> None:
     """Fill the `paths` (n, 6, WIDTH) of all but the first of `starts`, and carry their `offsets` to the arc's end."""
     degree = min(degree, _DEGREE)
+    own_push = take(starts[0], STATE_SIZE)
     half = 0.5 * arc.length
     times = arc.elapsed + arc.time
     middle = arc.time + 0.5 * lane(arc.elapsed, WIDTH - 1)
-    rates, own_drift, _, _ = rates_at(
-        dynamics, degree, take(starts[0], STATE_SIZE), arc.elements, arc.cos, arc.sin, times, middle
-    )
+    rates, own_drift, _, _ = rates_at(dynamics, degree, own_push, arc.elements, arc.cos, arc.sin, times, middle)
     own_pace = pace_of(arc.elements, arc.cos, arc.sin, own_drift) * half
     less_own = multiplied(rates, -own_pace)
     for n in range(1, len(starts)):
@@ -71,7 +70,8 @@ def follow_neighbours(dynamics: Dynamics, degree: int, starts: Array, arc: Arc, 
         pace = pace_of(elements, arc.cos, arc.sin, own_drift) * half
         delay = offsets[n, CLOCK] + running_integral(pace - own_pace)
         slopes = less_own
-        for _sweep in range(max(arc.sweeps - _SPARED_SWEEPS, 1)):
+        spared = _SPARED_SWEEPS if push == own_push else _SPARED_SWEEPS - 1
+        for _sweep in range(max(arc.sweeps - spared, 1)):
             rates, drift, _, _ = rates_at(dynamics, degree, push, elements, arc.cos, arc.sin, times + delay, middle)
             slopes = added(multiplied(rates, pace), less_own)
             elements = added(arc.elements, integrated(offset, slopes))

@@ -1,12 +1,11 @@
-"""Pairs of tracklets worth growing: found through an index on plane and phase, and ranked by likelihood."""
+"""Pairs of tracklets worth growing: sifted by plane and phase, and ranked by likelihood."""
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
@@ -17,6 +16,7 @@ from orekit_iod.fitting.priors import Prior
 from orekit_iod.kernels import pairing
 from orekit_iod.kernels.attributables import EPOCH, RATE_SIGMA
 from orekit_iod.kernels.layout import ROW_SIZE, orbit_rows
+from orekit_iod.kernels.pair_search import Starts, near_pairs
 from orekit_iod.kernels.pairing import MEAN_MOTION, PERTURBATION, RANGE, STATE, PairPrior
 from orekit_iod.linking.survey import LONG_GAP_S, Survey
 
@@ -30,7 +30,7 @@ _MOST_START_COST = 16.0  # four sigmas from the prior
 # What a relative error of the rates, and an unknown eccentricity, do to the plane and to the phase a radian later.
 _NOISE_LEVER = 1.3
 _E_LEVER = 2.3
-_TYPICAL = 0.9  # the quantile of the errors that scales the tree's axes
+_TYPICAL = 0.9  # the quantile of the errors that scales the features
 _START_PAIRS = 3  # of the 25 that two eccentric orbits' starts make
 _FURTHEST_STARTS = 0.8  # starts lie 0.4 apart in eccentricity, so a true pair has some that are nearer than this
 _ECCENTRIC = 0.2  # above this sigma, a search starts from rising and falling orbits too
@@ -71,56 +71,75 @@ def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], own
     edges = np.flatnonzero(np.diff(np.floor(clock / _SLAB_DAYS), prepend=-1))
     edges = np.union1d(edges, np.arange(0, len(usable), _SLAB_TRACKLETS))
     new = survey.ages.new
+    found = [_NONE, *pool.map(partial(_starts, survey, prior), np.split(usable, edges[1:]) if len(usable) else [])]
+    starts = _Starts(*map(np.concatenate, zip(*found, strict=True)))
     tasks = []
     for start, stop in zip(edges, np.append(edges, len(usable))[1:], strict=True):
         low, high = np.searchsorted(clock, [clock[start] + gaps_days[0], clock[stop - 1] + gaps_days[1]], "right")
-        firsts = usable[start:stop]
-        seconds = usable[low:high] if new[firsts].any() else usable[low:high][new[usable[low:high]]]
-        if len(seconds):
-            tasks.append((firsts, seconds))
-    parts = [_NONE, *pool.map(partial(_pair_up, survey, prior, gaps_days, owners), tasks)]
+        if high > low:
+            tasks.append((usable[[start, stop - 1]], usable[[low, high - 1]], not new[usable[start:stop]].any()))
+    parts = [_NO_SEEDS, *pool.map(partial(_pair_up, survey, prior, gaps_days, owners, starts), tasks)]
     return Seeds(*map(np.concatenate, zip(*((p.pairs, p.orbits, p.scores) for p in parts), strict=True))).best((0, 1))
 
 
-_NONE = Seeds(np.empty((0, 2), int), np.empty((0, ROW_SIZE)), np.empty(0))
+class _Starts(NamedTuple):
+    """Rows of `pairing.likeliest_starts`, and their tracklets in ascending order."""
+
+    tracklets: Ints
+    rows: Floats
+
+
+_NONE = _Starts(np.empty(0, int), np.empty((0, STATE + 6)))
+_NO_SEEDS = Seeds(np.empty((0, 2), int), np.empty((0, ROW_SIZE)), np.empty(0))
+
+
+def _pair_prior(prior: Prior) -> PairPrior:
+    a_min, a_max, e_max, _, _ = prior.region.bounds_si
+    return PairPrior(a_min, a_max, e_max, prior.e_spread, prior.amr_m2_kg + prior.amr_sigma_m2_kg)
+
+
+def _starts(survey: Survey, prior: Prior, tracklets: Ints) -> _Starts:
+    """Those that the prior allows."""
+    bounds = _pair_prior(prior)
+    radial = bounds.e_sigma * math.sqrt(2 * MU / (bounds.a_min + bounds.a_max))
+    velocities = np.array([0.0, -radial, radial, -2 * radial, 2 * radial] if bounds.e_sigma > _ECCENTRIC else [0.0])
+    tracklets = tracklets.repeat(len(velocities))
+    rows = pairing.likeliest_starts(survey.attributables[tracklets], np.resize(velocities, len(tracklets)), bounds)
+    inside = rows[:, pairing.COST] < _MOST_START_COST
+    return _Starts(tracklets[inside], rows[inside])
 
 
 def _pair_up(
-    survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, task: tuple[Ints, Ints]
+    survey: Survey,
+    prior: Prior,
+    gaps_days: tuple[float, float],
+    owners: Ints,
+    every: _Starts,
+    task: tuple[Ints, Ints, bool],
 ) -> Seeds:
-    a_min, a_max, e_max, _, _ = prior.region.bounds_si
-    pair_prior = PairPrior(a_min, a_max, e_max, prior.e_spread, prior.amr_m2_kg + prior.amr_sigma_m2_kg)
-    radial = pair_prior.e_sigma * math.sqrt(2 * MU / (a_min + a_max))
-    radial_velocities = np.array(
-        [0.0, -radial, radial, -2 * radial, 2 * radial] if pair_prior.e_sigma > _ECCENTRIC else [0.0]
-    )
-    tracklets = np.concatenate(task).repeat(len(radial_velocities))
-    later = np.arange(len(tracklets)) >= len(task[0]) * len(radial_velocities)
-    starts = pairing.likeliest_starts(
-        survey.attributables[tracklets], np.resize(radial_velocities, len(tracklets)), pair_prior
-    )
-    inside = starts[:, pairing.COST] < _MOST_START_COST
-    tracklets = tracklets[inside]
-    starts = starts[inside]
-    split = int(np.sum(inside & ~later))
-    if split in (0, len(starts)):
-        return _NONE
+    """A task has the ends of two spans of tracklets, and whether the first has no new one."""
+    earlier, later = (np.arange(*np.searchsorted(every.tracklets, ends + np.arange(2))) for ends in task[:2])
+    if task[2]:
+        later = later[survey.ages.new[every.tracklets[later]]]
+    if not (len(earlier) and len(later)):
+        return _NO_SEEDS
+    tracklets, starts = (column[np.concatenate([earlier, later])] for column in every)
     attributables = survey.attributables[tracklets]
+    split = len(earlier)
 
-    first, second = _neighbours(*_features(attributables, starts, split, pair_prior.e_sigma), split)
-    one = tracklets[first]
-    two = tracklets[second]
-    gap = survey.clock[two] - survey.clock[one]
-    wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
-    wanted &= survey.ages.new[one] | survey.ages.new[two]
-    if prior.amr_sigma_m2_kg > LIGHT_M2_KG or prior.e_spread > _ECCENTRIC:
-        # Across a long gap, so many light or eccentric orbits join any two tracklets that a pair says nothing.
-        wanted &= attributables[second, EPOCH] - attributables[first, EPOCH] < LONG_GAP_S
-    first = first[wanted]
-    second = second[wanted]
-    if len(radial_velocities) > 1:
-        first, second = _likeliest_starts(starts, tracklets, first, second)
-    scores, states = pairing.score_pairs(attributables, starts, first, second, pair_prior)
+    described = *_features(attributables, starts, split, prior.e_spread), _invariants(starts)
+    sides = []
+    for own in (slice(split), slice(split, None)):
+        numbers, firsts = np.unique(tracklets[own], return_index=True)
+        sides.append((numbers, Starts(np.append(firsts, len(tracklets[own])), *(part[own] for part in described))))
+    wanted = _wanted(survey, prior, gaps_days, owners, sides[0][0][:, None], sides[1][0])
+    most, furthest = (_START_PAIRS, _FURTHEST_STARTS) if prior.e_spread > _ECCENTRIC else (1, math.inf)
+    near = np.empty((most * np.count_nonzero(wanted), 2), dtype=np.int64)
+    count = near_pairs(sides[0][1], sides[1][1], wanted, most, furthest, near)
+    first = near[:count, 0].copy()
+    second = near[:count, 1] + split
+
+    scores, states = pairing.score_pairs(attributables, starts, first, second, _pair_prior(prior))
     good = np.isfinite(scores)
     first = first[good]
     second = second[good]
@@ -128,18 +147,23 @@ def _pair_up(
     return Seeds(np.column_stack([tracklets[first], tracklets[second]]), orbits, scores[good]).best((0, 1))
 
 
-def _likeliest_starts(starts: Floats, tracklets: Ints, first: Ints, second: Ints) -> tuple[Ints, Ints]:
-    """Of the pairs of starts of each two tracklets, the few that are nearest in angular momentum and eccentricity."""
+def _wanted(survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners: Ints, one: Ints, two: Ints) -> Flags:
+    gap = survey.clock[two] - survey.clock[one]
+    wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
+    wanted &= survey.ages.new[one] | survey.ages.new[two]
+    if prior.amr_sigma_m2_kg > LIGHT_M2_KG or prior.e_spread > _ECCENTRIC:
+        # Across a long gap, so many light or eccentric orbits join any two tracklets that a pair says nothing.
+        wanted &= survey.attributables[two, EPOCH] < survey.attributables[one, EPOCH] + LONG_GAP_S
+    return wanted
+
+
+def _invariants(starts: Floats) -> Floats:
+    """Each orbit's pole, its eccentricity vector, and the log of its angular momentum."""
     position = starts[:, STATE : STATE + 3]
     velocity = starts[:, STATE + 3 :]
     momentum = np.cross(position, velocity)
     shape = np.hstack([normalised(momentum), np.cross(velocity, momentum) / MU - normalised(position)])
-    invariants = np.column_stack([shape, np.log(np.linalg.norm(momentum, axis=1))])
-    distances = np.linalg.norm(invariants[first] - invariants[second], axis=1)
-    pairs = tracklets[first] * (tracklets.max() + 1) + tracklets[second]
-    order = np.lexsort((distances, pairs))
-    order = order[(_ranks(pairs[order]) < _START_PAIRS) & (distances[order] < _FURTHEST_STARTS)]
-    return first[order], second[order]
+    return np.column_stack([shape, np.log(np.linalg.norm(momentum, axis=1))])
 
 
 def _ranks(keys: Ints) -> Ints:
@@ -167,19 +191,3 @@ def _features(attributables: Floats, starts: Floats, split: int, e_sigma: float)
     units = np.quantile(tilt, _TYPICAL), np.quantile(phase, _TYPICAL)
     radii = _SIGMAS * np.hypot(tilt / units[0], phase / units[1])
     return np.hstack([pole / units[0], place / units[1]]), radii
-
-
-def _neighbours(points: Floats, radii: Floats, split: int) -> tuple[Ints, Ints]:
-    """The pairs of a point before `split` and one after it that are nearer than the sum of their radii."""
-    halves = np.arange(split), np.arange(split, len(points))
-    found = []
-    for near, far in (halves, halves[::-1]):
-        lists = KDTree(points[far]).query_ball_point(points[near], 2 * radii[near], return_sorted=False)
-        asking = near.repeat([*map(len, lists)])
-        answer = far[np.fromiter(chain.from_iterable(lists), int)]
-        # The point with the larger radius finds the pair.
-        mine = radii[asking] >= radii[answer] if near is halves[0] else radii[asking] > radii[answer]
-        found.append(np.sort([asking[mine], answer[mine]], axis=0))
-    first, second = np.hstack(found)
-    close = np.linalg.norm(points[first] - points[second], axis=1) < radii[first] + radii[second]
-    return first[close], second[close]

@@ -29,7 +29,7 @@ from org.orekit.data import DirectoryCrawler, FilesListCrawler, LazyLoadedDataCo
 from org.orekit.orbits import CartesianOrbit
 from org.orekit.utils import IERSConventions, PVCoordinates
 
-_FRAME_GRID_S = 3600.0  # the step of Orekit's tables of precession and nutation
+FRAME_GRID_S = 3600.0  # the step of Orekit's tables of precession and nutation
 
 
 def _java_file(path: Path) -> Any:
@@ -90,7 +90,7 @@ def from_date(date: Any) -> float:
 def to_orbit(epoch_s: float, state: Floats) -> Any:
     # Orekit lays its tables out from the first date that it is asked for. Asking for a whole hour before any
     # propagation keeps the last digits independent of which orbit came first.
-    itrf().getTransformTo(GCRF, to_date(round(epoch_s / _FRAME_GRID_S) * _FRAME_GRID_S))
+    itrf().getTransformTo(GCRF, to_date(round(epoch_s / FRAME_GRID_S) * FRAME_GRID_S))
     x, y, z, vx, vy, vz = map(float, state)
     return CartesianOrbit(PVCoordinates(Vector3D(x, y, z), Vector3D(vx, vy, vz)), GCRF, to_date(epoch_s), MU)
 

@@ -1,12 +1,13 @@
 """A `ForceModel` as Orekit's force models, numerical or semi-analytical, for an object of one kilogram."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 from orekit_iod.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, ECLIPTIC_POLE, MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.orekit.bodies import exact
 from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, itrf, to_date
 from orekit_iod.orekit.samples import gravity_provider
 
@@ -36,7 +37,8 @@ ALBEDO_CELL = math.radians(15)
 SHADOW_TOLERANCE_S = 1e-3
 SHORT_PERIOD_DEGREE = 4  # of DSST's field: higher ones double its cost and vanish in its other errors
 _FROZEN_FOR_S = 30 * DAY
-_BODIES = DATA.getCelestialBodies()
+Bodies = Callable[[str], Any]
+"""Gives the provider of a body's position: `bodies.exact`, or a quicker one."""
 
 
 def cannonball(amr_m2_kg: float) -> Any:
@@ -59,9 +61,8 @@ def pushed_bodies(push: Sequence[float]) -> list[Any]:
 
 
 @cache
-def facing_the_sun() -> Any:
+def facing_the_sun(sun: Any) -> Any:
     """The attitude with x along the light and z towards the north of the ecliptic: the axes of the push."""
-    sun = _BODIES.getSun()
     return CelestialBodyPointed(GCRF, sun, Vector3D(*ECLIPTIC_POLE), Vector3D.MINUS_I, Vector3D.PLUS_K)
 
 
@@ -72,29 +73,30 @@ def _frozen_earth(index: int) -> Any:
     return OneAxisEllipsoid(EARTH_RADIUS, EARTH_FLATTENING, frame)
 
 
-def _third_bodies(forces: ForceModel) -> list[Any]:
-    names = ("Sun",) * forces.sun + ("Moon",) * forces.moon + PLANETS * forces.planets
-    return [_BODIES.getBody(name) for name in names]
+def third_bodies(forces: ForceModel) -> tuple[str, ...]:
+    return ("Sun",) * forces.sun + ("Moon",) * forces.moon + PLANETS * forces.planets
 
 
-def gravity_models(forces: ForceModel) -> list[Any]:
+def gravity_models(forces: ForceModel, bodies: Bodies = exact) -> list[Any]:
     """The forces that do not depend on the object."""
-    models = [ThirdBodyAttraction(body) for body in _third_bodies(forces)]
+    models = [ThirdBodyAttraction(bodies(name), name, exact(name).getGM()) for name in third_bodies(forces)]
     if forces.degree >= 2:
         models.append(HolmesFeatherstoneAttractionModel(itrf(), gravity_provider(forces.degree, forces.field_order)))
     if forces.solid_tides:
         field = gravity_provider(2, 2)
         ut1 = DATA.getTimeScales().getUT1(CONVENTIONS, True)
-        raisers = _BODIES.getSun(), _BODIES.getMoon()
+        raisers = exact("Sun"), exact("Moon")
         models.append(SolidTides(itrf(), field.getAe(), MU, field.getTideSystem(), CONVENTIONS, ut1, *raisers))
     if forces.relativity:
         models.append(Relativity(MU))
     return models
 
 
-def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float) -> list[Any]:
+def radiation_models(
+    forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float, bodies: Bodies = exact
+) -> list[Any]:
     """The pressure of light on a body. The shadow's edges are looked for every `shadow_check_s`."""
-    sun = _BODIES.getSun()
+    sun = bodies("Sun")
     models = []
     if forces.radiation_pressure:
         search = EventDetectionSettings(min(shadow_check_s, 1e9), SHADOW_TOLERANCE_S, 100)
@@ -107,7 +109,7 @@ def radiation_models(forces: ForceModel, body: Any, epoch_s: float, shadow_check
 
 def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
     """New models for one DSST propagator: they keep state, so they cannot be shared."""
-    models = [DSSTThirdBody(third, MU) for third in _third_bodies(forces)]
+    models = [DSSTThirdBody(exact(name), MU) for name in third_bodies(forces)]
     if forces.degree >= 2:
         field = GravityFieldFactory.getUnnormalizedProvider(gravity_provider(forces.degree, forces.field_order))
         degree = min(forces.degree, SHORT_PERIOD_DEGREE)
@@ -119,5 +121,5 @@ def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
             models.append(DSSTTesseral(itrf(), EARTH_RATE, field, *short_period, *daily))
     if forces.radiation_pressure:
         earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
-        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, _BODIES.getSun(), earth, body, MU))
+        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, exact("Sun"), earth, body, MU))
     return models

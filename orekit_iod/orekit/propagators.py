@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit import dynamics
 from orekit_iod.orekit.atmosphere import drag_model
+from orekit_iod.orekit.bodies import align_tables, tabulated
 from orekit_iod.orekit.context import FIXED_ATTITUDE, to_date, to_orbit
 from orekit_iod.orekit.interrupts import interruptible
 
@@ -67,10 +69,11 @@ def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[fl
     propagator.setOrbitType(_coordinates(orbit))
     bodies = [dynamics.cannonball(push[0])] if push[0] else []
     if any(push[1:]):
-        propagator.setAttitudeProvider(dynamics.facing_the_sun())
+        propagator.setAttitudeProvider(dynamics.facing_the_sun(tabulated("Sun")))
         bodies = dynamics.pushed_bodies(push)
-    light = [model for body in bodies for model in dynamics.radiation_models(forces, body, epoch_s, shadow_check_s)]
-    for model in _shared_gravity_models(forces) + light:
+    align_tables({"Sun", *dynamics.third_bodies(forces)}, epoch_s)
+    light = [dynamics.radiation_models(forces, body, epoch_s, shadow_check_s, tabulated) for body in bodies]
+    for model in chain(_shared_gravity_models(forces, tabulated), *light):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0))
     return propagator

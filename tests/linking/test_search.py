@@ -1,20 +1,22 @@
 """The parts of the search, each against a slow and simple counterpart."""
 
-from itertools import combinations
+from itertools import product
 
 import numpy as np
 import synthetic
 from hypothesis import given
 from hypothesis import strategies as st
 from linking.scenes import survey
+from scipy.spatial.distance import cdist
 from synthetic import SOLSTICE, overhead
 
 from orekit_iod import ForceModel, Region
 from orekit_iod.constants import DAY
 from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.kernels.pair_search import Starts, near_pairs
 from orekit_iod.linking.assignment import Assignment
-from orekit_iod.linking.seeds import _neighbours, find_seeds
+from orekit_iod.linking.seeds import find_seeds
 from orekit_iod.linking.survey import Survey, Track, observing_clock
 from orekit_iod.tracklets.errors import with_shared_error
 from orekit_iod.tracklets.preparation import prepare_tracklets
@@ -31,16 +33,22 @@ def test_a_true_pair_anywhere_in_the_region_is_a_seed(size, shape, i_deg, anomal
     assert seeds.pairs.tolist() == [[0, 1]]
 
 
-@given(st.integers(0, 1000), st.integers(1, 39))
-def test_the_index_finds_the_pairs_that_visiting_all_of_them_finds(seed, split):
+@given(st.integers(0, 1000), st.integers(1, 4))
+def test_each_two_tracklets_get_the_nearest_of_their_close_starts(seed, most):
     random = np.random.default_rng(seed)
-    points, radii = random.normal(size=(40, 6)), random.choice([0.3, 1.0, 2.5], 40)
-    close = [
-        (one, two)
-        for one, two in combinations(range(40), 2)
-        if one < split <= two and np.linalg.norm(points[one] - points[two]) < radii[one] + radii[two]
-    ]
-    assert sorted(zip(*_neighbours(points, radii, split), strict=True)) == close
+    one, two = (
+        Starts(np.arange(0, 19, 3), random.normal(size=(18, 6)), random.choice([0.3, 2.5], 18), random.random((18, 7)))
+        for _ in range(2)
+    )
+    wanted = random.random((6, 6)) < 0.8
+    close = cdist(one.features, two.features) < one.radii[:, None] + two.radii
+    apart = cdist(one.invariants, two.invariants)
+    expected = []
+    for a, b in np.argwhere(wanted):
+        own = [pair for pair in product(3 * a + np.arange(3), 3 * b + np.arange(3)) if close[pair] and apart[pair] < 1]
+        expected += sorted(own, key=apart.item)[:most]
+    found = np.empty((36 * most, 2), dtype=np.int64)
+    assert [*map(tuple, found[: near_pairs(one, two, wanted, most, 1.0, found)])] == expected
 
 
 def test_a_shared_error_added_afterwards_weighs_as_one_that_the_station_states():

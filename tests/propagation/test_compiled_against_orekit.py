@@ -71,6 +71,19 @@ def test_partials():
     assert (np.linalg.norm(ours - theirs, axis=0) < 5e-3 * np.linalg.norm(theirs, axis=0)).all()
 
 
+@given(st.floats(0, 0.75), st.floats(0, 170), st.floats(0, 6.28), st.sampled_from([0, 0.02, 30]), st.floats(-4, 4))
+def test_the_variational_equations_give_what_whole_flights_differ_by(e, i_deg, anomaly, amr, days):
+    orbit = overhead(EQUINOX, e=e, i_deg=i_deg, anomaly=anomaly, amr=amr)
+    times = EQUINOX + DAY * np.array([days, 0.3])
+    ours = make_propagator().partials(EQUINOX, orbit.state_si, amr, times)[1][0]
+    steps = np.array([1e3] * 3 + [0.1] * 3 + [1.0])
+    starts = np.append(orbit.state_si, amr) + np.vstack([np.diag(steps), -np.diag(steps)])
+    ends = make_propagator().propagate(EQUINOX, starts[:, :6], starts[:, 6], times)
+    moves = np.moveaxis(ends[:7] - ends[7:], 0, -1)[:, :3] / 2
+    errors = np.linalg.norm(ours[:, :3] * steps - moves, axis=1)
+    assert (errors < 0.5 + 3e-3 * np.linalg.norm(moves, axis=1)).all()
+
+
 @given(st.floats(0, 0.8), st.floats(0, 170), st.floats(0, 6.28), st.floats(-20, 20))
 def test_two_body_motion_keeps_energy_and_angular_momentum(e, i_deg, anomaly, days):
     orbit = overhead(SOLSTICE, e=e, i_deg=i_deg, anomaly=anomaly)
