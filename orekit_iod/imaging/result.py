@@ -8,6 +8,7 @@ import pandas as pd
 
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.region import Region
+from orekit_iod.core.words import counted
 from orekit_iod.formats.observations.files import observations_csv
 from orekit_iod.formats.text.output import Content
 from orekit_iod.report.detection import SearchPicture, detection_figure
@@ -45,7 +46,7 @@ class Detection:
             lines += [
                 f"{100 * search['prior_share']:.3g} % of the prior is in the frame; "
                 f"FWHM {search['fwhm_px']:.1f} pixels, {100 * search['masked_share']:.1f} % of the pixels masked",
-                f"{search['templates']:,} templates, {search['trials']:,} trials, threshold SNR "
+                f"{counted(search['templates'], 'template')}, {counted(search['trials'], 'trial')}, threshold SNR "
                 f"{search['snr_threshold']:.2f} for a false-alarm probability of {self.settings['false_alarm']:g}",
             ]
         lines += [

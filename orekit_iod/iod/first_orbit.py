@@ -42,8 +42,8 @@ _ENOUGH = 0.9  # an orbit that takes in this share of the tracklets ends the sea
 _OTHER_AXIS = 0.02  # relative: a semimajor axis that differs by more belongs to another count of revolutions
 _RIVAL_COST = 6.0  # such an orbit is a rival unless it is 20 times less likely
 # The work, in units of `flight_work`, after which a region or the triples get no further seed: some seconds' worth.
-_WORK = 3e5
-_WORK_A_TRACKLET = 2e4
+_WORK = 6e5
+_WORK_A_TRACKLET = 4e4
 _WORK_WHEN_FOUND = 0.1  # of that, once an orbit holds three tracklets and either most of all, or needs drag to go on
 _FLIGHTS_A_SEED = 100  # that the direct method may spend
 _TWO_BODY_RAD = 600 * ARCSEC  # a triple that a two-body orbit misses by more is not worth Orekit's time

@@ -1,6 +1,7 @@
 """Trying first orbits on more and more of one object's tracklets, with the work that it takes counted."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -80,10 +81,12 @@ class Trials:
         before = self.most
         started = []
         own = []
-        for seed in seeds:
-            if self.work > 0 and (start := self._constant(group, Grown(group, seed, np.inf))):
+        for number, seed in enumerate(seeds):
+            # A seed with the wrong count of revolutions would use up all the work before the right one had its turn.
+            constant = partial(self._constant, 1 / (len(seeds) - number))
+            if self.work > 0 and (start := constant(group, Grown(group, seed, np.inf))):
                 started.append(start)
-                own.append(lengthened(self._constant, self.epochs_s, group, start)[1])
+                own.append(lengthened(constant, self.epochs_s, group, start)[1])
                 if len(own[-1].group) == len(self.points.counts) >= _CONVINCING:
                     self.work = min(self.work, _RIVAL_WORK)
         self.grown += own
@@ -104,7 +107,8 @@ class Trials:
         sines = np.sum(normalised(places_on_spheres(rows, radii)) * orbit_axes(states)[:, 2], axis=2)
         return bool(((sines > _OFF_PLANE).all(axis=0) | (sines < -_OFF_PLANE).all(axis=0)).any())
 
-    def _constant(self, group: Ints, start: Grown) -> Grown | None:
+    def _constant(self, share: float, group: Ints, start: Grown) -> Grown | None:
+        """A fit of constant AMR, which may take a `share` of the work that is left."""
         if self._off_plane(group, start):
             return None
         prior = widened_for(self.arc.prior, start.orbit.amr_m2_kg)
@@ -112,7 +116,7 @@ class Trials:
         hopeless = _HOPELESS * (_TOLERATED * 2 * self.points.counts[group].sum() + _TOLERATED_FLOOR)
         forces = self.arc.propagator.forces
         span_s = float(np.ptp(self.epochs_s[group]))
-        affordable = self.work / (_FLIGHTS_AN_ITERATION * flight_work(seed[0], span_s))
+        affordable = share * self.work / (_FLIGHTS_AN_ITERATION * flight_work(seed[0], span_s))
         iterations = int(np.clip(affordable, *_ITERATIONS))
         fits = fit_orbits(self.points, [group], seed, prior, forces, iterations=iterations, hopeless=hopeless)
         good = fits.chi2[0] < _TOLERATED * fits.freedom[0] + _TOLERATED_FLOOR

@@ -87,7 +87,7 @@ def _step(
 def _linearise(
     dynamics: Dynamics, settings: FitSettings, problem: Problem, x: Array, residuals: Array, jacobian: Array
 ) -> int:
-    """Fill the residuals at `x` and their Jacobian. Returns the number of orbits flown."""
+    """Fill the residuals at `x` and their Jacobian. Returns the number of neighbours flown."""
     count = 1 + (SIZE if settings.amr_sigma else AMR)
     stencil = np.empty((count, SIZE))
     flown = np.empty((count, len(residuals)))
@@ -101,14 +101,14 @@ def _linearise(
         scale = 1.0 / _difference_step(x, column)
         for k in range(len(residuals)):
             jacobian[column, k] = (flown[1 + column, k] - residuals[k]) * scale
-    return count
+    return count - 1
 
 
 @helper
 def _minimise(
     dynamics: Dynamics, settings: FitSettings, problem: Problem, x: Array, residuals: Array, jacobian: Array
 ) -> tuple[bool, int]:
-    """Improve `x` in place, leaving its residuals and their Jacobian. Returns convergence, and the propagations."""
+    """Improve `x` in place, leaving its residuals and their Jacobian. Returns convergence, and the orbits tried."""
     normal = np.empty((SIZE, SIZE))
     flown = np.empty((1, len(residuals)))
     tried = flown[0]
@@ -117,13 +117,14 @@ def _minimise(
     trial = trials[0]
     step = np.empty(SIZE)
     bend = np.empty(SIZE)
-    evaluations = 0
+    evaluations = 1
     damping = 0.0
     for iteration in range(settings.iterations + 1):
-        evaluations += _linearise(dynamics, settings, problem, x, residuals, jacobian)
+        neighbours = _linearise(dynamics, settings, problem, x, residuals, jacobian)
         cost = inner(residuals, residuals)
         if not cost < math.inf:
             break
+        evaluations += neighbours
         _normal_matrix(settings, jacobian, normal)
         gain = _step(jacobian, residuals, normal, 0.0, x[AMR], work, step)
         if gain < _SETTLED + _SETTLED_SHARE * cost:

@@ -64,6 +64,15 @@ def test_a_far_stranger_is_named_and_the_search_shows_its_progress():
     assert [done for stage, done, _ in reports if "first orbit" in stage] == list(range(6))
 
 
+def test_every_count_of_revolutions_across_weeks_gets_its_turn():
+    path = path_of(overhead(SOLSTICE, 39900, e=0.004))
+    rows = seen(path, SOLSTICE + HOUR * np.array([0, 65, 92, 649]), points=2)
+    rows.loc[rows["tracklet"] == "T1", "dec_deg"] += 30
+    row = fit(observations(rows)).objects.iloc[0]
+    assert (row["tracklets"], row["left_out"]) == (3, "T1")
+    assert row["a_km"] == pytest.approx(39900, abs=30)
+
+
 def test_each_side_of_a_break_gets_an_orbit_and_the_later_stands_for_the_object():
     before = path_of(overhead(SOLSTICE))
     after = path_of(overhead(SOLSTICE + 600, a_km=42400, e=0.02, i_deg=8))
