@@ -4,8 +4,9 @@ from typing import Annotated
 
 from typer import Option
 
+from orekit_iod.cli.head_start import java_beside
 from orekit_iod.cli.inputs import Inputs
-from orekit_iod.cli.options import Bounds, Forces, OrekitData, Scheduler, Workers
+from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.region import Region
@@ -49,35 +50,39 @@ def catalog(
     scheduler: Scheduler = None,
 ) -> None:
     """Link all the tracklets of a survey into objects, with orbits."""
-    from orekit_iod.pipelines.catalog import catalog
-    from orekit_iod.results.folder import check_writable, read_results
-
     if (folder := out or update) is None:
         raise InputError("the catalogue needs a folder.", "Give --out a new one, or --update an earlier one.")
+    stored = {}
     if update:
-        read_results(update)
+        from orekit_iod.results.folder import read_results
+
+        stored = read_results(update)[0].get("settings", {})
         inputs = replace(inputs, stations=inputs.stations or update / "stations.csv")
-    else:
-        check_writable(folder, overwrite=overwrite)
     # Options left at their defaults give way to the settings of the catalogue that is updated.
     region = None if bounds == HighBounds() else bounds.model()
     model = None if forces == Forces() else forces.model()
-    observations = inputs.read()
-    with progress_bars() as progress:
-        result = catalog(
-            observations,
-            update=update,
-            tle=tle,
-            min_tracklets=min_tracklets,
-            region=region,
-            forces=model,
-            propagator=propagator,
-            out=folder,
-            overwrite=overwrite,
-            restart=restart,
-            recent=True,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-        )
+    work = [*inputs.files, *([update / "objects.csv"] if update else [])]
+    with java_beside(work, wanted=(propagator or stored.get("propagator", "auto")) == "auto"):
+        from orekit_iod.pipelines.catalog import catalog
+
+        if not update:
+            Output(folder, overwrite).check()
+        observations = inputs.read()
+        with progress_bars() as progress:
+            result = catalog(
+                observations,
+                update=update,
+                tle=tle,
+                min_tracklets=min_tracklets,
+                region=region,
+                forces=model,
+                propagator=propagator,
+                out=folder,
+                overwrite=overwrite,
+                restart=restart,
+                recent=True,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
+            )
     say(f"{result.summary()}\nResults are in {folder}")

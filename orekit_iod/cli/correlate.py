@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
+from orekit_iod.cli.head_start import java_beside
 from orekit_iod.cli.inputs import Inputs
 from orekit_iod.cli.options import Bounds, FixedAmr, Forces, OrekitData, Output, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
@@ -35,27 +36,28 @@ def correlate(
     scheduler: Scheduler = None,
 ) -> None:
     """Find the pairs of tracklets that one orbit fits."""
-    from orekit_iod.pipelines.correlate import correlate
+    with java_beside(inputs.files, wanted=propagator == "auto"):
+        from orekit_iod.pipelines.correlate import correlate
 
-    output.check()
-    region = bounds.model()
-    model = forces.model()
-    observations = inputs.read()
-    with progress_bars() as progress:
-        result = correlate(
-            observations,
-            pairs,
-            method=method,
-            propagator=propagator,
-            region=region,
-            amr_m2_kg=amr,
-            forces=model,
-            discriminator=discriminator,
-            false_rejection=false_rejection,
-            tle=tle,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-        )
+        output.check()
+        region = bounds.model()
+        model = forces.model()
+        observations = inputs.read()
+        with progress_bars() as progress:
+            result = correlate(
+                observations,
+                pairs,
+                method=method,
+                propagator=propagator,
+                region=region,
+                amr_m2_kg=amr,
+                forces=model,
+                discriminator=discriminator,
+                false_rejection=false_rejection,
+                tle=tle,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
+            )
     result.save(output.out, overwrite=output.overwrite)
     say(f"{result.summary()}\nResults are in {output.out}")

@@ -14,11 +14,18 @@ from orekit_iod.core import memory
 INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 _GRACE_S = 2.0  # for an orderly end
 _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress bar hides it
+_ours = threading.Event()
+
+
+def is_ours() -> bool:
+    """Whether this process runs one command and nothing else."""
+    return _ours.is_set()
 
 
 def take_over() -> None:
     if hasattr(sys, "ps1") or threading.current_thread() is not threading.main_thread():
         return  # the process is an interactive session's, or another program's
+    _ours.set()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")

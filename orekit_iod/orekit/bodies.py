@@ -1,5 +1,6 @@
 """Sun, Moon and planets from hourly tables, since reading JPL's series anew takes half of a propagation's time."""
 
+import threading
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
@@ -15,6 +16,7 @@ _POINTS = 4  # with velocities. The Moon is then within 10 m, nearly all of it f
 _SLOTS = 100
 _SLOT_S = 365 * DAY
 _NEW_SLOT_S = 30 * DAY
+_lock = threading.Lock()
 
 
 def exact(name: str) -> Any:
@@ -28,8 +30,13 @@ def align_tables(names: Iterable[str], epoch_s: float) -> None:
         tabulated(name).getPosition(date, GCRF)
 
 
-@cache
 def tabulated(name: str) -> Any:
+    with _lock:  # a second table, made by a thread that came at the same time, would not be aligned
+        return _table(name)
+
+
+@cache
+def _table(name: str) -> Any:
     known = CartesianDerivativesFilter.USE_PV, AngularDerivativesFilter.USE_R
     series = _from_gcrf(exact(name).getInertiallyOrientedFrame())
     table = ShiftingTransformProvider(series, *known, _POINTS, FRAME_GRID_S, _SLOTS, _SLOT_S, _NEW_SLOT_S)
