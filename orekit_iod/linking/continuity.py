@@ -44,8 +44,11 @@ class Heir(NamedTuple):
     members: Group
 
 
-def heirs_of(known: Sequence[LinkedObject], tracks: Sequence[Track], settled: int, least: int) -> list[Heir]:
-    """The tracks, once the old objects have their tracklets back that are numbered under `settled`."""
+def heirs_of(known: Sequence[LinkedObject], tracks: Sequence[Track], past: int, settled: int, least: int) -> list[Heir]:
+    """The tracks, once the old objects have their tracklets back that are numbered under `settled`.
+
+    They get none of the leftovers under `past`, which were judged when more was known of those nights.
+    """
     owners = {k: number for number, track in enumerate(tracks) for k in track.members}
     continued: dict[int, LinkedObject] = {}
     homes: dict[int, int | None] = {}
@@ -61,9 +64,11 @@ def heirs_of(known: Sequence[LinkedObject], tracks: Sequence[Track], settled: in
     returned = {number: set[int]() for number in homes.values()}
     for k, number in homes.items():
         returned[number].add(k)
+    leftovers = set(range(past)).difference(*(item.members for item in known))
     heirs = []
     for number, track in enumerate(tracks):
         own = tuple(k for k in track.members if homes.get(k, number) == number)
+        own = tuple(k for k in own if not (k in leftovers and number in returned))
         if own == track.members or len(own) >= least or (own and number in returned):
             members = tuple(sorted({*own, *returned.get(number, ())}))
             heirs.append(Heir(_only(track, own), continued.get(number), members))

@@ -69,7 +69,7 @@ def find_objects(
     old = np.isin(np.arange(len(tracklets)), [k for item in known if item.since_s is not None for k in item.members])
     starts = [_as_track(tracklets, item) for item in known]
     linked = stages.link(tracklets, starts, gates.inside, Ages(new, old, past), rules, errors, pool, checkpoints)
-    heirs = heirs_of(known, linked.tracks, settled, rules.least)
+    heirs = heirs_of(known, linked.tracks, past, settled, rules.least)
 
     # An object with no new tracklet keeps its orbit to the last digit.
     fitted = {item.members: item for item in known}

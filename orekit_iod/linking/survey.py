@@ -79,7 +79,7 @@ class Track(NamedTuple):
 class Ages(NamedTuple):
     """Which tracklets are `new`, and which belong to an `old` object, that has closed ones too.
 
-    The first `past` of them lie before the open nights. They hold their objects' orbits, and no other track gets them.
+    The first `past` of them lie before the open nights. They hold their objects' orbits, or wait for a kept satellite.
     """
 
     new: Flags

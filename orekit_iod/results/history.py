@@ -8,17 +8,22 @@ import pandas as pd
 
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.wander import stitched
+from orekit_iod.kernels.slot_search import LOST_S
 from orekit_iod.linking.nights import OBJECT_NIGHTS, nights_of
 from orekit_iod.results.catalog import TRACKLET_TABLES, Catalog
 
 
 def split(catalog: Catalog, open_s: float) -> tuple[Catalog, Catalog]:
-    """The closed part and the open one. Both list all the objects, with the counts of all their tracklets."""
+    """The closed part and the open one. Both list all the objects, with the counts of all their tracklets.
+
+    A tracklet of no object stays open for as long as a satellite that is found later could be traced back to it.
+    """
     starts = catalog.observations.table.groupby("tracklet", sort=False)["time_s"].first()
     members = catalog.members[["tracklet", "object"]].assign(time_s=starts[catalog.members["tracklet"]].to_numpy())
     nights = pd.Series(nights_of(members["time_s"].to_numpy()), members.index)
     latest = nights.groupby(members["object"]).rank(method="dense", ascending=False) <= OBJECT_NIGHTS
-    shut = starts.index[starts < open_s].difference(members["tracklet"][latest])
+    waiting = starts.index[starts > starts.max() - LOST_S].intersection(catalog.unlinked["tracklet"].tolist())
+    shut = starts.index[starts < open_s].difference(members["tracklet"][latest]).difference(waiting)
     closing = members["tracklet"].isin(shut)
     firsts = members[~closing].groupby("object")["time_s"].min()
     cuts = {name: firsts[name] for name in members["object"][closing].unique() if name in catalog.wanders}

@@ -187,6 +187,15 @@ def test_a_kill_at_any_write_leaves_the_old_catalogue_or_the_new(stages, tmp_pat
     assert (tmp_path / "backup.csv").read_bytes() == (stages[-2] / "members.csv").read_bytes()
 
 
+def test_a_satellite_found_late_gets_its_tracklets_from_before_the_open_nights():
+    kept = overhead(SOLSTICE, e=0.0002, i_deg=0.02)
+    drifter = [visits("drifter", OBJECTS["drifter"], nights) for nights in (range(15), range(15, 19))]
+    first = catalog(synthetic.observations(*drifter[0], *visits("kept", kept, [0])), propagator="compiled")
+    result = catalog(synthetic.observations(*drifter[1], *visits("kept", kept, range(15, 19))), update=first)
+    assert len(first.unlinked) == 2
+    assert sorted(result.objects["tracklets"]) == [10, 38]
+
+
 def test_the_closed_tracklets_of_a_retired_name_go_to_its_successor(tmp_path):
     """An object that was catalogued twice: the tracklets of its odd nights are given a name of their own."""
     result = catalog(synthetic.observations(*visits("it", OBJECTS["drifter"], range(30))), propagator="compiled")
