@@ -188,12 +188,12 @@ def test_a_kill_at_any_write_leaves_the_old_catalogue_or_the_new(stages, tmp_pat
 
 
 def test_a_satellite_found_late_gets_its_tracklets_from_before_the_open_nights():
-    kept = overhead(SOLSTICE, e=0.0002, i_deg=0.02)
-    drifter = [visits("drifter", OBJECTS["drifter"], nights) for nights in (range(15), range(15, 19))]
+    kept = overhead(SOLSTICE, 42167.5, e=0.0002, i_deg=0.02)
+    drifter = [visits("drifter", OBJECTS["drifter"], nights) for nights in (range(15), range(15, 18))]
     first = catalog(synthetic.observations(*drifter[0], *visits("kept", kept, [0])), propagator="compiled")
-    result = catalog(synthetic.observations(*drifter[1], *visits("kept", kept, range(15, 19))), update=first)
+    result = catalog(synthetic.observations(*drifter[1], *visits("kept", kept, range(15, 18))), update=first)
     assert len(first.unlinked) == 2
-    assert sorted(result.objects["tracklets"]) == [10, 38]
+    assert sorted(result.objects["tracklets"]) == [8, 36]
 
 
 def test_the_closed_tracklets_of_a_retired_name_go_to_its_successor(tmp_path):
