@@ -3,18 +3,15 @@
     pip install --prefer-binary heyoka lamberthub llnl-ssapy
     python scripts/benchmark.py --data FOLDER [PART ...]
 
-FOLDER holds the reference sets `grid`, `survey` and `real/geo-night`. Times are the CPU time of one warm thread,
-except in the part `commands`, which gives the wall time of whole commands and so needs a quiet machine.
+FOLDER holds the reference sets `grid`, `survey`, `skies/month` and `real/geo-night`. Times are the CPU time of one warm
+thread, except in the parts `commands` and `month`, which time whole commands and so need a quiet Linux machine.
 """
 
 import argparse
 import os
 import platform
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -22,13 +19,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import whole_commands
 
 import orekit_iod
 from orekit_iod import ForceModel, Observations, Region, correlate, make_propagator, read_observations
 from orekit_iod.constants import DAY, MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.orbit import cartesian_states
-from orekit_iod.core.resources import bundled
 from orekit_iod.core.time import parse_utc
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.iod.examination import examine_pairs
@@ -185,36 +182,26 @@ def catalog(data: Path) -> None:
     row(f"Catalogue of 120 objects of `survey`, {len(labels)} tracklets", ours, "SSAPy `MHT`", theirs)
 
 
-def wall_time(*arguments: object, **environment: str) -> float:
-    start = time.perf_counter()
-    command = [sys.executable, "-m", "orekit_iod", *map(str, arguments)]
-    subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
-    return time.perf_counter() - start
+@cache
+def unit_s() -> float:
+    """What one stock Orekit propagation of three days takes on this machine."""
+    from peers.orekit_peer import OrekitPeer
+
+    return three_days(OrekitPeer("stock", SIX), SEASONS["sunlit"], 16)[0]
 
 
 def commands(data: Path) -> None:
-    from peers.orekit_peer import OrekitPeer
+    print_in_units(whole_commands.small(data))
 
-    unit = three_days(OrekitPeer("stock", SIX), SEASONS["sunlit"], 16)[0]
-    print(f"\nOne stock Orekit propagation takes {duration(unit)}.\n\n| Command | Wall time | |\n|---|---|---|")
-    with tempfile.TemporaryDirectory() as scratch:
 
-        def run(command: str, folder: Path, *options: object, **environment: str) -> float:
-            files = folder / "observations.csv", "--stations", folder / "stations.csv"
-            return wall_time(command, *files, *options, "--out", Path(scratch) / command, "--overwrite", **environment)
+def month(data: Path) -> None:
+    print_in_units(whole_commands.month(data))
 
-        example = partial(run, "correlate", bundled("examples"))
-        print(f"| `--help` | {duration(min(wall_time('--help') for _ in range(3)))} | |")
-        print(f"| The example, first run | {duration(example(NUMBA_CACHE_DIR=scratch))} | compiles |")
-        print(f"| The example | {duration(min(example(), example()))} | |")
-        print(f"| `correlate` on `geo-night` | {duration(run('correlate', data / 'real' / 'geo-night'))} | |")
-        seconds = run("correlate", data / "grid", "--pairs", data / "grid" / "pairs.csv", "--region", "thesis")
-        print(f"| `correlate` on `grid` | {duration(seconds)} | {seconds / 500 / unit:.2f} propagations a true pair |")
-        run("catalog", bundled("examples"))
-        seconds = run("catalog", data / "survey")
-        alone = run("catalog", data / "survey", "--workers", 1)
-        print(f"| `catalog` on `survey` | {duration(seconds)} | {seconds / 4541 / unit:.2f} propagations a tracklet |")
-        print(f"| The same with `--workers 1` | {duration(alone)} | {alone / seconds:.2f} times as long |")
+
+def print_in_units(rows: Iterable[whole_commands.Row]) -> None:
+    print(f"\nThe unit is {duration(unit_s())}.\n\n| Work | Time | In units |\n|---|---|---|")
+    for work, seconds, count, item in rows:
+        print(f"| {work} | {duration(seconds)} | {seconds / count / unit_s():.3g} {item} |", flush=True)
 
 
 def scaling(data: Path) -> None:
@@ -227,7 +214,7 @@ def scaling(data: Path) -> None:
     row("All pairs of `geo-night`, wall time on two cores", (times[1], ""), "One core", (times[2], ""))
 
 
-PARTS = {part.__name__: part for part in (propagation, lambert, pairs, bisection, catalog, scaling, commands)}
+PARTS = {part.__name__: part for part in (propagation, lambert, pairs, bisection, catalog, scaling, commands, month)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from orekit_iod.constants import DAY
-from orekit_iod.orekit.context import DATA, FRAME_GRID_S, GCRF, to_date
+from orekit_iod.orekit.context import DATA, FRAME_GRID_S, GCRF, align_table
 
 # isort: split
 from org.orekit.frames import Frame, ShiftingTransformProvider, TransformProviderUtils
@@ -24,23 +24,26 @@ def exact(name: str) -> Any:
 
 
 def align_tables(names: Iterable[str], epoch_s: float) -> None:
-    """Call before a propagation, to lay the tables on whole hours, for the reason that `to_orbit` gives."""
-    date = to_date(round(epoch_s / FRAME_GRID_S) * FRAME_GRID_S)
+    """`align_table` for each of these bodies."""
     for name in names:
-        tabulated(name).getPosition(date, GCRF)
+        with _lock:
+            frame, _ = _table(name)
+        align_table(frame, epoch_s)
 
 
 def tabulated(name: str) -> Any:
     with _lock:  # a second table, made by a thread that came at the same time, would not be aligned
-        return _table(name)
+        return _table(name)[1]
 
 
 @cache
-def _table(name: str) -> Any:
+def _table(name: str) -> tuple[Any, Any]:
+    """A frame about the body, and the provider of its origin."""
     known = CartesianDerivativesFilter.USE_PV, AngularDerivativesFilter.USE_R
     series = _from_gcrf(exact(name).getInertiallyOrientedFrame())
     table = ShiftingTransformProvider(series, *known, _POINTS, FRAME_GRID_S, _SLOTS, _SLOT_S, _NEW_SLOT_S)
-    return FrameAdapter(Frame(GCRF, table, f"{name} by the hour", True))
+    frame = Frame(GCRF, table, f"{name} by the hour", True)
+    return frame, FrameAdapter(frame)
 
 
 def _from_gcrf(frame: Any) -> Any:

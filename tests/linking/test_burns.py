@@ -11,6 +11,7 @@ from synthetic import SOLSTICE, overhead
 from orekit_iod import ForceModel, Population, catalog, export_orbits, fit, predict, read_catalog, simulate
 from orekit_iod.constants import DAY
 from orekit_iod.core.time import format_utc, parse_utc
+from orekit_iod.orekit.context import from_date
 from orekit_iod.propagation import make_propagator
 
 CHANGE = ["radial_m_s", "along_m_s", "across_m_s"]
@@ -165,6 +166,6 @@ def test_orekit_reads_the_burn_in_an_opm_and_an_oem_breaks_at_it(moved, tmp_path
     assert len(segments) == 2
     for segment, orbit in zip(segments, truths, strict=True):
         for point in list(segment.getCoordinates())[::10]:
-            time = parse_utc(str(point.getDate()))
+            time = from_date(point.getDate())
             true = make_propagator().propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, time)[0, 0, :3]
             assert np.linalg.norm(true - list(point.getPosition().toArray())) < 2e3

@@ -160,7 +160,7 @@ def test_names_are_ascii_and_stay_distinct(tmp_path):
     assert all(text.isascii() for text in files.values())
     for kind in ("Opm", "Oem"):
         messages = [parsed(tmp_path, kind, text) for name, text in files.items() if name.endswith(kind.lower())]
-        names = [message.getSegments()[0].getMetadata().getObjectName().upper() for message in messages]
+        names = [str(message.getSegments()[0].getMetadata().getObjectName()).upper() for message in messages]
         assert names == ["TURKSAT (DEB)~2", "TURKSAT (DEB)"]
 
 

@@ -139,7 +139,7 @@ def test_an_opm_says_what_a_cannonball_leaves_out(folder, tmp_path):
 
     parser = ParserBuilder(DATA).withMu(3.986004415e14).buildOpmParser()
     data = parser.parseMessage(DataSource(str(tmp_path / "chip.opm"))).getData()
-    own = {str(key): float(value) for key, value in data.getUserDefinedBlock().getParameters().items()}
+    own = {str(key): float(str(value)) for key, value in data.getUserDefinedBlock().getParameters().items()}
     orbit = fragment_orbit()
     amr = data.getSpacecraftParametersBlock().getSolarRadArea()
     assert [amr, own["SIDEWAYS_M2_KG"], own["NORTHWARD_M2_KG"]] == pytest.approx(orbit.wander.pieces[-1, PIECE_PUSH])
