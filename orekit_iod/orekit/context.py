@@ -29,7 +29,7 @@ from org.orekit.data import DirectoryCrawler, FilesListCrawler, LazyLoadedDataCo
 from org.orekit.orbits import CartesianOrbit
 from org.orekit.utils import IERSConventions, PVCoordinates
 
-FRAME_GRID_S = 3600.0  # the step of Orekit's tables of precession and nutation
+_FRAME_GRID_S = 3600.0  # the step of Orekit's tables of precession and nutation
 
 
 def _java_file(path: Path) -> Any:
@@ -87,16 +87,10 @@ def from_date(date: Any) -> float:
     return float(date.durationFrom(_J2000))
 
 
-def align_table(frame: Any, time_s: float) -> None:
-    """Call before using a frame about a time, to keep the last digits independent of what was asked before.
-
-    Orekit lays each stretch of its tables out from the first date that it is asked for. This makes that a whole hour.
-    """
-    frame.getStaticTransformTo(GCRF, to_date(round(time_s / FRAME_GRID_S) * FRAME_GRID_S))
-
-
 def to_orbit(epoch_s: float, state: Floats) -> Any:
-    align_table(itrf(), epoch_s)
+    # Orekit lays its tables out from the first date that it is asked for. Asking for a whole hour before any
+    # propagation keeps the last digits independent of which orbit came first.
+    itrf().getTransformTo(GCRF, to_date(round(epoch_s / _FRAME_GRID_S) * _FRAME_GRID_S))
     x, y, z, vx, vy, vz = map(float, state)
     return CartesianOrbit(PVCoordinates(Vector3D(x, y, z), Vector3D(vx, vy, vz)), GCRF, to_date(epoch_s), MU)
 

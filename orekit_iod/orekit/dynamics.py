@@ -1,15 +1,15 @@
 """A `ForceModel` as Orekit's force models, numerical or semi-analytical, for an object of one kilogram."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from orekit_iod.constants import AU, DAY, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, ECLIPTIC_POLE, MU, SOLAR_PRESSURE
+from orekit_iod.constants import AU, EARTH_FLATTENING, EARTH_RADIUS, EARTH_RATE, ECLIPTIC_POLE, MU, SOLAR_PRESSURE
 from orekit_iod.core.forces import ForceModel
-from orekit_iod.orekit.bodies import exact
 from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, itrf, to_date
 from orekit_iod.orekit.samples import gravity_provider
+from orekit_iod.orekit.sky import EXACT, Sky
 
 # isort: split
 from java.util import List
@@ -36,9 +36,6 @@ PLANETS = ("Mercury", "Venus", "Mars", "Jupiter", "Saturn", "Uranus", "Neptune")
 ALBEDO_CELL = math.radians(15)
 SHADOW_TOLERANCE_S = 1e-3
 SHORT_PERIOD_DEGREE = 4  # of DSST's field: higher ones double its cost and vanish in its other errors
-_FROZEN_FOR_S = 30 * DAY
-Bodies = Callable[[str], Any]
-"""Gives the provider of a body's position: `bodies.exact`, or a quicker one."""
 
 
 def cannonball(amr_m2_kg: float) -> Any:
@@ -60,32 +57,32 @@ def pushed_bodies(push: Sequence[float]) -> list[Any]:
     return [BoxAndSolarArraySpacecraft(List.of(mirror))] + [cannonball(amr - along)] * (amr < along)
 
 
-@cache
 def facing_the_sun(sun: Any) -> Any:
     """The attitude with x along the light and z towards the north of the ecliptic: the axes of the push."""
     return CelestialBodyPointed(GCRF, sun, Vector3D(*ECLIPTIC_POLE), Vector3D.MINUS_I, Vector3D.PLUS_K)
 
 
 @cache
-def _frozen_earth(index: int) -> Any:
+def _frozen_earth(sky: Sky) -> Any:
     """The ellipsoid held still. It casts the same shadow as the turning one, without a chain of frames to follow."""
-    frame = itrf().getFrozenFrame(GCRF, to_date(index * _FROZEN_FOR_S), f"ITRF frozen {index}")
+    frame = sky.earth_frame().getFrozenFrame(GCRF, to_date(sky.start_s or 0.0), "ITRF, frozen")
     return OneAxisEllipsoid(EARTH_RADIUS, EARTH_FLATTENING, frame)
 
 
-def third_bodies(forces: ForceModel) -> tuple[str, ...]:
+def _third_bodies(forces: ForceModel) -> tuple[str, ...]:
     return ("Sun",) * forces.sun + ("Moon",) * forces.moon + PLANETS * forces.planets
 
 
-def gravity_models(forces: ForceModel, bodies: Bodies = exact) -> list[Any]:
+def gravity_models(forces: ForceModel, sky: Sky = EXACT) -> list[Any]:
     """The forces that do not depend on the object."""
-    models = [ThirdBodyAttraction(bodies(name), name, exact(name).getGM()) for name in third_bodies(forces)]
+    models = [ThirdBodyAttraction(sky.body(name), name, EXACT.body(name).getGM()) for name in _third_bodies(forces)]
     if forces.degree >= 2:
-        models.append(HolmesFeatherstoneAttractionModel(itrf(), gravity_provider(forces.degree, forces.field_order)))
+        field = gravity_provider(forces.degree, forces.field_order)
+        models.append(HolmesFeatherstoneAttractionModel(sky.earth_frame(), field))
     if forces.solid_tides:
         field = gravity_provider(2, 2)
         ut1 = DATA.getTimeScales().getUT1(CONVENTIONS, True)
-        raisers = exact("Sun"), exact("Moon")
+        raisers = EXACT.body("Sun"), EXACT.body("Moon")
         models.append(SolidTides(itrf(), field.getAe(), MU, field.getTideSystem(), CONVENTIONS, ut1, *raisers))
     if forces.relativity:
         models.append(Relativity(MU))
@@ -93,14 +90,14 @@ def gravity_models(forces: ForceModel, bodies: Bodies = exact) -> list[Any]:
 
 
 def radiation_models(
-    forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float, bodies: Bodies = exact
+    forces: ForceModel, body: Any, epoch_s: float, shadow_check_s: float, sky: Sky = EXACT
 ) -> list[Any]:
     """The pressure of light on a body. The shadow's edges are looked for every `shadow_check_s`."""
-    sun = bodies("Sun")
+    sun = sky.body("Sun")
     models = []
     if forces.radiation_pressure:
         search = EventDetectionSettings(min(shadow_check_s, 1e9), SHADOW_TOLERANCE_S, 100)
-        earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
+        earth = _frozen_earth(Sky.about(epoch_s))
         models.append(SolarRadiationPressure(AU, SOLAR_PRESSURE, sun, earth, body, search))
     if forces.albedo:
         models.append(KnockeRediffusedForceModel(sun, body, EARTH_RADIUS, ALBEDO_CELL, DATA.getTimeScales().getUTC()))
@@ -109,7 +106,7 @@ def radiation_models(
 
 def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
     """New models for one DSST propagator: they keep state, so they cannot be shared."""
-    models = [DSSTThirdBody(exact(name), MU) for name in third_bodies(forces)]
+    models = [DSSTThirdBody(EXACT.body(name), MU) for name in _third_bodies(forces)]
     if forces.degree >= 2:
         field = GravityFieldFactory.getUnnormalizedProvider(gravity_provider(forces.degree, forces.field_order))
         degree = min(forces.degree, SHORT_PERIOD_DEGREE)
@@ -120,6 +117,6 @@ def dsst_models(forces: ForceModel, body: Any, epoch_s: float) -> list[Any]:
             daily = (degree, order, degree - 2)
             models.append(DSSTTesseral(itrf(), EARTH_RATE, field, *short_period, *daily))
     if forces.radiation_pressure:
-        earth = _frozen_earth(round(epoch_s / _FROZEN_FOR_S))
-        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, exact("Sun"), earth, body, MU))
+        earth = _frozen_earth(Sky.about(epoch_s))
+        models.append(DSSTSolarRadiationPressure(AU, SOLAR_PRESSURE, EXACT.body("Sun"), earth, body, MU))
     return models

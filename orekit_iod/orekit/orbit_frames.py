@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from orekit_iod.core.arrays import Floats
-from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, align_table, from_vector, itrf, to_date
+from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, from_vector, itrf, to_date
 
 
 def turns_to_gcrf(frame: str, times_s: Floats) -> tuple[Floats, Floats]:
@@ -14,7 +14,6 @@ def turns_to_gcrf(frame: str, times_s: Floats) -> tuple[Floats, Floats]:
     matrices = np.empty((len(times_s), 3, 3))
     spins = np.empty((len(times_s), 3))
     for row, time_s in enumerate(times_s.tolist()):
-        align_table(_frame(frame), time_s)
         transform = _frame(frame).getKinematicTransformTo(GCRF, to_date(time_s))
         matrices[row] = np.array(transform.getRotation().getMatrix())
         spins[row] = -from_vector(transform.getRotationRate())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -12,9 +12,9 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit import dynamics
 from orekit_iod.orekit.atmosphere import drag_model
-from orekit_iod.orekit.bodies import align_tables, tabulated
 from orekit_iod.orekit.context import FIXED_ATTITUDE, to_date, to_orbit
 from orekit_iod.orekit.interrupts import interruptible
+from orekit_iod.orekit.sky import Sky
 
 # isort: split
 from org.hipparchus.exception import MathRuntimeException
@@ -31,7 +31,7 @@ MIN_STEP_S = 1e-3
 _MOST_ECCENTRIC = 0.95
 _MOST_INCLINED = math.radians(175)
 _CARTESIAN_TOLERANCE = 0.01  # of the usual one, for the same accuracy
-_shared_gravity_models = cache(dynamics.gravity_models)
+_shared_gravity_models = lru_cache(maxsize=64)(dynamics.gravity_models)
 
 
 def step_control(name: str, period_s: float, shadow_check_s: float, amr_m2_kg: float = 1.0) -> tuple[float, float]:
@@ -67,13 +67,13 @@ def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[fl
     integrator = interruptible(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)), orbit, forces)
     propagator = NumericalPropagator(integrator, FIXED_ATTITUDE)
     propagator.setOrbitType(_coordinates(orbit))
+    sky = Sky.about(epoch_s)
     bodies = [dynamics.cannonball(push[0])] if push[0] else []
     if any(push[1:]):
-        propagator.setAttitudeProvider(dynamics.facing_the_sun(tabulated("Sun")))
+        propagator.setAttitudeProvider(dynamics.facing_the_sun(sky.body("Sun")))
         bodies = dynamics.pushed_bodies(push)
-    align_tables({"Sun", *dynamics.third_bodies(forces)}, epoch_s)
-    light = [dynamics.radiation_models(forces, body, epoch_s, shadow_check_s, tabulated) for body in bodies]
-    for model in chain(_shared_gravity_models(forces, tabulated), *light):
+    light = [dynamics.radiation_models(forces, body, epoch_s, shadow_check_s, sky) for body in bodies]
+    for model in chain(_shared_gravity_models(forces, sky), *light):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0))
     return propagator

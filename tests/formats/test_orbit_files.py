@@ -128,11 +128,10 @@ def test_sp3_positions_are_those_of_orekits_parser(tmp_path):
     from org.orekit.data import DataSource
     from org.orekit.files.sp3 import SP3Parser
 
-    from orekit_iod.orekit.context import DATA, GCRF, align_table, from_date, from_vector, itrf
+    from orekit_iod.orekit.context import DATA, GCRF, from_date, from_vector, itrf
 
     parser = SP3Parser(1.0, 7, lambda _: itrf(), DATA.getTimeScales())
     points = parser.parse(DataSource(str(tmp_path / "orbit0"))).getEphemeris("C01").getSegments()[0].getCoordinates()
-    align_table(itrf(), from_date(points[0].getDate()))
     theirs = [itrf().getStaticTransformTo(GCRF, p.getDate()).transformPosition(p.getPosition()) for p in points]
     assert ours.times_s == pytest.approx([from_date(point.getDate()) for point in points], abs=1e-6, rel=0)
     assert np.abs(ours.values_si - [from_vector(position) for position in theirs]).max() < 1e-3

@@ -104,7 +104,22 @@ def test_only_the_numerical_propagator_takes_the_precise_forces():
 def test_threads_get_the_same_answers():
     orbits = [overhead(EQUINOX + k * DAY, amr=k) for k in range(6)]
     alone, together = (Pool(workers).map(lambda orbit: run("numerical", orbit, DAY), orbits) for workers in (1, 6))
-    np.testing.assert_allclose(alone, together, atol=0.01, rtol=0)
+    assert np.array_equal(alone, together)
+
+
+@pytest.mark.parametrize(("name", "limit_m"), [("Moon", 100), ("Sun", 300)])
+def test_the_tables_hold_the_ephemeris_whatever_was_asked_before(name, limit_m):
+    from orekit_iod.orekit import sky
+    from orekit_iod.orekit.context import GCRF, from_vector, to_date
+
+    def places(own, times):
+        return np.array([from_vector(own.body(name).getPosition(to_date(time), GCRF)) for time in times])
+
+    times = EQUINOX + np.random.default_rng(0).uniform(-60, 60, 40) * DAY
+    first = places(sky.Sky.about(EQUINOX), times)
+    sky._body.cache_clear()
+    assert np.array_equal(places(sky.Sky.about(EQUINOX), times[::-1])[::-1], first)
+    assert np.linalg.norm(first - places(sky.EXACT, times), axis=1).max() < limit_m
 
 
 def test_orbits_that_escape_or_fall_spoil_only_their_own_rows():
