@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
@@ -28,7 +29,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 
 def kernel(function: Function) -> Function:
     """An entry point: callable from Python and from other kernels, cached on disk, and free of the GIL."""
-    dispatcher = njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = njit(nogil=True, pipeline_class=_Compiler, **_OPTIONS)(function)
     dispatcher.__class__ = _Kernel
     with suppress(RuntimeError):  # no folder is writable, so every run compiles
         dispatcher._cache = _Cache(function)
@@ -47,6 +48,28 @@ def helper(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A small helper that allocates no arrays, and so needs no reference counts."""
     return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+class _Compiler(Compiler):
+    """Keeps a kernel's copies of its helpers to itself.
+
+    Each copy is optimised apart, and may fuse other multiplications and additions. Numba would call whichever was
+    loaded first, so the last digits would depend on what had run before, and on whether it came from the cache.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_alone() -> None:
+            for linked in library._final_module.functions:
+                if linked.linkage.name == "linkonce_odr" and "orekit_iod" in linked.name:
+                    linked.linkage = "internal"
+            optimise()
+
+        library._optimize_final_module = optimise_alone
+        return super().compile_extra(function)
 
 
 class _Kernel(CPUDispatcher):
