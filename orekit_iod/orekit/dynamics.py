@@ -80,13 +80,20 @@ def gravity_models(forces: ForceModel, sky: Sky = EXACT) -> list[Any]:
         field = gravity_provider(forces.degree, forces.field_order)
         models.append(HolmesFeatherstoneAttractionModel(sky.earth_frame(), field))
     if forces.solid_tides:
-        field = gravity_provider(2, 2)
-        ut1 = DATA.getTimeScales().getUT1(CONVENTIONS, True)
-        raisers = EXACT.body("Sun"), EXACT.body("Moon")
-        models.append(SolidTides(itrf(), field.getAe(), MU, field.getTideSystem(), CONVENTIONS, ut1, *raisers))
+        models.append(_solid_tides(sky))
     if forces.relativity:
         models.append(Relativity(MU))
     return models
+
+
+def _solid_tides(sky: Sky) -> Any:
+    """Without Orekit's table of the tides, whose last digits depend on the date that it was first asked for."""
+    field = gravity_provider(2, 2)
+    earth = sky.earth_frame(), field.getAe(), MU, field.getTideSystem()
+    pole_tide = True
+    no_table = math.nan, 0
+    ut1 = DATA.getTimeScales().getUT1(CONVENTIONS, True)
+    return SolidTides(*earth, pole_tide, *no_table, CONVENTIONS, ut1, EXACT.body("Sun"), EXACT.body("Moon"))
 
 
 def radiation_models(

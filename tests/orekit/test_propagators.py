@@ -101,6 +101,16 @@ def test_only_the_numerical_propagator_takes_the_precise_forces():
             make_propagator(name, ForceModel.precise())
 
 
+def test_the_tides_do_not_depend_on_what_was_propagated_before():
+    tides = ForceModel(solid_tides=True)
+    run("numerical", overhead(EQUINOX - 1.37 * DAY), 1.4 * DAY, tides)
+    after_another = run("numerical", overhead(EQUINOX), DAY, tides)
+    from orekit_iod.orekit import propagators
+
+    propagators._shared_gravity_models.cache_clear()
+    assert np.array_equal(run("numerical", overhead(EQUINOX), DAY, tides), after_another)
+
+
 def test_threads_get_the_same_answers():
     orbits = [overhead(EQUINOX + k * DAY, amr=k) for k in range(6)]
     alone, together = (Pool(workers).map(lambda orbit: run("numerical", orbit, DAY), orbits) for workers in (1, 6))
