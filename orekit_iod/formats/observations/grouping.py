@@ -22,10 +22,14 @@ def assemble_tracklets(points: pd.DataFrame, gap_s: float | None, notes: Notes) 
     points = _separate_namesakes(_separate_visits(points, gap_s or VISIT_GAP_S), notes)
     points = _cut_at_gaps(points, gap_s or DEFAULT_GAP_S)
     codes, names = pd.factorize(points["tracklet"])
-    codes = np.argsort(sorted(range(len(names)), key=names.tolist().__getitem__))[codes]
     times = points["time_s"].to_numpy()
-    starts = points["time_s"].groupby(codes).transform("min").to_numpy()
-    order = np.lexsort([points["ra_deg"], times, codes, starts])
+    starts = np.full(len(names), np.inf)
+    np.minimum.at(starts, codes, times)
+    by_name = np.array(sorted(range(len(names)), key=names.tolist().__getitem__))
+    ranks = np.argsort(by_name[np.argsort(starts[by_name], kind="stable")])[codes]
+    order = np.argsort(ranks, kind="stable")
+    if not ((np.diff(ranks[order]) > 0) | (np.diff(times[order]) > 0)).all():
+        order = np.lexsort([points["ra_deg"], times, ranks])
     return points if (np.diff(order) == 1).all() else points.iloc[order].reset_index(drop=True)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from orekit_iod.constants import DAY, EARTH_RADIUS
 from orekit_iod.core.angles import unit_vectors
-from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.observations import OBSERVER_COLUMNS
 from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_date, parse_utc
@@ -206,24 +206,13 @@ def check_speed(points: pd.DataFrame) -> None:
 
 def drop_duplicates(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """Leave out a point that repeats another to 1 ms and 0.02", unless their tracklets have different names."""
-    stations = pd.factorize(points["station"])[0]
-    names = pd.factorize(points["tracklet"])[0]
-    named = (points["tracklet"] != "").to_numpy()
-    values = points[["time_s", "ra_deg", "dec_deg"]].to_numpy()
-    order = np.lexsort([names, values[:, 1], np.rint(values[:, 0] * (1 / _SAME_TIME_S)), stations])
-    alike = (np.abs(np.diff(values[order], axis=0)) < [_SAME_TIME_S, _SAME_ANGLE_DEG, _SAME_ANGLE_DEG]).all(axis=1)
-    alike &= np.diff(stations[order]) == 0
-    if not alike.any():
-        return points
-    spots = np.empty(len(points), int)
-    spots[order] = np.cumsum([0, *~alike])
-    rows = pd.DataFrame({"spot": spots, "name": names, "row": np.arange(len(points))}).iloc[
-        np.argsort(~named, kind="stable")
-    ]
-    of_name, of_spot = (
-        rows.groupby(keys)["row"].transform("first").sort_index() for keys in (["spot", "name"], "spot")
-    )
-    original = np.where(named, of_name, of_spot)
+    # Twins have nearly the same sum, and one sort by it leaves few points to compare in full.
+    sums = points["time_s"].to_numpy() / _SAME_TIME_S + points["ra_deg"].to_numpy() / _SAME_ANGLE_DEG
+    order = np.argsort(sums)
+    close = np.flatnonzero(np.diff(sums[order]) < 3)
+    original = np.arange(len(points))
+    if len(suspects := np.union1d(order[close], order[close + 1])):
+        original[suspects] = suspects[_originals(points.iloc[suspects])]
     files = points["file"].to_numpy()
     lines = points["line"].to_numpy()
 
@@ -234,3 +223,22 @@ def drop_duplicates(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
         return f"this is a duplicate of {'line' if path else 'row'} {line}{elsewhere}."
 
     return notes.reject(points, original != np.arange(len(points)), cause, "")
+
+
+def _originals(points: pd.DataFrame) -> Ints:
+    """For each point, the position of the one that it repeats, or else its own."""
+    stations = pd.factorize(points["station"])[0]
+    names = pd.factorize(points["tracklet"])[0]
+    named = (points["tracklet"] != "").to_numpy()
+    values = points[["time_s", "ra_deg", "dec_deg"]].to_numpy()
+    order = np.lexsort([names, values[:, 1], np.rint(values[:, 0] * (1 / _SAME_TIME_S)), stations])
+    alike = (np.abs(np.diff(values[order], axis=0)) < [_SAME_TIME_S, _SAME_ANGLE_DEG, _SAME_ANGLE_DEG]).all(axis=1)
+    alike &= np.diff(stations[order]) == 0
+    spots = np.empty(len(points), int)
+    spots[order] = np.cumsum([0, *~alike])
+    rows = pd.DataFrame({"spot": spots, "name": names, "row": np.arange(len(points))})
+    rows = rows.iloc[np.argsort(~named, kind="stable")]
+    of_name, of_spot = (
+        rows.groupby(keys)["row"].transform("first").sort_index() for keys in (["spot", "name"], "spot")
+    )
+    return np.where(named, of_name, of_spot)

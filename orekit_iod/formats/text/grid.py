@@ -17,6 +17,7 @@ from orekit_iod.formats.text.notes import Notes
 Block: TypeAlias = tuple[Ints, list[list[str]]]
 COMMENTED = "this row is a comment."
 _BLOCK_LINES = 500  # short-lived rows spare the garbage collector
+_SPACES = frozenset(filter(str.isspace, map(chr, range(128))))
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class RowSplitter:
         counts = set(map(str.count, lines, repeat(self.separator)))
         if counts != {size - 1} or size != self.width or any(mark in text for mark in COMMENT_MARKS):
             return None
-        cells = list(map(str.strip, text.split(self.separator)))
+        cells = text.split(self.separator)
+        if not text.isascii() or any(space in text for space in _SPACES - {self.separator}):
+            cells = list(map(str.strip, cells))
         if not {"", *self.header}.isdisjoint(cells[::size]):
             return None
         return [cells[position::size] for position in self.positions]

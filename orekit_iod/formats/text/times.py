@@ -17,14 +17,14 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import J2000_MJD, TT_MINUS_TAI, from_utc_day, tai_minus_utc
 from orekit_iod.formats.text.files import quoted
-from orekit_iod.formats.text.values import Texts, plain
+from orekit_iod.formats.text.values import Texts, as_texts, plain
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 TT_MINUS_SCALE = {"TT": 0.0, "TAI": TT_MINUS_TAI, "GPS": TT_MINUS_TAI + 19}
 TIME_SCALES = ("UTC", *TT_MINUS_SCALE, "TDB", "TCB", "TCG", "UT1")
 _UNIX_MJD = 40587
 _MONTHS = "january february march april may june july august september october november december"
-_ZEROS = str.maketrans("123456789", "0" * 9)
+_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _ZONE = r" ?(?:z|utc?|gmt)? ?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
 _CLOCK = r"(?:t|,? +|_|:)(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)(?:[.,](?P<fraction>0*))?)? ?(?P<half>[ap]m)?"
 _PACKED = r"[t _]?(?P<hour>00)(?P<minute>00)(?P<second>00)(?:[.,](?P<fraction>0*))?"
@@ -97,7 +97,7 @@ def _shapes(texts: Texts) -> Iterator[tuple[Ints, Fields, float]]:
         joined = plain("\n".join(texts[start : start + 100_000])).encode("ascii", "replace")
         characters = np.frombuffer(joined, np.uint8)
         starts = np.concatenate([[0], np.flatnonzero(characters == ord("\n")) + 1])
-        codes, shapes = pd.factorize(np.array(joined.decode().lower().translate(_ZEROS).split("\n"), dtype=object))
+        codes, shapes = _distinct_lines(joined.lower().translate(_ZEROS).decode(), len(starts))
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         for shape, rows in zip(shapes, groups, strict=True):
             match = len(shape) < 80 and next(filter(None, (pattern.fullmatch(shape) for pattern in _PATTERNS)), None)
@@ -105,6 +105,15 @@ def _shapes(texts: Texts) -> Iterator[tuple[Ints, Fields, float]]:
                 digits = characters[starts[rows, None] + np.arange(len(shape))] - ord("0")
                 unit = DAY if "count" in match.re.groupindex else 1 if match["second"] else 60
                 yield start + rows, _fields(match, digits), unit / 10 ** len(match["fraction"] or "")
+
+
+def _distinct_lines(text: str, count: int) -> tuple[Ints, list[str]]:
+    """For each of `count` lines its number among the distinct ones, and those. Mostly all are alike."""
+    first = text.partition("\n")[0]
+    if len(text) + 1 == count * (len(first) + 1) and f"{text}\n" == f"{first}\n" * count:
+        return np.zeros(count, dtype=int), [first]
+    codes, lines = pd.factorize(as_texts(text.split("\n")))
+    return codes, list(lines)
 
 
 def _fields(match: re.Match[str], digits: Ints) -> Fields:

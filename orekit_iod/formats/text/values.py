@@ -50,7 +50,7 @@ def parse_numbers(texts: Texts, decimal_mark: str | None = None) -> Floats:
         joined = "\n".join(texts[part].tolist())
         if "_" not in joined and not (decimal_mark and ".,".replace(decimal_mark, "") in joined):
             with suppress(ValueError):
-                values[part] = list(map(float, joined.replace(",", ".").split("\n")))
+                values[part] = as_texts(joined.replace(",", ".").split("\n")) if "," in joined else texts[part]
                 continue
         values[part] = [parse_number(text, decimal_mark) if text else math.nan for text in texts[part]]
     return np.where(np.isfinite(values), values, np.nan)
