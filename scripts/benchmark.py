@@ -4,7 +4,7 @@
     python scripts/benchmark.py --data FOLDER [PART ...]
 
 FOLDER holds the reference sets `grid`, `survey`, `skies/month` and `real/geo-night`. Times are the CPU time of one warm
-thread, except in the parts `commands` and `month`, which time whole commands and so need a quiet Linux machine.
+thread, except in the parts `commands`, `month` and `large`, which time whole commands on a quiet Linux machine.
 """
 
 import argparse
@@ -174,12 +174,15 @@ def catalog(data: Path) -> None:
         pure = {labels[names[0]] for names in groups if len(names) >= 4 and labels[names].nunique() == 1}
         return f"{len(pure)} found"
 
-    seconds, result = timed(lambda: orekit_iod.catalog(some, propagator="compiled", workers=1), 2)
-    ours = seconds, found(result.members.groupby("object")["tracklet"].agg(list).tolist())
+    def ours(propagator: str) -> tuple[float, str]:
+        seconds, result = timed(lambda: orekit_iod.catalog(some, propagator=propagator, workers=1), 2)
+        return seconds, found(result.members.groupby("object")["tracklet"].agg(list).tolist())
+
     tracklets = prepare_tracklets(some)
     seconds, tracks = timed(lambda: objects_found(tracklets.attributables), 1)
     theirs = seconds, found([tracklets.names[track].tolist() for track in tracks])
-    row(f"Catalogue of 120 objects of `survey`, {len(labels)} tracklets", ours, "SSAPy `MHT`", theirs)
+    row(f"Catalogue of 120 objects of `survey`, {len(labels)} tracklets", ours("compiled"), "SSAPy `MHT`", theirs)
+    row("The same with Orekit's confirmation", ours("auto"), "SSAPy `MHT`", theirs)
 
 
 @cache
@@ -198,6 +201,12 @@ def month(data: Path) -> None:
     print_in_units(whole_commands.month(data))
 
 
+def large(data: Path) -> None:
+    import large_survey
+
+    print_in_units(large_survey.large(options.skies))
+
+
 def print_in_units(rows: Iterable[whole_commands.Row]) -> None:
     print(f"\nThe unit is {duration(unit_s())}.\n\n| Work | Time | In units |\n|---|---|---|")
     for work, seconds, count, item in rows:
@@ -214,11 +223,14 @@ def scaling(data: Path) -> None:
     row("All pairs of `geo-night`, wall time on two cores", (times[1], ""), "One core", (times[2], ""))
 
 
-PARTS = {part.__name__: part for part in (propagation, lambert, pairs, bisection, catalog, scaling, commands, month)}
+PARTS = {
+    part.__name__: part for part in (propagation, lambert, pairs, bisection, catalog, scaling, commands, month, large)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--skies", type=Path, default=Path("skies"), help="where `large` keeps its simulated surveys")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; all by default")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

@@ -60,6 +60,13 @@ def some(**counts: int) -> list[Population]:
     return [Population(kind, count) for kind, count in counts.items()]
 
 
+def crowd(tenths: int) -> Sky:
+    """At ten tenths, 250,000 tracklets, with more kept satellites than one station sees of the real belt."""
+    counts = {"chemical": 24, "electric": 6, "drifting": 335, "fragments": 130, "tumbling": 130, "meo": 24, "gto": 12}
+    objects = some(**{kind: tenths * count for kind, count in counts.items()})
+    return Sky("2025-01-10", 50, objects, lost=0.1, covered=0.9)
+
+
 SKIES = {
     "tumbling": Sky("2025-02-10", 24, some(tumbling=55, drifting=25)),
     "foils": Sky("2025-01-12", 20, some(foils=80)),
@@ -85,6 +92,8 @@ SKIES = {
             *some(electric=6, drifting=12, fragments=4, tumbling=10, foils=4, meo=5, gto=3, molniya=2),
         ],
     ),
+    "tenth": crowd(1),
+    "large": crowd(10),
 }
 
 

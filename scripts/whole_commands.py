@@ -26,12 +26,23 @@ class Row(NamedTuple):
     each: str = ""
 
 
-def wall_time(*arguments: object, cores: int | None = None, **environment: str) -> float:
+def run_command(*arguments: object, cores: int | None = None, **environment: str) -> tuple[float, float]:
+    """Its wall time, and the most memory that it held, in GB."""
     held = sorted(os.sched_getaffinity(0))[:cores]
     command = ["taskset", "-c", ",".join(map(str, held)), sys.executable, "-m", "orekit_iod", *map(str, arguments)]
     start = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
-    return time.perf_counter() - start
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=os.environ | environment
+    ) as run:
+        said = run.stderr.read()
+        _, status, usage = os.wait4(run.pid, 0)
+    if status:
+        sys.exit(said.decode())
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def wall_time(*arguments: object, cores: int | None = None, **environment: str) -> float:
+    return run_command(*arguments, cores=cores, **environment)[0]
 
 
 def files_of(folder: Path, out: Path) -> tuple[object, ...]:

@@ -16,8 +16,9 @@ import weakref
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from orekit_iod import __version__
 from orekit_iod.core.errors import InputError
@@ -30,6 +31,11 @@ _LOOK_UP_S = 1.0  # between counts of the workers, while a result is awaited
 _RESUME = "Run the same command again: catalog and study resume from their finished stages."
 _KEPT = 16  # arguments that stay on the cluster from one call to the next
 _unpacking = threading.Lock()
+
+
+class _Sent(NamedTuple):
+    future: Any
+    record: object  # the value, if it is one of our frozen records: such as a survey, which is too large to pack again
 
 
 class Cluster:
@@ -45,7 +51,7 @@ class Cluster:
         self._had_workers = bool(self._client.nthreads())
         if not self._had_workers:
             log.warning("The scheduler has no workers yet. Waiting for one.")
-        self._sent: dict[str, Any] = {}
+        self._sent: dict[str, _Sent] = {}
 
     def map(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Generator[Any, None, None]:
         """`function` of each task, in order. Dask runs the tasks of a lost worker again."""
@@ -93,13 +99,18 @@ class Cluster:
 
     def _send(self, value: Any) -> Any:
         """A future of the pickled value. Unlike scattered data, it outlives the loss of every worker that holds it."""
-        packed = pickle.dumps(value)
-        digest = hashlib.sha256(packed).hexdigest()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            future = self._sent.pop(digest, None) or self._client.submit(bytes, packed, key=f"argument-{digest}")
-        self._sent = dict([*self._sent.items(), (digest, future)][-_KEPT:])
-        return future
+        digest = next((digest for digest, sent in self._sent.items() if sent.record is value is not None), "")
+        if not digest:
+            packed = pickle.dumps(value)
+            digest = hashlib.sha256(packed).hexdigest()
+            if digest not in self._sent:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = self._client.submit(bytes, packed, key=f"argument-{digest}")
+                self._sent[digest] = _Sent(future, value if is_dataclass(value) else None)
+        sent = self._sent.pop(digest)
+        self._sent = dict([*self._sent.items(), (digest, sent)][-_KEPT:])
+        return sent.future
 
 
 def _arrives(future: Any) -> bool:

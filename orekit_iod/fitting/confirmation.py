@@ -3,8 +3,9 @@
 import numpy as np
 
 from orekit_iod.constants import ARCSEC, EARTH_RADIUS
-from orekit_iod.core.arrays import Floats
+from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.core.orbit import keplerian_elements
 from orekit_iod.core.wander import PIECE_S
 from orekit_iod.kernels.layout import POSITION, ROW_EPOCH, ROW_STATE, VELOCITY
 from orekit_iod.propagation import compiled_stand_in
@@ -14,14 +15,29 @@ from orekit_iod.propagation.pieces import fly, linearise
 AGREEMENT_RAD = 0.1 * ARCSEC  # two propagators that differ by less, as seen from the Earth, agree
 # Lower down, milliseconds along the track would count, though they do not show at the heights where objects are seen.
 _LEAST_RANGE_M = 3e7
+_LAST_PIECES = 4  # two days: two revolutions near GEO, with their eclipses
+_EARLIER_PIECES = 3  # an eclipse season lasts six weeks, so these meet any that an arc of some months has
 
 
-def pieces_confirmed(forces: ForceModel, pieces: Floats, *, thrusts: bool = False) -> bool:
-    """Whether Orekit's numerical propagator carries each piece to the start of the next."""
-    return bool((piece_disagreements(forces, pieces, thrusts=thrusts) <= AGREEMENT_RAD).all())
+def pieces_confirmed(forces: ForceModel, pieces: Floats, numbers: Ints | None = None, *, thrusts: bool = False) -> bool:
+    """Whether Orekit's numerical propagator carries each piece, or each of `numbers`, to the start of the next."""
+    return bool((piece_disagreements(forces, pieces, numbers, thrusts=thrusts) <= AGREEMENT_RAD).all())
 
 
-def piece_disagreements(forces: ForceModel, pieces: Floats, *, thrusts: bool = False) -> Floats:
+def telling_pieces(pieces: Floats) -> Ints:
+    """The last pieces, which a forecast starts from; a few spread over the rest; and the one with the lowest perigee.
+
+    The propagators differ by the kind of orbit, the perigee and the eclipse season, all of which change slowly.
+    """
+    earlier = max(len(pieces) - _LAST_PIECES, 0)
+    spread = np.linspace(0, earlier, _EARLIER_PIECES, endpoint=False).astype(int)
+    a, e = keplerian_elements(pieces[:, ROW_STATE]).T[:2]
+    return np.unique([*spread, np.argmin(a * (1 - e)), *range(earlier, len(pieces))])
+
+
+def piece_disagreements(
+    forces: ForceModel, pieces: Floats, numbers: Ints | None = None, *, thrusts: bool = False
+) -> Floats:
     """The angle by which Orekit misses the end of each piece, from the ground below; NaN where it gives up.
 
     The last piece ends where the compiled propagator has it after PIECE_S, and so does every piece of an object
@@ -30,13 +46,13 @@ def piece_disagreements(forces: ForceModel, pieces: Floats, *, thrusts: bool = F
     half a piece if that is less.
     """
     forces = compiled_stand_in(forces)
+    numbers = np.arange(len(pieces)) if numbers is None else numbers
     ends_s = np.append(pieces[1:, ROW_EPOCH], pieces[-1, ROW_EPOCH] + PIECE_S)
-    expected = (
-        linearise(forces, pieces, ends_s, np.arange(len(pieces))).states
-        if thrusts
-        else _next_starts(forces, pieces, ends_s)
-    )
-    offsets = fly_with_orekit(forces, pieces, ends_s, np.arange(len(pieces))) - expected
+    if thrusts:
+        expected = linearise(forces, pieces, ends_s[numbers], numbers).states
+    else:
+        expected = _next_starts(forces, pieces, ends_s)[numbers]
+    offsets = fly_with_orekit(forces, pieces, ends_s[numbers], numbers) - expected
     radius, speed, miss_m, miss_m_s = (
         np.linalg.norm(states[:, part], axis=1) for states in (expected, offsets) for part in (POSITION, VELOCITY)
     )

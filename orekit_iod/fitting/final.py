@@ -11,7 +11,7 @@ from orekit_iod.core.orbit import Orbit, keplerian_elements, rows_of
 from orekit_iod.core.wander import BALLISTIC, PIECE_S
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.burns import FEWEST_FOR_BURN, habit_of, keeps_slot
-from orekit_iod.fitting.confirmation import pieces_confirmed
+from orekit_iod.fitting.confirmation import pieces_confirmed, telling_pieces
 from orekit_iod.fitting.editing import blames_sunlight_wrongly
 from orekit_iod.fitting.estimates import FALSE_REJECTION
 from orekit_iod.fitting.evidence import log_likelihood
@@ -28,6 +28,7 @@ from orekit_iod.propagation.pieces import as_piece
 from orekit_iod.propagation.protocol import Propagator
 
 _BURN_LOG_ODDS = 7.0  # outside a slot, few intact objects have a working engine
+_ONE_FLIGHT_PIECES = 10  # an arc of up to five days costs Orekit no more whole than its telling pieces would
 _NO_FIT = 1e-30  # a p-value that says that the least squares have not found the orbit at all
 
 
@@ -68,14 +69,15 @@ def final_orbit(
         wander = first.wander
         rows = angles.points.rows[angles.times_s > since_s]
         orbit = rows_of([first.orbit(epoch_s, forces)])
+        pieces = wander.since(since_s).pieces
         if wander.behaviour != BALLISTIC:
-            agreed = pieces_confirmed(forces, wander.since(since_s).pieces, thrusts=not wander.tumbling)
+            agreed = pieces_confirmed(forces, pieces, telling_pieces(pieces), thrusts=not wander.tumbling)
         elif forces.needs_orekit:
             agreed = settles_under(confirm, rows, orbit, refit)
         else:
-            # Over weeks of an eccentric orbit, Orekit's own steps add up to more than the limit. In pieces they do not.
-            agreed = settles_under(confirm, rows, orbit, lambda _: None)
-            agreed = agreed or pieces_confirmed(forces, wander.since(since_s).pieces)
+            # On an eccentric orbit, Orekit's own steps can add up to more than the limit. In pieces they do not.
+            agreed = len(pieces) <= _ONE_FLIGHT_PIECES and settles_under(confirm, rows, orbit, lambda _: None)
+            agreed = agreed or pieces_confirmed(forces, pieces, telling_pieces(pieces))
         if not agreed:
             return None
     fit = fits[-1]

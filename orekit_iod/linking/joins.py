@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -56,11 +57,24 @@ def joined_arcs(survey: Survey, tracks: Sequence[Track], least: int, pool: Pool)
     cuts = [_cut_at_weak_gap(survey, track, least) for track in tracks]
     halves = in_chunks(pool, partial(weigh, survey), [half for parts in cuts if len(parts) > 1 for half in parts])
     arcs = {track.members: track for track in (*(parts[0] for parts in cuts if len(parts) == 1), *halves)}
+    starts: dict[Group, _Arc | None] = {}
+    onward: dict[Group, list[Join]] = {}
     while True:
-        joins, candidates = _find_joins(survey, [arcs[group] for group in sorted(arcs)], pool)
-        if not joins:
-            return [arcs[group] for group in sorted(arcs)], candidates
-        make_joins(arcs, joins)
+        standing = [arcs[group] for group in sorted(arcs)]
+        earlier, later = _with_room(survey, standing)
+        unseen = [track for track in later if track.members not in starts]
+        starts |= zip((track.members for track in unseen), in_chunks(pool, partial(_arcs, survey), unseen), strict=True)
+        partners = [arc for track in later if (arc := starts[track.members])]
+        # An arc's joins hold until one of its partners has become part of a longer arc.
+        onward = {group: joins for group, joins in onward.items() if all(join.later in arcs for join in joins)}
+        waiting = [track for track in earlier if partners and track.members not in onward]
+        onward |= {track.members: [] for track in waiting}
+        for join in in_chunks(pool, partial(_joins, survey, partners), waiting):
+            onward[join.earlier].append(join)
+        sure, candidates = sort_joins([join for track in earlier for join in onward.get(track.members, ())])
+        if not sure:
+            return standing, candidates
+        make_joins(arcs, sure)
 
 
 def make_joins(arcs: dict[Group, Track], joins: Sequence[Join]) -> None:
@@ -79,15 +93,14 @@ def _cut_at_weak_gap(survey: Survey, track: Track, least: int) -> list[Track]:
     return [track]
 
 
-def _find_joins(survey: Survey, tracks: Sequence[Track], pool: Pool) -> tuple[list[Join], list[Join]]:
+def _with_room(survey: Survey, tracks: Sequence[Track]) -> tuple[list[Track], list[Track]]:
+    """The tracks that another could follow, and those that could follow another."""
     epochs = survey.attributables[:, EPOCH]
     starts = np.array([epochs[track.members[0]] for track in tracks])
     ends = np.array([epochs[track.members[-1]] for track in tracks])
-    later = [track for track, start in zip(tracks, starts, strict=True) if start > ends.min() + _SHORTEST_GAP_S]
-    later = [track for track in later if not survey.ages.old[track.members[0]]]
-    earlier = [track for track, end in zip(tracks, ends, strict=True) if end < starts.max() - _SHORTEST_GAP_S]
-    arcs = in_chunks(pool, partial(_arcs, survey), later)
-    return sort_joins(in_chunks(pool, partial(_joins, survey, arcs), earlier) if arcs else [])
+    earlier = compress(tracks, ends < starts.max(initial=-np.inf) - _SHORTEST_GAP_S)
+    later = compress(tracks, starts > ends.min(initial=np.inf) + _SHORTEST_GAP_S)
+    return list(earlier), [track for track in later if not survey.ages.old[track.members[0]]]
 
 
 def sort_joins(joins: Sequence[Join]) -> tuple[list[Join], list[Join]]:
@@ -110,9 +123,11 @@ def sort_joins(joins: Sequence[Join]) -> tuple[list[Join], list[Join]]:
     return [j for j, s in zip(joins, sure, strict=True) if s], [j for j, s in zip(joins, sure, strict=True) if not s]
 
 
-def _arcs(survey: Survey, tracks: Sequence[Track]) -> list[_Arc]:
-    fits = (survey.smoothed(track) for track in tracks)
-    return [_Arc(track, wander.pieces[0], wander.covariances[0, STATE, STATE]) for track, wander in fits if wander]
+def _arcs(survey: Survey, tracks: Sequence[Track]) -> list[_Arc | None]:
+    return [
+        _Arc(track, wander.pieces[0], wander.covariances[0, STATE, STATE].copy()) if wander else None
+        for track, wander in map(survey.smoothed, tracks)
+    ]
 
 
 def _joins(survey: Survey, arcs: Sequence[_Arc], tracks: Sequence[Track]) -> list[Join]:

@@ -8,17 +8,22 @@ import numpy as np
 
 from orekit_iod.core.arrays import Flags, Ints
 from orekit_iod.core.parallel import Pool
+from orekit_iod.fitting.angles import Angles
+from orekit_iod.kernels.measurement import WEIGHT
 from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.growth import REACH_DAYS, extend, grow_seeds
 from orekit_iod.linking.seeds import FREE, WITHHELD, Seeds, find_seeds
 from orekit_iod.linking.survey import FALSE_REJECTION, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
 from orekit_iod.linking.zones import Pass
+from orekit_iod.propagation.pieces import fly
 
 _FIRM = 6  # a track of fewer tracklets may be a mixture, so they still make seeds under the tight priors
 _TRUSTED = 1.0  # the least score of a track that stands by right: any rival with evidence of its own beats it
 _FARTHEST_DAYS = 400.0  # how far a known object looks for new tracklets: to the same season of the next year
 _FIRST_WAVE_DAYS = 0.5  # the seeds of one night
+_MANY_FOUND = 4  # objects in one wave
+_SUSPECTS = 8  # tracklets of a poor track. A stranger draws the orbit to itself, so it need not be the worst.
 
 
 class Linker:
@@ -54,12 +59,13 @@ class Linker:
         settled = set(self.assignment.standing)
         prior, gaps_days, reopen = search
         seeds = find_seeds(self.survey, prior, gaps_days, self._owners(reopen), self.pool)
-        # Most seeds of an object become needless once one has grown, so the waves start small.
+        # Most seeds of an object become needless once one has grown, so the waves stay small while they find many.
         days = _FIRST_WAVE_DAYS
         while len(seeds):
             wave = _disjoint(seeds, self.survey.clock, days)
             work = partial(grow_seeds, self.survey, prior, self._owners(True) == WITHHELD, self.assignment.least)
             tracks: list[Track] = in_chunks(self.pool, work, seeds[wave])
+            before = len(self.assignment.standing)
             self.assignment.offer(tracks)
             for track in tracks:
                 settled.add(track.members)
@@ -68,7 +74,7 @@ class Linker:
             owners = self._owners(reopen)[seeds.pairs]
             live = (owners.min(axis=1) >= FREE) & ((owners[:, 0] != owners[:, 1]) | (owners[:, 0] == FREE))
             seeds = seeds[live & ~wave]
-            days = 2 * days
+            days *= 2 if len(self.assignment.standing) < before + _MANY_FOUND else 1
         self._complete(settled, REACH_DAYS)
         self.hints = {
             group: track for group, track in self.hints.items() if self.assignment.owner.keys().isdisjoint(group)
@@ -88,7 +94,7 @@ class Linker:
         while tracks := [track for group, track in sorted(new.standing.items()) if group not in judged]:
             judged.update(track.members for track in tracks)
             poor = [track for track in tracks if track.p_value < FALSE_REJECTION]
-            parts = [track._replace(members=part) for track in poor for part in _shortened(track.members)]
+            parts = [track._replace(members=part) for track in poor for part in _shortened(survey, track)]
             new.offer(new.weigh([part for part in parts if len(part.members) >= new.least]))
         freed = old.owner.keys() - new.owner.keys()
         claimants = {new.owner.get(k) for group in old.reserve if not freed.isdisjoint(group) for k in group}
@@ -135,7 +141,11 @@ def _disjoint(seeds: Seeds, clock: np.ndarray, days: float) -> Flags:
     return chosen
 
 
-def _shortened(group: Group) -> list[Group]:
-    """The group without any one tracklet, which may be a stranger, or without either end, as after a manoeuvre."""
-    cuts = range(len(group))
+def _shortened(survey: Survey, track: Track) -> list[Group]:
+    """The group without a tracklet that fits badly: it alone, as a stranger, or all on one side, as after a burn."""
+    group = track.members
+    angles = Angles.of(survey.points, group)
+    misses = np.linalg.norm(angles.misses(fly(survey.forces, track.path, angles.times_s))[0], axis=1)
+    worst = np.maximum.reduceat(misses * angles.points.rows[:, WEIGHT], angles.points.starts[:-1])
+    cuts = np.argsort(-worst, kind="stable")[:_SUSPECTS].tolist()
     return sorted({part for k in cuts for part in (group[:k] + group[k + 1 :], group[:k], group[k + 1 :])})

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import EARTH_RADIUS, MU
+from orekit_iod.constants import DAY, EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.parallel import Pool
@@ -18,7 +18,7 @@ from orekit_iod.kernels.attributables import EPOCH, RATE_SIGMA
 from orekit_iod.kernels.layout import ROW_SIZE, orbit_rows
 from orekit_iod.kernels.pair_search import Starts, near_pairs
 from orekit_iod.kernels.pairing import MEAN_MOTION, PERTURBATION, RANGE, STATE, PairPrior
-from orekit_iod.linking.survey import LONG_GAP_S, Survey
+from orekit_iod.linking.survey import LONG_GAP_S, ONE_NIGHT_S, Survey
 
 PARTNERS = 3  # seeds kept for each tracklet, looking forwards, and as many looking back
 FREE = -1
@@ -34,6 +34,9 @@ _TYPICAL = 0.9  # the quantile of the errors that scales the features
 _START_PAIRS = 3  # of the 25 that two eccentric orbits' starts make
 _FURTHEST_STARTS = 0.8  # starts lie 0.4 apart in eccentricity, so a true pair has some that are nearer than this
 _ECCENTRIC = 0.2  # above this sigma, a search starts from rising and falling orbits too
+# A loose pass from night to night tests no more pairs than this, so that its cost does not grow as their square.
+_AMPLE_PAIRS = 1_000_000  # all those of a month with some dozens of unlinked tracklets a night
+_PAIRS_PER_TRACKLET = 4  # of a larger survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,7 @@ def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], own
     edges = np.flatnonzero(np.diff(np.floor(clock / _SLAB_DAYS), prepend=-1))
     edges = np.union1d(edges, np.arange(0, len(usable), _SLAB_TRACKLETS))
     new = survey.ages.new
+    stride = _stride(survey, prior, gaps_days, usable)
     found = [_NONE, *pool.map(partial(_starts, survey, prior), np.split(usable, edges[1:]) if len(usable) else [])]
     starts = _Starts(*map(np.concatenate, zip(*found, strict=True)))
     tasks = []
@@ -78,8 +82,26 @@ def find_seeds(survey: Survey, prior: Prior, gaps_days: tuple[float, float], own
         low, high = np.searchsorted(clock, [clock[start] + gaps_days[0], clock[stop - 1] + gaps_days[1]], "right")
         if high > low:
             tasks.append((usable[[start, stop - 1]], usable[[low, high - 1]], not new[usable[start:stop]].any()))
-    parts = [_NO_SEEDS, *pool.map(partial(_pair_up, survey, prior, gaps_days, owners, starts), tasks)]
-    return Seeds(*map(np.concatenate, zip(*((p.pairs, p.orbits, p.scores) for p in parts), strict=True))).best((0, 1))
+    parts = [_NO_SEEDS, *pool.map(partial(_pair_up, survey, prior, gaps_days, owners, starts, stride), tasks)]
+    seeds = Seeds(*map(np.concatenate, zip(*((p.pairs, p.orbits, p.scores) for p in parts), strict=True)))
+    return seeds.best((0, 1) if stride == 1 else (0,))
+
+
+def _is_loose(prior: Prior) -> bool:
+    """Whether the prior is for light or eccentric orbits, which join many tracklets by chance."""
+    return prior.amr_sigma_m2_kg > LIGHT_M2_KG or prior.e_spread > _ECCENTRIC
+
+
+def _stride(survey: Survey, prior: Prior, gaps_days: tuple[float, float], usable: Ints) -> int:
+    """One in so many tracklets looks for later partners. An object needs only one seed to be found."""
+    if gaps_days[0] * DAY < ONE_NIGHT_S or not _is_loose(prior):
+        return 1
+    clock = survey.clock[usable]
+    new = survey.ages.new[usable]
+    low, high = (np.searchsorted(clock, clock + gap, "right") for gap in gaps_days)
+    new_before = np.concatenate([[0], np.cumsum(new)])
+    pairs = np.where(new, high - low, new_before[high] - new_before[low]).sum()
+    return max(math.ceil(pairs / max(_AMPLE_PAIRS, _PAIRS_PER_TRACKLET * survey.ages.new.sum())), 1)
 
 
 class _Starts(NamedTuple):
@@ -115,10 +137,12 @@ def _pair_up(
     gaps_days: tuple[float, float],
     owners: Ints,
     every: _Starts,
+    stride: int,
     task: tuple[Ints, Ints, bool],
 ) -> Seeds:
     """A task has the ends of two spans of tracklets, and whether the first has no new one."""
     earlier, later = (np.arange(*np.searchsorted(every.tracklets, ends + np.arange(2))) for ends in task[:2])
+    earlier = earlier[every.tracklets[earlier] % stride == 0]
     if task[2]:
         later = later[survey.ages.new[every.tracklets[later]]]
     if not (len(earlier) and len(later)):
@@ -151,8 +175,7 @@ def _wanted(survey: Survey, prior: Prior, gaps_days: tuple[float, float], owners
     gap = survey.clock[two] - survey.clock[one]
     wanted = (gap > gaps_days[0]) & (gap <= gaps_days[1]) & ((owners[one] != owners[two]) | (owners[one] == FREE))
     wanted &= survey.ages.new[one] | survey.ages.new[two]
-    if prior.amr_sigma_m2_kg > LIGHT_M2_KG or prior.e_spread > _ECCENTRIC:
-        # Across a long gap, so many light or eccentric orbits join any two tracklets that a pair says nothing.
+    if _is_loose(prior):  # across a long gap, such a pair says nothing
         wanted &= survey.attributables[two, EPOCH] < survey.attributables[one, EPOCH] + LONG_GAP_S
     return wanted
 
