@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.core.angles import normalised
-from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, LARGE
 from orekit_iod.fitting.models import LIGHT_M2_KG
 from orekit_iod.kernels.attributables import EPOCH, LINE, STATION
-from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_SIZE
+from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_SIZE, VELOCITY
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.linking.joins import WORTH_NAMING, Join, make_joins, sort_joins
 from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track
@@ -24,6 +24,7 @@ _STEP_S = 1800.0
 # Two orbits that one burn connects pass this near, and this slowly: a step at that speed, and the errors of short arcs.
 _NEAR_M = 100e3
 _SLOW_M_S = 40.0
+_LIKE_MOMENTUM = 0.05  # of the angular momentum: twice what those two can make of it, in a transfer orbit too
 _NEAR_ANGLE = math.radians(1.0)  # as far as a burn of a few metres a second takes an object in a few days
 _TRIES = 3
 
@@ -98,13 +99,22 @@ def _meeting(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
     for number in np.flatnonzero(ends < starts.max()).tolist():
         last = int(ends[number] // _STEP_S)
         near = np.flatnonzero((starts[later] > ends[number]) & (firsts - last < len(steps)))
+        if not len(near):
+            continue
+        future = _flown(survey, tracks[number], last + steps)
+        near = near[_alike(pasts[near, 0], future[firsts[near] - last])]
         places = (firsts[near] - last)[:, None] - steps
-        misses = pasts[near] - _flown(survey, tracks[number], last + steps)[np.maximum(places, 0)]
+        misses = pasts[near] - future[np.maximum(places, 0)]
         distances = np.linalg.norm(misses / np.repeat([_NEAR_M, _SLOW_M_S], 3), axis=-1)
         least = np.where((places >= 0) & np.isfinite(distances), distances, np.inf).min(axis=1)
         for k in later[near[_nearest(least)]].tolist():
             path = np.vstack([_own_path(survey, tracks[number]), _own_path(survey, tracks[k])])
             yield _Pair(tracks[number], tracks[k], path[np.argsort(path[:, ROW_EPOCH], kind="stable")])
+
+
+def _alike(states: Floats, others: Floats) -> Flags:
+    momentum, other = (np.cross(own[:, POSITION], own[:, VELOCITY]) for own in (states, others))
+    return ~(np.linalg.norm(momentum - other, axis=1) > _LIKE_MOMENTUM * np.linalg.norm(momentum, axis=1))
 
 
 def _passing(survey: Survey, tracks: Sequence[Track], short: Sequence[Track]) -> Iterator[_Pair]:
