@@ -22,10 +22,15 @@ from .pipelines.fit import fit as fit
 from .pipelines.initiate import initiate as initiate
 from .pipelines.poincare_posterior import poincare_posterior as poincare_posterior
 from .pipelines.smooth import smooth as smooth
+from .products.bridge import from_orekit as from_orekit
+from .products.bridge import orekit_propagator as orekit_propagator
+from .products.bridge import to_orekit as to_orekit
 from .products.comparison import Comparison as Comparison
 from .products.comparison import compare as compare
 from .products.export import Export as Export
 from .products.export import export_orbits as export_orbits
+from .products.planning import Plan as Plan
+from .products.planning import plan as plan
 from .products.prediction import Prediction as Prediction
 from .products.prediction import predict as predict
 from .products.validation import Validation as Validation

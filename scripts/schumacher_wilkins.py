@@ -110,7 +110,7 @@ def is_exact(result: Initiation) -> bool:
 
 
 def main(trials: int) -> None:
-    first = initiate(cluster(TWO_BODY, 0))
+    first = initiate(cluster(TWO_BODY, 0), propagator="compiled")
     start = time.process_time()
     counts = monte_carlo(trials)
     cpu = time.process_time() - start
@@ -129,7 +129,8 @@ def main(trials: int) -> None:
         )
     )
     for name, forces in (("two-body", TWO_BODY), ("perturbed", ForceModel())):
-        exact = sum(is_exact(initiate(cluster(forces, seed, i_deg=(0.05, 5)[seed % 2]))) for seed in range(10))
+        clusters = [cluster(forces, seed, i_deg=(0.05, 5)[seed % 2]) for seed in range(10)]
+        exact = sum(is_exact(initiate(observations, propagator="compiled")) for observations in clusters)
         rows.append(
             (
                 f"Cluster, {name} truth: runs with exactly the nine groups",

@@ -20,6 +20,7 @@ COMMANDS = [
     "fit",
     "validate",
     "predict",
+    "plan",
     "smooth",
     "initiate",
     "detect",

@@ -14,7 +14,8 @@ def export(
     output: Output,
     data: OrekitData,
     formats: Annotated[
-        list[str] | None, Option("--format", metavar="NAME", help="opm, oem or tle; may be repeated. [default: all]")
+        list[str] | None,
+        Option("--format", metavar="NAME", help="opm, oem, omm or tle. Repeatable. [default: all but omm]"),
     ] = None,
     objects: Annotated[
         list[str] | None,
@@ -30,7 +31,7 @@ def export(
     covariance_every: Annotated[int, Option(min=1, help="Give the OEM a covariance for every so many states.")] = 4,
     propagator: Annotated[str, Option(metavar="NAME", help="auto, compiled, numerical or dsst.")] = "auto",
 ) -> None:
-    """Write saved orbits as CCSDS OPM and OEM with covariance, and as fitted TLEs."""
+    """Write saved orbits as CCSDS OPM and OEM with covariance, and as fitted TLEs or OMMs."""
     from orekit_iod.products.export import FORMATS, export_orbits
 
     output.check()

@@ -22,6 +22,9 @@ def initiate(
     max_draws: Annotated[int, Option(help="Refuse an input with more than this number of draws.")] = 2_000_000,
     amr: FixedAmr = None,
     false_rejection: Annotated[float, Option(help="Share of true groups that each test may reject.")] = 1e-4,
+    propagator: Annotated[
+        str, Option(metavar="NAME", help="auto has Orekit fit each top group; compiled keeps the search's orbits.")
+    ] = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -44,6 +47,7 @@ def initiate(
             amr_m2_kg=amr,
             forces=model,
             false_rejection=false_rejection,
+            propagator=propagator,
             workers=workers,
             scheduler=scheduler,
             progress=progress,

@@ -54,3 +54,8 @@ def sky_residuals(observed: Floats, computed: Floats) -> Floats:
 def on_sky(directions: Floats, vectors: Floats) -> Floats:
     """The parts (..., 2) of small vectors towards growing right ascension and declination."""
     return np.stack([np.sum(vectors * axis, axis=-1) for axis in sky_axes(directions)], axis=-1)
+
+
+def phase_angles(directions: Floats, to_sun: Floats) -> Floats:
+    """At objects that are seen in these directions, the angle between the observer and the Sun."""
+    return np.arccos(np.clip(-np.sum(directions * normalised(to_sun), axis=-1), -1, 1))

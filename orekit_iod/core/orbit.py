@@ -10,6 +10,7 @@ import pandas as pd
 
 from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.drag import Drag
 from orekit_iod.core.time import format_utc, parse_utc
@@ -40,6 +41,7 @@ COVARIANCE_COLUMNS = [f"cov_{NAMES[row]}_{NAMES[column]}" for row, column in zip
 _TO_COLUMNS = np.array([parameter.to_column for parameter in PARAMETERS])
 
 
+@takes_units
 @dataclass(frozen=True, eq=False)
 class Orbit:
     """An osculating GCRF state (m, m/s) at `epoch_s` (TT since J2000), and the area-to-mass ratio Cr·A/m.

@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 
 
+@takes_units
 @dataclass(frozen=True, kw_only=True)
 class Region:
     """Bounds on the osculating semimajor axis, eccentricity and inclination. The defaults are the `geo` preset."""

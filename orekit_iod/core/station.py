@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.constants import DAY, EARTH_FLATTENING, EARTH_RADIUS
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError, require_choice
 
 
+@takes_units
 @dataclass(frozen=True)
 class Station:
     """A site on the WGS84 ellipsoid, longitude east positive.

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import ra_dec, sky_residuals
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import require_choice
 from orekit_iod.core.forces import ForceModel
@@ -21,6 +22,7 @@ from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.verdict import warn_of_drag
 from orekit_iod.formats.images.frames import Frame, read_frame
+from orekit_iod.formats.observations.stations import as_station
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.imaging import update
 from orekit_iod.imaging.bank import METRICS, PARTITIONS, build_bank, default_threshold
@@ -47,6 +49,7 @@ _COLUMNS = [
 _POINT_COLUMNS = ["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object", "file", "line"]
 
 
+@takes_units
 def detect(
     frame: Frame | FilePath,
     prior: Observations | Orbit | FilePath,
@@ -92,6 +95,7 @@ def detect(
     bounds = None if region is None else Region.named(region)
     frame = frame if isinstance(frame, Frame) else read_frame(frame)
     target = choose_target(prior, name, bounds, amr_m2_kg)
+    station = station if isinstance(station, str) else as_station(station)
     site = choose_station(station, target.tracklet.stations if target.tracklet else {})
     view = FrameGeometry.of(frame, site, tracking, frame_aberration)
     if (sine := almanac.horizon_axes(site, view.middle_s)[2] @ view.axis) < 0:

@@ -12,6 +12,7 @@ from orekit_iod.core.words import counted
 from orekit_iod.formats.observations.files import observations_csv
 from orekit_iod.formats.text.output import Content
 from orekit_iod.report.detection import SearchPicture, detection_figure
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Detection:
+class Detection(Displayed):
     """The outcome of `detect`.
 
     `detections` has a row for each streak, the strongest first, and `observations` its two ends as a tracklet.
@@ -28,6 +29,7 @@ class Detection:
     none, and `search` holds the figures of the search.
     """
 
+    _shown = ("detections",)
     detections: pd.DataFrame
     rejected: pd.DataFrame
     observations: Observations

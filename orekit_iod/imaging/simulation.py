@@ -9,6 +9,7 @@ import pandas as pd
 
 from orekit_iod.constants import ARCSEC, EARTH_FLATTENING, EARTH_RADIUS
 from orekit_iod.core.angles import apparent_directions, normalised, ra_dec, sky_axes
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
@@ -17,7 +18,7 @@ from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.formats.images.frames import LEAST_SIDE, MOST_PIXELS, Frame, require_astropy
 from orekit_iod.formats.observations.files import read_observations, write_observations
-from orekit_iod.formats.observations.stations import stations_csv
+from orekit_iod.formats.observations.stations import as_station, stations_csv
 from orekit_iod.formats.text.output import write_file
 from orekit_iod.imaging.filters import FWHM_PER_SIGMA, points_along
 from orekit_iod.imaging.view import MIDDLE, FrameGeometry, Tracking
@@ -32,6 +33,7 @@ _SPOT_STEP_PX = 0.25  # well under the narrowest spot's sigma, so the streak is 
 _SPOT_SIGMAS = 6  # beyond this even the brightest star is far below the noise
 
 
+@takes_units
 def simulate_frame(
     orbit: Orbit,
     station: Station,
@@ -55,6 +57,7 @@ def simulate_frame(
     """
     if not (LEAST_SIDE <= size_px <= math.isqrt(MOST_PIXELS) and 0 < field_deg <= 40 and 0 < exposure_s <= 3600):
         raise InputError("no such frame can be made.", "Give 32 to 8192 pixels, up to 40°, and up to 3600 s.")
+    station = as_station(station)
     random = np.random.default_rng(seed)
     wcs = require_astropy().wcs.WCS(naxis=2)
     wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
@@ -74,11 +77,12 @@ def simulate_frame(
     return plant_streak(frame, orbit, station, peak_counts=peak_snr * _NOISE_COUNTS, fwhm_px=fwhm_px)
 
 
+@takes_units
 def plant_streak(frame: Frame, orbit: Orbit, station: Station, *, peak_counts: float, fwhm_px: float) -> Frame:
     """A copy of any frame with an orbit's streak added, whose brightest pixel is `peak_counts`."""
     if not (1 <= fwhm_px <= 30 and 0 <= peak_counts < math.inf):
         raise InputError("no such streak can be drawn.", "Give a FWHM of 1 to 30 pixels and a peak of 0 or more.")
-    view = FrameGeometry.of(frame, station)
+    view = FrameGeometry.of(frame, as_station(station))
     pixels = frame.pixels.copy()
     arc = _arc(orbit, view)
     if not (view.outside(arc) <= 0).any():

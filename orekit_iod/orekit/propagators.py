@@ -63,16 +63,30 @@ def _integrator(name: str, orbit: Any, shadow_check_s: float, amr_m2_kg: float) 
     return integrator
 
 
-def _numerical(forces: ForceModel, orbit: Any, epoch_s: float, push: Sequence[float], shadow_check_s: float) -> Any:
-    integrator = interruptible(_integrator("numerical", orbit, shadow_check_s, math.hypot(*push)), orbit, forces)
+def numerical_propagator(
+    forces: ForceModel,
+    orbit: Any,
+    epoch_s: float,
+    push: Sequence[float],
+    shadow_check_s: float,
+    *,
+    body: Any = None,
+    reusable: bool = False,
+) -> Any:
+    """Sunlight acts on the `body`, if there is one, and the `push` then only sets the tolerance.
+
+    One that is `reusable` is deaf to Ctrl-C: the step handler that listens never ends once time has run backwards.
+    """
+    integrator = _integrator("numerical", orbit, shadow_check_s, math.hypot(*push))
+    integrator = integrator if reusable else interruptible(integrator, orbit, forces)
     propagator = NumericalPropagator(integrator, FIXED_ATTITUDE)
     propagator.setOrbitType(_coordinates(orbit))
     sky = Sky.about(epoch_s)
-    bodies = [dynamics.cannonball(push[0])] if push[0] else []
+    bodies = [body] if body is not None else [dynamics.cannonball(push[0])] if push[0] else []
     if any(push[1:]):
         propagator.setAttitudeProvider(dynamics.facing_the_sun(sky.body("Sun")))
         bodies = dynamics.pushed_bodies(push)
-    light = [dynamics.radiation_models(forces, body, epoch_s, shadow_check_s, sky) for body in bodies]
+    light = [dynamics.radiation_models(forces, own, epoch_s, shadow_check_s, sky) for own in bodies]
     for model in chain(_shared_gravity_models(forces, sky), *light):
         propagator.addForceModel(model)
     propagator.setInitialState(SpacecraftState(orbit).withMass(1.0))
@@ -134,7 +148,7 @@ def propagate(
             if name == "dsst":
                 propagator = _dsst(forces, orbit, epoch_s, push[0])
             else:
-                propagator = _numerical(forces, orbit, epoch_s, push, shadow_check_s)
+                propagator = numerical_propagator(forces, orbit, epoch_s, push, shadow_check_s)
                 if drag_m2_kg:
                     propagator.addForceModel(drag_model(drag_m2_kg))
             states[side] = _run(propagator, times[side].tolist())

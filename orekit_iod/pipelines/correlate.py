@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
@@ -34,6 +35,7 @@ SET_ASIDE = "tracklet set aside"
 _LEADING = ["first", "second", "correlated", "reason", "method", "revolutions", "mahalanobis"]
 
 
+@takes_units
 def correlate(
     observations: Observations,
     pairs: str | Path | pd.DataFrame | None = None,

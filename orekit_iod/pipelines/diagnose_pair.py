@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 import pandas as pd
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
@@ -19,6 +20,7 @@ from orekit_iod.results.pair_diagnosis import PairDiagnosis
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
 
+@takes_units
 def diagnose_pair(
     observations: Observations,
     first: str,

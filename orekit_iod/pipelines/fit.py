@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 
 import pandas as pd
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import PRESETS, ForceModel
 from orekit_iod.core.observations import Observations
@@ -21,6 +22,7 @@ from orekit_iod.kernels.layout import ROW_STATE
 from orekit_iod.pipelines.fit_inputs import Initial, by_object, labelled, starting_orbits
 from orekit_iod.propagation import almanac, compiled_stand_in, make_propagator
 from orekit_iod.propagation.orekit import OREKIT_PROPAGATORS
+from orekit_iod.results.brightness import tracklet_brightness, with_brightness
 from orekit_iod.results.fit import Fit
 from orekit_iod.results.fit_tables import arc_table, bias_table, object_table, point_table
 from orekit_iod.tracklets.errors import StationErrors
@@ -30,6 +32,7 @@ BIASES = {"radec": ("ra", "dec"), "azel": ("azimuth", "elevation"), "clock": ("c
 _LEAST_OBJECTS = 3  # with fewer, one object's burn could not be told from an error of its station
 
 
+@takes_units
 def fit(
     observations: Observations,
     initial: Initial = None,
@@ -111,7 +114,16 @@ def fit(
     stations = errors.table()
     stations = stations[stations["station"].isin(observations.table["station"])].reset_index(drop=True)
     tables = object_table(results), point_table(results), bias_table(results)
-    return Fit(*tables, record, wanders, stations, drags, arc_table(results))
+    result = Fit(*tables, record, wanders, stations, drags, arc_table(results))
+    return _with_magnitudes(result, observations) if "mag" in observations.table else result
+
+
+def _with_magnitudes(result: Fit, observations: Observations) -> Fit:
+    trajectories = result.trajectories()
+    members = result.residuals.loc[~result.residuals["outlier"], ["tracklet", "object"]].drop_duplicates("tracklet")
+    members = members[members["object"].isin(list(trajectories))]
+    members = members.join(tracklet_brightness(observations, members, trajectories), on="tracklet", how="inner")
+    return replace(result, objects=with_brightness(result.objects, members), magnitudes=members.reset_index(drop=True))
 
 
 def _station_errors(attempts: list[tuple[Arc, Attempt]], stated: StationErrors, pool: Pool) -> StationErrors:

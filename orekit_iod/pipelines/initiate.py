@@ -5,7 +5,8 @@ from dataclasses import asdict
 
 import numpy as np
 
-from orekit_iod.core.errors import InputError
+from orekit_iod.core.arguments import takes_units
+from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool, Progress, Scheduler
@@ -17,11 +18,13 @@ from orekit_iod.linking.initiation.links import check_feasible, count_followers,
 from orekit_iod.linking.initiation.partitions import partition
 from orekit_iod.linking.initiation.problem import InitiationProblem
 from orekit_iod.linking.initiation.ranking import count_verdicts, rank
+from orekit_iod.pipelines.group_fits import with_fits
 from orekit_iod.results.initiation import Initiation, ranked_tables, screens_table
 
 log = logging.getLogger(__name__)
 
 
+@takes_units
 def initiate(
     observations: Observations,
     *,
@@ -34,6 +37,7 @@ def initiate(
     amr_m2_kg: float | None = None,
     forces: ForceModel | None = None,
     false_rejection: float = 1e-4,
+    propagator: str = "auto",
     workers: int | None = None,
     scheduler: Scheduler | None = None,
     progress: Progress | None = None,
@@ -43,7 +47,9 @@ def initiate(
     The region is cut into `partitions` of a, e, i and node, each with so many range `hypotheses` on a line of sight.
     Draws are of `draw_size` detections within `max_span_h`; a top group has at least one more, and can grow beyond
     that span. More than `max_draws` are refused. `false_rejection` is the share of true groups that a test may fail.
+    The top groups then go to `fit`, where Orekit has the last word, unless `propagator` is "compiled".
     """
+    require_choice("propagator", propagator, ("auto", "compiled"))
     limits = {"hypotheses": (hypotheses, 4, 1000), "draw_size": (draw_size, 3, 8), "max_draws": (max_draws, 1, 10**10)}
     for name, (value, low, high) in limits.items():
         if not (isinstance(value, int | np.integer) and low <= value <= high):
@@ -71,6 +77,7 @@ def initiate(
     settings = {"region": asdict(prior.region), "partitions": list(partitions), "max_span_h": max_span_h}
     settings |= {name: value for name, (value, _, _) in limits.items()}
     settings |= {"amr_m2_kg": amr_m2_kg, "forces": asdict(forces), "false_rejection": false_rejection}
+    settings["propagator"] = propagator
     result = Initiation(
         **ranked_tables(problem, ranking),
         screens=screens_table(problem, cells, links),
@@ -78,5 +85,7 @@ def initiate(
         settings=settings,
         observations=observations,
     )
+    if propagator == "auto":
+        return with_fits(result, problem.detections, pool)
     warn_of_drag(result.orbits)
     return result

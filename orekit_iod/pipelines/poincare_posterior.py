@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
@@ -21,6 +22,7 @@ from orekit_iod.results.posterior import Posterior, posterior_tables
 from orekit_iod.tracklets.preparation import Tracklets, prepare_tracklets
 
 
+@takes_units
 def poincare_posterior(
     observations: Observations,
     tracklets: Sequence[str] | None = None,

@@ -1,5 +1,6 @@
 """Reducing a high-rate track to a few directions and rates."""
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.observations import Observations
 from orekit_iod.fitting.residuals import OUTLIER_SIGMA, check_outlier_sigma
@@ -8,6 +9,7 @@ from orekit_iod.results.smoothing import Smoothing, smoothing_result
 from orekit_iod.tracklets.windows import fit_windows
 
 
+@takes_units
 def smooth(
     observations: Observations,
     *,

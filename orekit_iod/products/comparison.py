@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import DAY
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.orbit import orbit_axes
@@ -21,6 +22,7 @@ from orekit_iod.products.references import Reference, References, warn_of_old_el
 from orekit_iod.products.sources import Orbits, Paths, as_references, as_trajectories, time_steps
 from orekit_iod.propagation import almanac
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 
 if TYPE_CHECKING:
@@ -35,9 +37,10 @@ _SHOWN_OBJECTS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Displayed):
     """Orbit minus reference: `errors` at each time, and `objects` summed up over the times."""
 
+    _shown = ("objects",)
     errors: pd.DataFrame
     objects: pd.DataFrame
     record: Mapping[str, Any]
@@ -77,6 +80,7 @@ class Comparison:
         write_results(str(folder), "validate", files, {**self.record, "summary": summary}, overwrite=overwrite)
 
 
+@takes_units
 def compare(
     orbits: Orbits,
     reference: Paths | Orbits,

@@ -1,6 +1,5 @@
 """The orbits of a result folder as CCSDS messages and TLEs."""
 
-import hashlib
 import logging
 import math
 import re
@@ -13,37 +12,37 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import DAY
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError, require_choice
-from orekit_iod.core.orbit import Orbit, keplerian_elements
+from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.parallel import Pool, Progress
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.core.wander import BALLISTIC, IMPULSIVE, LOW_THRUST, PERTURBED, TUMBLING
-from orekit_iod.core.words import listing
-from orekit_iod.formats.orbits.odm_writer import oem_segment, oem_text, opm_text
-from orekit_iod.formats.orbits.tle import parse_element_sets
-from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_epoch, tle_text
+from orekit_iod.core.words import counted, listing
+from orekit_iod.formats.orbits.odm_writer import oem_segment, oem_text, omm_text, opm_text
+from orekit_iod.formats.orbits.tle_writer import analyst_number, tle_text
 from orekit_iod.formats.text.ccsds import ccsds_names
-from orekit_iod.formats.text.files import FilePath, TextFile
+from orekit_iod.formats.text.files import FilePath, digest_of
 from orekit_iod.kernels.layout import POSITION
+from orekit_iod.products.mean_elements import AHEAD_DAYS, fit_mean_elements
+from orekit_iod.products.sampling import LostError, suitable_step, whole_states
 from orekit_iod.products.sources import as_list, chosen, warn_of_missing_drag
 from orekit_iod.propagation import PROPAGATORS, almanac
-from orekit_iod.propagation.sgp4 import element_set_states
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 from orekit_iod.results.orbits import read_orbits
 
 log = logging.getLogger(__name__)
-FORMATS = ("opm", "oem", "tle")
+FORMATS = ("opm", "oem", "tle")  # by default; an OMM holds the same as a TLE
 DEFAULT_SPAN_S = 3 * DAY
 MAX_STATES = 3_000_000  # all the text is held in memory until it is saved
 TLE_FILE = "orbits.tle"
-_STEPS_PER_TLE_POINT = 6  # at most 24° of the orbit between points, which is ample for six mean elements
-_TLE_POINTS = (24, 300)  # a short span still overdetermines them, and a long one stays quick
 _COLUMNS = ["object", "opm", "oem", "start_utc", "stop_utc", "tle_number", "tle_rms_km", "tle_max_km", "reason"]
+_STRAY_COLUMNS = [f"tle_strays_{days}d_km" for days in AHEAD_DAYS]
+_COLUMNS += ["omm", *_STRAY_COLUMNS]
 _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
-_ROUND_STEPS_S = (900.0, 600.0, 300.0, 120.0, 60.0, 30.0)
-_STEP_ANGLE = math.radians(4)  # the most that an object may turn in a step, for interpolation to follow it well
 _LEAST_LAST_STEP = 0.1  # of a step: two states closer together would make a reader's interpolation ill-conditioned
 _FEWEST_STEPS = 7  # between two burns, for a reader to interpolate at the full degree
 _BEHAVIOUR_COMMENTS = {
@@ -60,24 +59,28 @@ _CANNONBALL_WARNING = [
 
 
 @dataclass(frozen=True, eq=False)
-class Export:
+class Export(Displayed):
     """`files` holds the text of each file by name. `table` gives each object's files and the error of its TLE."""
 
+    _shown = ("table",)
     table: pd.DataFrame
     files: Mapping[str, str]
     settings: Mapping[str, Any]
     inputs: Mapping[str, str]
 
     def summary(self) -> str:
-        counts = {"OPM": self.table["opm"].count(), "OEM": self.table["oem"].count()}
+        counts = {kind.upper(): self.table[kind].count() for kind in ("opm", "oem", "omm")}
         counts["TLE"] = self.table["tle_number"].count()
         made = ", ".join(f"{count:,} as {kind}" for kind, count in counts.items() if count)
         lines = [f"Orbits exported: {made or 'none'}."]
-        if counts["TLE"]:
+        if counts["TLE"] or counts["OMM"]:
             lines.append(
                 f"The TLEs miss their orbits by a median of {self.table['tle_rms_km'].median():.2f} km RMS, "
                 f"and by {self.table['tle_max_km'].max():.2f} km at worst, over the span fitted."
             )
+            worst = self.table[_STRAY_COLUMNS].max().dropna()
+            spans = [f"{km:,.1f} km in {counted(days, 'day')}" for km, days in zip(worst, AHEAD_DAYS, strict=False)]
+            lines += [f"The worst strays by {', '.join(spans)}."] * bool(spans)
         if failed := self.table["reason"].count():
             lines.append(f"{failed:,} could not be exported in full; exports.csv says why.")
         return "\n".join(lines)
@@ -89,6 +92,7 @@ class Export:
         write_results(Path(folder), "export", {"exports.csv": self.table, **self.files}, record, overwrite=overwrite)
 
 
+@takes_units
 def export_orbits(
     folder: FilePath,
     *,
@@ -103,11 +107,12 @@ def export_orbits(
 ) -> Export:
     """The orbits that `correlate`, `catalog` or `fit` saved in `folder`, or the named ones, as OPM, OEM and TLE.
 
+    `formats` may also hold "omm", which has the elements of the TLE.
     The OEM covers, and the TLE is fitted over, `start_utc` to `stop_utc`: by default three days from each epoch.
     `step_s` defaults to a step that suits the speed at perigee. The OEM has a covariance for every so many states.
     The `auto` propagator is the one that `predict` takes for the same folder.
     """
-    kinds = [require_choice("format", kind.lower(), FORMATS) for kind in dict.fromkeys(as_list(formats))]
+    kinds = [require_choice("format", kind.lower(), (*FORMATS, "omm")) for kind in dict.fromkeys(as_list(formats))]
     if (step_s is not None and not 1e-3 <= step_s < math.inf) or covariance_every < 1:
         raise InputError("the steps of an ephemeris must be positive.", "Correct --step-s or --covariance-every.")
     saved = read_orbits(folder)
@@ -121,7 +126,8 @@ def export_orbits(
         if kept := [name for name, item in trajectories.items() if item.propagator != propagator]:
             log.warning(f"Only the numerical propagator can move {listing(kept)}, so it does.")
     warn_of_missing_drag(trajectories.values())
-    if "tle" in kinds and (dragged := [name for name, item in trajectories.items() if item.orbit.drag]):
+    with_sgp4 = "tle" in kinds or "omm" in kinds
+    if with_sgp4 and (dragged := [name for name, item in trajectories.items() if item.orbit.drag]):
         log.warning(f"The TLEs have no drag term, so that of {listing(dragged)} holds only over the span fitted.")
     orbits = {name: item.orbit for name, item in trajectories.items()}
     others = [f"{orbit.behaviour} {name}" for name, orbit in orbits.items() if orbit.behaviour != BALLISTIC]
@@ -129,7 +135,7 @@ def export_orbits(
         cause = f"DSST moves only ballistic objects, not the {listing(others)}."
         raise InputError(cause, "Give --propagator numerical or auto, or choose other orbits with --object.")
     spans = {name: _span(orbit, start_utc, stop_utc) for name, orbit in orbits.items()}
-    steps = {name: step_s or _step(orbit) for name, orbit in orbits.items()}
+    steps = {name: step_s or suitable_step(orbit) for name, orbit in orbits.items()}
     if "oem" in kinds and sum((last - first) / steps[name] for name, (first, last) in spans.items()) > MAX_STATES:
         cause = f"these ephemerides would hold more than the limit of {MAX_STATES:,} states."
         raise InputError(cause, "Give a longer --step-s, an earlier --stop, or choose orbits with --object.")
@@ -158,13 +164,18 @@ def export_orbits(
                 text = _oem(values[name], trajectory, spans[name], steps[name], covariance_every, comments)
                 row["oem"] = f"{stems[name]}.oem"
                 files[row["oem"]] = text
+            if with_sgp4:
+                mean = fit_mean_elements(values[name], analyst_number(numbers[name]), trajectory, first, last)
+                row["tle_max_km"] = mean.misses_km.max()
+                row["tle_rms_km"] = np.sqrt(np.mean(mean.misses_km**2))
+                row |= zip(_STRAY_COLUMNS, mean.strays_km, strict=True)
             if "tle" in kinds:
-                text, misses_km = _fitted_tle(values[name], analyst_number(numbers[name]), trajectory, first, last)
-                tles.append(text)
-                row["tle_number"] = analyst_number(numbers[name])
-                row["tle_max_km"] = misses_km.max()
-                row["tle_rms_km"] = np.sqrt(np.mean(misses_km**2))
-        except _LostError as error:
+                tles.append(tle_text(mean.item))
+                row["tle_number"] = mean.item.number
+            if "omm" in kinds:
+                row["omm"] = f"{stems[name]}.omm"
+                files[row["omm"]] = omm_text(mean.item, [mean.comment])
+        except LostError as error:
             row["reason"] = str(error)
         return row
 
@@ -180,12 +191,8 @@ def export_orbits(
         "propagator": ", ".join(dict.fromkeys(item.propagator for item in trajectories.values())),
         "forces": asdict(saved.forces),
     }
-    inputs = {str(saved.path): hashlib.sha256(saved.path.read_bytes()).hexdigest()}
+    inputs = {str(saved.path): digest_of(saved.path)}
     return Export(table.astype({"tle_number": "Int64"}), files, settings, inputs)
-
-
-class _LostError(Exception):
-    """One orbit cannot be exported, which does not stop the others."""
 
 
 def _span(orbit: Orbit, start: str | None, stop: str | None) -> tuple[float, float]:
@@ -197,23 +204,9 @@ def _span(orbit: Orbit, start: str | None, stop: str | None) -> tuple[float, flo
     return first, last
 
 
-def _step(orbit: Orbit) -> float:
-    """The longest round step in which the object turns little enough at perigee."""
-    a, e = keplerian_elements(orbit.state_si)[:2]
-    rate = np.linalg.norm(np.cross(orbit.state_si[:3], orbit.state_si[3:])) / (a * (1 - e)) ** 2
-    return next((step for step in _ROUND_STEPS_S if rate * step < _STEP_ANGLE), _ROUND_STEPS_S[-1])
-
-
 def _times(first: float, last: float, step_s: float) -> Floats:
     """Even steps and then the end, which takes the place of a step that falls just before it."""
     return np.append(first + step_s * np.arange(max(math.ceil((last - first) / step_s - _LEAST_LAST_STEP), 1)), last)
-
-
-def _states(trajectory: Trajectory, times: Floats) -> Floats:
-    states = trajectory.states(times)
-    if not np.isfinite(states).all():
-        raise _LostError("the orbit meets the Earth or escapes within the span")
-    return states
 
 
 def _oem(
@@ -223,7 +216,7 @@ def _oem(
     for first, last, coast in trajectory.coasts(*span):
         whole = (first, last) == span
         times = _times(first, last, step_s if whole else min(step_s, max((last - first) / _FEWEST_STEPS, 1e-3)))
-        segments.append((name, times, _states(coast, times), _covariances(trajectory, times, every)))
+        segments.append((name, times, whole_states(coast, times), _covariances(trajectory, times, every)))
     return oem_text(*segments[0], comments) + "".join(oem_segment(*segment) for segment in segments[1:])
 
 
@@ -255,24 +248,6 @@ def _covariances(trajectory: Trajectory, times: Floats, every: int) -> dict[int,
     indices = sorted({*range(0, len(times), every), len(times) - 1})
     matrices = trajectory.covariances(times[indices])
     return {index: matrix for index, matrix in zip(indices, matrices, strict=True) if np.isfinite(matrix).all()}
-
-
-def _fitted_tle(name: str, number: int, trajectory: Trajectory, first: float, last: float) -> tuple[str, Floats]:
-    """The text, and how far that text, rounding and all, lies from the orbit at and between the times fitted."""
-    from orekit_iod.orekit.tle_fit import fit_element_set
-
-    count = int(np.clip((last - first) / _step(trajectory.orbit) / _STEPS_PER_TLE_POINT, *_TLE_POINTS))
-    times = np.linspace(first, last, 3 * count + 1)
-    states = _states(trajectory, times)
-    fitted = fit_element_set(tle_epoch(first), times[::3], states[::3])
-    try:
-        bare = parse_element_sets(TextFile("", tle_text(replace(fitted, number=number))))
-    except InputError as error:
-        raise _LostError(f"no TLE fits: {error.cause.rstrip('.')}") from None
-    misses_km = np.linalg.norm(element_set_states(bare, times)[0, :, :3] - states[:, :3], axis=1) / 1e3
-    if not np.isfinite(misses_km).all():
-        raise _LostError("no TLE fits: SGP4 fails within the span")
-    return tle_text(replace(fitted, number=number, name=name)), misses_km
 
 
 def _file_stems(names: Iterable[str]) -> dict[str, str]:

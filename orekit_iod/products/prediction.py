@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC, EARTH_RADIUS
-from orekit_iod.core.angles import normalised, ra_dec, sky_axes
+from orekit_iod.core.angles import normalised, phase_angles, ra_dec, sky_axes
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.parallel import Pool, Progress
@@ -20,6 +21,7 @@ from orekit_iod.formats.text.files import FilePath
 from orekit_iod.kernels.layout import POSITION
 from orekit_iod.products.sources import Orbits, as_list, as_trajectories, chosen, time_steps
 from orekit_iod.propagation import almanac
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 from orekit_iod.tracklets.sightlines import Sites, equatorial_columns
 
@@ -30,9 +32,10 @@ _SHOWN_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class Prediction(Displayed):
     """`ephemeris` has one row for each object, station and time."""
 
+    _shown = ("ephemeris", *_LEADING, "elevation_deg", "visible")
     ephemeris: pd.DataFrame
     record: Mapping[str, Any]
 
@@ -58,6 +61,7 @@ class Prediction:
         write_results(str(folder), "predict", {"ephemeris.csv": self.ephemeris}, record, overwrite=overwrite)
 
 
+@takes_units
 def predict(
     orbits: Orbits,
     stations: Stations,
@@ -82,8 +86,7 @@ def predict(
     trajectories, inputs = as_trajectories(orbits, parse_utc(start_utc) if start_utc else listed.min(initial=np.inf))
     trajectories = chosen("object", trajectories, objects)
     places = chosen("station", read_stations(stations), station or None)
-    if not -90 <= min_elevation_deg <= 90:
-        raise InputError(f"{min_elevation_deg:g}° is no elevation.", "Give one from -90 to 90.")
+    check_elevation(min_elevation_deg)
     if times_utc is None and start_utc and stop_utc:
         times = time_steps(parse_utc(start_utc), parse_utc(stop_utc), step_s, len(trajectories) * len(places))
     elif start_utc or stop_utc or not len(times := listed):
@@ -102,7 +105,7 @@ def predict(
             log.warning(
                 f"{name} meets the Earth on the way to {texts[int(lost.argmax())][:19]}; those rows are left out."
             )
-        views = {key: _view(site, states, covariances, if_coasting, sun) for key, site in sites.items()}
+        views = {key: view_from(site, states, covariances, if_coasting, sun) for key, site in sites.items()}
         table = pd.concat(
             pd.DataFrame({"object": name, "station": key, "time_utc": texts, **view})[~lost]
             for key, view in views.items()
@@ -118,9 +121,15 @@ def predict(
     return Prediction(table[_LEADING + table.columns.drop(_LEADING).tolist()], {**record, "inputs": inputs})
 
 
-def _view(
+def check_elevation(elevation_deg: float) -> None:
+    if not -90 <= elevation_deg <= 90:
+        raise InputError(f"{elevation_deg:g}° is no elevation.", "Give one from -90 to 90.")
+
+
+def view_from(
     sites: Sites, states: Floats, covariances: Floats, if_coasting: Floats, sun: Floats
 ) -> dict[str, Floats | Flags]:
+    """The columns of an ephemeris, from states, the covariances of their positions, and the Sun's positions."""
     directions, rates = sites.sight(states)
     distance = np.linalg.norm(states[:, :3] - sites.states[:, :3], axis=1)
     axes = np.stack(sky_axes(directions), axis=1) / (distance[:, None, None] * ARCSEC)
@@ -138,7 +147,7 @@ def _view(
         "sigma_minor_arcsec": np.sqrt(np.maximum(mean - excess, 0)),
         "sigma_angle_deg": np.degrees(np.arctan2(2 * both, north - east) / 2) % 180,
         "sunlit": (towards > 0) | (np.linalg.norm(np.cross(states[:, :3], to_sun), axis=1) > EARTH_RADIUS),
-        "phase_angle_deg": np.degrees(np.arccos(np.clip(-np.sum(directions * to_sun, axis=1), -1, 1))),
+        "phase_angle_deg": np.degrees(phase_angles(directions, to_sun)),
         "sun_elevation_deg": np.degrees(ra_dec(sites.to_horizon(sun - sites.states[:, :3]))[1]),
         "sigma_coast_arcsec": np.sqrt(np.einsum("nij,njk,nik->n", axes, if_coasting, axes)),
     }

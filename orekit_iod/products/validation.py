@@ -21,6 +21,7 @@ from orekit_iod.formats.text.output import Content
 from orekit_iod.products.references import Reference, References, warn_of_old_elements
 from orekit_iod.products.sources import Orbits, Paths, as_references
 from orekit_iod.propagation import almanac
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 from orekit_iod.tracklets.sightlines import Sites, observed_directions
 
@@ -40,9 +41,10 @@ _MOST_LEFT = 1 / 4  # of the residuals' square: undoing a real slip must at leas
 
 
 @dataclass(frozen=True, eq=False)
-class Validation:
+class Validation(Displayed):
     """Residuals, observed minus computed: by point, by tracklet and by station. `hints` say what they suggest."""
 
+    _shown = ("stations",)
     residuals: pd.DataFrame
     tracklets: pd.DataFrame
     stations: pd.DataFrame

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel
@@ -52,6 +53,7 @@ def differenced(moved: Floats) -> tuple[Floats, Floats]:
     return moved[:, 0], np.moveaxis(moved[:, 1:] - moved[:, :1], 1, -1) / STEPS
 
 
+@takes_units
 def as_batch(
     epochs_s: ArrayLike, states_si: ArrayLike, amr_m2_kg: ArrayLike, times_s: ArrayLike
 ) -> tuple[Floats, Floats, Floats, Floats]:

@@ -1,4 +1,4 @@
-"""The numbers from which a page draws the history of each tumbling or thrusting object, beside its residuals."""
+"""The numbers from which a page draws the history of an object's push, orbit or brightness, beside its residuals."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -51,6 +51,25 @@ def thrust_series(wanders: Mapping[str, Wander], residuals: pd.DataFrame) -> lis
         windows = wander.burns[:, BURN_WINDOW] if wander.behaviour == IMPULSIVE else np.empty(0)
         series.append(own | {"burns": [_whole(_minutes(format_utc(ends)) - own["start"]) for ends in windows]})
     return series
+
+
+def with_magnitudes(
+    series: list[dict[str, Any]], members: pd.DataFrame, residuals: pd.DataFrame
+) -> list[dict[str, Any]]:
+    """The series of all objects that have one, or have reduced magnitudes among their `members`."""
+    if "reduced_mag" not in members or (members := members.dropna(subset="reduced_mag")).empty:
+        return series
+    residuals = residuals[residuals["object"].isin(members["object"])]
+    tracklets = _tracklet_means(residuals)
+    firsts = residuals.drop_duplicates("tracklet")
+    minutes = pd.Series(_minutes(firsts["time_utc"]), firsts["tracklet"])
+    by_name = {item["name"]: item for item in series}
+    for name, own in members.groupby("object"):
+        times = minutes[own["tracklet"]].to_numpy()
+        none = np.empty((1, 0))
+        item = by_name.get(name) or _series(name, times[:1], none, none, tracklets)
+        by_name[name] = item | {"lit": _whole(times - item["start"]), "mags": own["reduced_mag"].round(2).tolist()}
+    return list(by_name.values())
 
 
 def _slot_elements(pieces: Floats) -> Floats:

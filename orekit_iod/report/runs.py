@@ -11,11 +11,13 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.wander import Wander
 from orekit_iod.report.overview import ORBIT_COLUMNS, overview_figures
 from orekit_iod.report.page import PageTable, render_page
-from orekit_iod.report.pushes import push_series, thrust_series
+from orekit_iod.report.pushes import push_series, thrust_series, with_magnitudes
 
 Record = Mapping[str, Any]
 _PAIR = ["first", "second", "revolutions", "mahalanobis", "log_likelihood", *ORBIT_COLUMNS, "poorly_determined"]
-_OBJECT = ["object", "norad", "name", "match", "tracklets", "behaviour", *ORBIT_COLUMNS, "flags", "reason"]
+_OBJECT = ["object", "norad", "name", "match", "tracklets", "behaviour", *ORBIT_COLUMNS]
+_OBJECT += ["reduced_mag", "mag_scatter", "flags", "reason"]
+_GROUP = ["group", "detections", "log_odds", "p_value", "poorly_determined", "fitted", "reason"]
 _POINT = ["object", "tracklet", "time_utc", "dra_cosdec_arcsec", "ddec_arcsec", "file", "line"]
 _RESIDUALS = "Residuals on the sky, against time and against each other."
 
@@ -53,6 +55,7 @@ def catalog_page(
         PageTable("Names taken out of use", tables["retired"], "retired.csv"),
     ]
     pushes = push_series(tables["forces"], tables["residuals"]) + thrust_series(wanders, tables["residuals"])
+    pushes = with_magnitudes(pushes, members, tables["residuals"])
     return render_page("Catalogue", summary, figures, shown, settings, observations.notes, pushes)
 
 
@@ -66,7 +69,26 @@ def fit_page(summary: str, files: Mapping[str, Any], record: Record, wanders: Ma
     ]
     figures = {_RESIDUALS: files["residuals.png"]} if "residuals.png" in files else {}
     pushes = push_series(files["forces.csv"], files["residuals.csv"]) + thrust_series(wanders, files["residuals.csv"])
+    pushes = with_magnitudes(pushes, files.get("magnitudes.csv", pd.DataFrame()), files["residuals.csv"])
     return render_page("Orbit fit", summary, figures, tables, record["settings"], record.get("notes", ()), pushes)
+
+
+def initiation_page(summary: str, observations: Observations, files: Mapping[str, Any], settings: Record) -> str:
+    """The `observations` are named by their detections."""
+    orbits = files["orbits.csv"]
+    objects = files["objects.csv"]
+    detections = files["detections.csv"]
+    grouped = detections["group"] != ""
+    owners = pd.Series(pd.Index(objects["object"]).get_indexer(detections["group"]), index=detections["tracklet"])
+    figures = overview_figures(observations.table, owners, objects.assign(owner=range(len(objects))), "group")
+    described = ["tracklet", "time_utc", "station"]
+    tables = [
+        PageTable("More likely groups", _columns(orbits, _GROUP), "orbits.csv"),
+        PageTable("Their orbits", _columns(objects, _OBJECT), "objects.csv"),
+        PageTable("Their detections", detections.loc[grouped, ["group", *described]], "detections.csv"),
+        PageTable("Detections in no such group", detections.loc[~grouped, described], "detections.csv"),
+    ]
+    return render_page("Track initiation", summary, figures, tables, settings, observations.notes)
 
 
 def validation_page(summary: str, files: Mapping[str, Any], record: Record) -> str:

@@ -14,6 +14,7 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import Orbit, orbit_in_row
 from orekit_iod.core.wander import BEHAVIOURS, Wander
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.display import HEADLINE, Displayed
 from orekit_iod.results.wander import burns_table, forces_table, with_wanders
 from orekit_iod.tracklets.errors import StationErrors
 
@@ -22,7 +23,7 @@ OMITTED = "omitted"  # among the figures of a catalogue without its closed night
 
 
 @dataclass(frozen=True, eq=False)
-class Catalog:
+class Catalog(Displayed):
     """The outcome of `catalog`. Each table is saved as the CSV file of its name.
 
     `objects` has a row for each orbit, `members` for each linked tracklet and `residuals` for each of their points.
@@ -31,6 +32,7 @@ class Catalog:
     A catalogue that was asked for as `recent` has all the objects, but the other rows only of the open nights.
     """
 
+    _shown = ("objects", "object", "tracklets", "behaviour", *HEADLINE, "reduced_mag", "flags")
     objects: pd.DataFrame
     members: pd.DataFrame
     unlinked: pd.DataFrame

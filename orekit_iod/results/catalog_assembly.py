@@ -19,6 +19,8 @@ from orekit_iod.linking import identification
 from orekit_iod.linking.continuity import LinkedObject
 from orekit_iod.linking.objects import Linking
 from orekit_iod.linking.survey import Group
+from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.brightness import tracklet_brightness, with_brightness
 from orekit_iod.results.catalog import Catalog
 from orekit_iod.results.catalog_tables import member_tables, objects_table, unlinked_table
 from orekit_iod.results.changes import changes
@@ -66,6 +68,11 @@ def assemble_catalog(
         linking = _with_forerunners(linking, earlier.objects, names, successors)
     members, residuals = member_tables(tracklets, linking, names, ForceModel(**settings["forces"]))
     objects = objects_table(tracklets, linking, names, residuals)
+    if "mag" in observations.table:
+        forces = ForceModel(**settings["forces"])
+        paths = {name: Trajectory(item.orbit, forces) for name, item in zip(names, linking.objects, strict=True)}
+        members = members.join(tracklet_brightness(observations, members, paths), on="tracklet")
+        objects = with_brightness(objects, members)
     figures: dict[str, Any] = {
         "shared_error": _shared_error(tracklets, linking.errors),
         "station_errors": linking.errors.record(),

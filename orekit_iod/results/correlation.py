@@ -9,17 +9,19 @@ import pandas as pd
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.words import counted
 from orekit_iod.formats.text.output import Content
+from orekit_iod.results.display import HEADLINE, Displayed
 from orekit_iod.results.folder import write_results
 
 
 @dataclass(frozen=True, eq=False)
-class Correlation:
+class Correlation(Displayed):
     """The outcome of `correlate`.
 
     `pairs` has one row a pair, with its best orbit; `solutions` has every distinct orbit, ranked. `reasons` counts
     all the pairs tested by outcome, and `set_aside` lists the tracklets that could not be used.
     """
 
+    _shown = ("pairs", "first", "second", "correlated", "revolutions", *HEADLINE)
     pairs: pd.DataFrame
     solutions: pd.DataFrame
     set_aside: pd.DataFrame

@@ -15,6 +15,7 @@ from orekit_iod.core.words import counted, listing
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.display import HEADLINE, Displayed
 from orekit_iod.results.drag import drag_files, with_drags
 from orekit_iod.results.folder import write_results
 from orekit_iod.results.wander import burns_table, forces_table, wander_files, with_wanders
@@ -26,13 +27,15 @@ _SHOWN_OBJECTS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Displayed):
     """`objects` has a row for each object, with its orbit or the `reason` for none.
 
     `residuals` has a row for each point, observed minus computed, and `biases` one for each bias that was solved for.
     `station_errors` has one for each station, and `other_arcs` one for each further orbit of a broken arc.
+    `magnitudes` has one for each tracklet that came with a magnitude.
     """
 
+    _shown = ("objects", "object", "tracklets", "behaviour", *HEADLINE, "flags", "reason")
     objects: pd.DataFrame
     residuals: pd.DataFrame
     biases: pd.DataFrame
@@ -41,6 +44,7 @@ class Fit:
     station_errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     drags: Mapping[str, Drag] = field(default_factory=dict, repr=False)
     other_arcs: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    magnitudes: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     @property
     def forces(self) -> pd.DataFrame:
@@ -136,6 +140,8 @@ class Fit:
         files |= wander_files(self.wanders) | drag_files(self.drags)
         if len(self.other_arcs):
             files["other_arcs.csv"] = self.other_arcs
+        if len(self.magnitudes):
+            files["magnitudes.csv"] = self.magnitudes
         if len(self.biases):
             files["biases.csv"] = self.biases
         if len(self.residuals):

@@ -1,25 +1,33 @@
 """The result of `initiate`, and its tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import Observations
+from orekit_iod.core.orbit import orbit_in_row
 from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.estimates import estimates_table
 from orekit_iod.fitting.verdict import weaknesses
 from orekit_iod.kernels.gauss import CHI2, INCLINATION, A, E
 from orekit_iod.kernels.hypotheses import FATES, LINE, OBSERVER_VELOCITY
+from orekit_iod.linking.initiation.detections import named_by_detection
 from orekit_iod.linking.initiation.draws import VERDICTS
 from orekit_iod.linking.initiation.groups import incidence
 from orekit_iod.linking.initiation.links import Links
 from orekit_iod.linking.initiation.partitions import Partition, range_rate_bounds
 from orekit_iod.linking.initiation.problem import InitiationProblem
 from orekit_iod.linking.initiation.ranking import LIKELY, MORE_LIKELY, RANKS, Ranking
+from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.results.display import HEADLINE, Displayed
+from orekit_iod.results.drag import drag_files
+from orekit_iod.results.fit import Fit
 from orekit_iod.results.folder import write_results
+from orekit_iod.results.wander import wander_files
 
 SCREENS = {"plane": "plane", "least_a": "least a", "least_e": "least e", "parabolic": "parabolic time"}
 _RANGE_SAMPLES = 65  # at which the bounds on range rate are taken; they vary smoothly with range
@@ -118,14 +126,16 @@ def screens_table(problem: InitiationProblem, cells: list[Partition], links: Lin
 
 
 @dataclass(frozen=True, eq=False)
-class Initiation:
+class Initiation(Displayed):
     """The outcome of `initiate`.
 
     `groups` has a row for each detection of each ranked group, and `orbits` the refined orbit of each `more likely`
     one. `draws` has the Gauss ranges of the draws that kept within the bounds, and `verdicts` counts all draws by
     outcome. `detections` has each detection's bounds and top group; `screens` has each partition's savings.
+    `fit` is the fit of the top groups that were seen from the ground, with their residuals.
     """
 
+    _shown = ("orbits", "group", "detections", "log_odds", *HEADLINE)
     groups: pd.DataFrame
     orbits: pd.DataFrame
     draws: pd.DataFrame
@@ -134,6 +144,22 @@ class Initiation:
     verdicts: dict[str, int]
     settings: dict[str, Any]
     observations: Observations
+    fit: Fit | None = field(default=None, repr=False)
+
+    def trajectories(self) -> dict[str, Trajectory]:
+        forces = ForceModel(**self.settings["forces"])
+        own = {row["object"]: Trajectory(orbit_in_row(row), forces) for _, row in self.objects.iterrows()}
+        return own | (self.fit.trajectories() if self.fit else {})
+
+    @property
+    def objects(self) -> pd.DataFrame:
+        """Each top group's final orbit, which other commands read: that of `fit`, if it went there."""
+        own = self.orbits.rename(columns={"group": "object"})
+        if self.fit is None:
+            return own
+        fitted = self.fit.objects[self.fit.objects["fitted"]]
+        own = own.loc[~own["object"].isin(self.fit.objects["object"]), own.columns.intersection(fitted.columns)]
+        return pd.concat([fitted, own] if len(own) else [fitted]).sort_values("object", ignore_index=True)
 
     def summary(self) -> str:
         totals = self.screens.sum()
@@ -149,11 +175,24 @@ class Initiation:
             *(f"{count:>11,}  {verdict}" for verdict, count in self.verdicts.items() if count),
             "Groups: " + ", ".join(f"{ranks.get(name, 0):,} {name}" for name in RANKS),
         ]
+        if "fitted" in self.orbits and len(self.orbits):
+            lines.append(
+                f"Fitted with Orekit: {self.orbits['fitted'].sum():,} of {len(self.orbits):,} more likely groups"
+            )
+            flags = self.orbits["flags"].str.split("; ").explode().loc[lambda flag: flag != ""].value_counts()
+            lines[-1] += "".join(f", {count:,} {flag}" for flag, count in flags.items())
         return "\n".join(lines)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write `groups.csv`, `orbits.csv`, `draws.csv`, `detections.csv`, `screens.csv` and `run.json`."""
-        files = {f"{name}.csv": getattr(self, name) for name in ("groups", "orbits", "draws", "detections", "screens")}
+        """Write each table, `report.html` and `run.json`."""
+        from orekit_iod.report.runs import initiation_page
+
+        tables = "groups", "orbits", "objects", "draws", "detections", "screens"
+        files = {f"{name}.csv": getattr(self, name) for name in tables}
+        if self.fit:
+            files |= {"residuals.csv": self.fit.residuals} | wander_files(self.fit.wanders) | drag_files(self.fit.drags)
+        named = replace(self.observations, table=named_by_detection(self.observations))
+        files["report.html"] = initiation_page(self.summary(), named, files, self.settings)
         summary = {"draws": self.verdicts, "more_likely": len(self.orbits), "notes": self.observations.notes}
         record = {"settings": self.settings, "inputs": dict(self.observations.inputs), "summary": summary}
         write_results(folder, "initiate", files, record, overwrite=overwrite)

@@ -9,6 +9,7 @@ import pandas as pd
 from orekit_iod.core.observations import Observations
 from orekit_iod.formats.text.output import Content
 from orekit_iod.iod.obviod.loss import NO_BRACKET, OVER_THRESHOLD, THRESHOLD
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ _TABLES = ("minima", "admissible", "shots", "brackets", "topography", "path")
 
 
 @dataclass(frozen=True, eq=False)
-class PairDiagnosis:
+class PairDiagnosis(Displayed):
     """The outcome of `diagnose_pair`. `first` is the earlier tracklet.
 
     `minima` has the end of each search, best first, and `path` its steps. `admissible` has a and e over the first
@@ -26,6 +27,7 @@ class PairDiagnosis:
     `topography` has the loss over the two ranges, on a grid for the whole `region` and one near the best `minimum`.
     """
 
+    _shown = ("minima",)
     first: str
     second: str
     minima: pd.DataFrame

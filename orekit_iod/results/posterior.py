@@ -14,6 +14,7 @@ from orekit_iod.fitting.estimates import Estimates, estimates_table
 from orekit_iod.iod.poincare.bayes import Level, overlap
 from orekit_iod.iod.poincare.bins import ELEMENTS, BinGrid, Density, poincare_elements
 from orekit_iod.iod.poincare.regions import MappedRegion
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ _DRAWN = 4  # regions in a figure: more would hide each other
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Displayed):
     """The outcome of `poincare_posterior`.
 
     `bins` has the centre (in Earth radii and hours) and the probability of each bin in which all the regions overlap
@@ -31,6 +32,7 @@ class Posterior:
     refined orbits that fit all the tracklets, best first.
     """
 
+    _shown = ("levels",)
     bins: pd.DataFrame
     levels: pd.DataFrame
     orbits: pd.DataFrame

@@ -12,18 +12,20 @@ from orekit_iod.core.observations import Observations
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import counted
 from orekit_iod.formats.text.files import FilePath
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 from orekit_iod.tracklets.sightlines import Sites, equatorial_columns
 from orekit_iod.tracklets.windows import MIN_POINTS, WindowFits
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothing:
+class Smoothing(Displayed):
     """`attributables` has a row for each accepted window, and `observations` the same for `fit` and `correlate`.
 
     `windows` lists every window, with the `reason` if it was rejected; `outliers` the points that were removed.
     """
 
+    _shown = ("attributables",)
     attributables: pd.DataFrame
     windows: pd.DataFrame
     outliers: pd.DataFrame

@@ -6,6 +6,7 @@ import numpy as np
 
 from orekit_iod.constants import ARCSEC, DAY
 from orekit_iod.core.angles import normalised, sky_axes
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.station import Station
 from orekit_iod.simulation.distributions import require_within
@@ -13,6 +14,7 @@ from orekit_iod.simulation.distributions import require_within
 _LEAST_SIGMA_ARCSEC = 0.01  # a station needs a positive sigma to weigh its points by, even perfect ones
 
 
+@takes_units
 @dataclass(frozen=True, kw_only=True)
 class Noise:
     """Errors on the sky, on each axis. The two sigmas are the station's unless given here.

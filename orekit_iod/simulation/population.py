@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.constants import EARTH_RADIUS
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.orbit import Orbit, cartesian_states
 from orekit_iod.simulation.distributions import Distribution, require_within, sampler
@@ -49,6 +50,7 @@ KINDS = {
 _MOST_DRAWS = 1000  # if none of so many clears the atmosphere, the distributions are at fault
 
 
+@takes_units
 @dataclass(frozen=True)
 class Population:
     """`count` objects with random osculating elements. Node, perigee and mean anomaly are uniform.

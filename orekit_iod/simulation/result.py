@@ -20,6 +20,7 @@ from orekit_iod.formats.observations.files import observations_tdm
 from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.formats.text.output import Content
 from orekit_iod.kernels.layout import PUSH_COLUMNS
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 from orekit_iod.simulation.flights import Flight
 from orekit_iod.simulation.noise import StationErrors
@@ -31,7 +32,7 @@ TRUTH_COLUMNS = ["amr_m2_kg", "epoch_utc", *STATE_COLUMNS, *ELEMENT_COLUMNS]
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Displayed):
     """`observations` as an observer would have them, and the truth.
 
     `truth_tracklets` names each tracklet's object. `truth_objects` has every object's number of tracklets and its
@@ -43,6 +44,7 @@ class Simulation:
     in SI units.
     """
 
+    _shown = ("truth_objects", "object", "a_km", "e", "i_deg", "amr_m2_kg")
     observations: Observations
     truth_tracklets: pd.DataFrame
     truth_objects: pd.DataFrame

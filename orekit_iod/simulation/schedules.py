@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orekit_iod.core.angles import ra_dec
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.simulation.distributions import require_within
 
@@ -22,6 +23,7 @@ def roomy_slots(times_s: Floats, visible: Flags, length_s: float) -> Ints:
     return slots[reach:-reach][spans < (2 * reach + 0.5) * SLOT_S]
 
 
+@takes_units
 @dataclass(frozen=True, kw_only=True)
 class Revisits:
     """`per_night` tracklets of each object from each station, at random over the night or `gap_h` hours apart."""
@@ -46,6 +48,7 @@ class Revisits:
         return series[best, visible[best]] + jitter
 
 
+@takes_units
 @dataclass(frozen=True, kw_only=True)
 class Stripes:
     """Declination stripes at fixed right ascensions, scanned all night (Mann 2025, section 5.1).

@@ -13,6 +13,7 @@ import pandas as pd
 
 from orekit_iod.constants import DAY
 from orekit_iod.core.angles import apparent_directions, ra_dec
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.forces import ForceModel
@@ -22,7 +23,7 @@ from orekit_iod.core.station import Station
 from orekit_iod.core.time import format_utc, parse_utc
 from orekit_iod.formats.observations.stations import Stations, read_stations
 from orekit_iod.formats.orbits.tle import nearest_sets, parse_element_sets
-from orekit_iod.formats.text.files import FilePath, read_text
+from orekit_iod.formats.text.files import FilePath, digest_of, read_text
 from orekit_iod.propagation import almanac, compiled_stand_in, make_propagator
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.sgp4 import element_set_states
@@ -73,6 +74,7 @@ class _Campaign:
     seed: int
 
 
+@takes_units
 def simulate(
     objects: Source | Iterable[Source],
     stations: Stations | None = None,
@@ -160,7 +162,7 @@ def simulate(
         "seed": seed,
     }
     if isinstance(stations, str | PathLike):
-        inputs[str(stations)] = read_text(stations).sha256
+        inputs[str(stations)] = digest_of(stations)
     return assemble(outcomes, list(errors.values()), last_s, inputs, settings)
 
 

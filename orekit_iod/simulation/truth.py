@@ -9,6 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from orekit_iod.constants import EARTH_RADIUS, MU
 from orekit_iod.core.angles import normalised
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Flags, Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, cartesian_states, keplerian_elements
@@ -67,6 +68,7 @@ class SiteGeometry:
         return np.degrees(np.arcsin(sine.clip(-1, 1)))
 
 
+@takes_units
 @dataclass(frozen=True, kw_only=True)
 class Visibility:
     """An object is seen in a dark sky, high enough, and (with `shadow`) clear of Earth's umbra and penumbra."""

@@ -17,6 +17,7 @@ from orekit_iod.core.time import parse_utc
 from orekit_iod.formats.text.files import FilePath
 from orekit_iod.formats.text.output import Content
 from orekit_iod.propagation import almanac
+from orekit_iod.results.display import Displayed
 from orekit_iod.results.folder import write_results
 from orekit_iod.studies import checkpoints, tables
 from orekit_iod.studies.design import Experiment, Solver, read_design
@@ -37,13 +38,14 @@ _Batch = tuple[Scenario, range, int, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Study(Displayed):
     """The outcome of `run_study`.
 
     `trials` has a row for each pair and solver, and `cells` one for each cell and solver. `misses` counts the true
     pairs that were lost, by the stage at which they failed. `settings` has every key of each experiment.
     """
 
+    _shown = ("cells",)
     trials: pd.DataFrame
     cells: pd.DataFrame
     misses: pd.DataFrame

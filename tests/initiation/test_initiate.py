@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from initiation.inputs import detections, observed, top_groups, true_groups
 from synthetic import EQUINOX, SITE, overhead, track
 
-from orekit_iod import ForceModel, InputError, Orbit, Station, read_observations
+from orekit_iod import ForceModel, InputError, Orbit, Station, fit, predict, read_observations
 from orekit_iod.core.resources import bundled
 from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.linking.initiation.groups import assign
@@ -187,3 +187,20 @@ def test_two_detections_a_night_suffice_even_for_light_fragments():
     objects = pd.read_csv(folder / "truth_tracklets.csv").groupby("object")
     result = initiate(read_observations(lone, folder / "stations.csv"))
     assert top_groups(result.groups) == true_groups(*(table for _, table in objects))
+
+
+def test_the_groups_get_the_orbits_of_fit_and_other_commands_read_them(tmp_path):
+    tables = three_objects()
+    result = initiate(observed(*tables))
+    result.save(tmp_path)
+    assert result.orbits["fitted"].all() and "Fitted with Orekit: 3 of 3" in result.summary()
+    group = result.detections.set_index("tracklet")["group"][tables[1]["tracklet"].iloc[0]]
+    alone = fit(observed(tables[1]), ORBITS["b"]).objects.iloc[0]
+    row = result.objects.set_index("object").loc[group]
+    assert row["epoch_utc"] == alone["epoch_utc"]
+    assert abs(row["x_km"] - alone["x_km"]) < 0.2 * alone["position_sigma_km"]
+    last = tables[1].iloc[-1]
+    for source in (result, tmp_path):
+        said = predict(source, SITE, objects=group, times_utc=alone["epoch_utc"]).ephemeris.iloc[0]
+        assert abs(said["dec_deg"] - last["dec_deg"]) * 3600 < 4
+    assert "More likely groups" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -225,3 +225,24 @@ def test_the_oem_of_a_dsst_fit_is_where_predict_points(tmp_path):
     assert miss_arcsec("auto") == ("dsst", pytest.approx(0, abs=1e-3))
     name, miss = miss_arcsec("numerical")
     assert name == "numerical" and miss > 0.1
+
+
+def test_orekit_makes_the_tle_of_an_omm_and_it_strays_as_stated(folder, tmp_path):
+    from orekit_iod.orekit.context import DATA, GCRF, from_vector, to_date
+
+    # isort: split
+    from org.orekit.propagation.analytical.tle import TLEPropagator
+
+    result = export_orbits(folder, formats=["omm", "tle"], objects="geo")
+    row = result.table.iloc[0]
+    tle = parsed(tmp_path, "Omm", result.files["geo.omm"]).generateTLE()
+    assert str(tle.getLine2())[:63] == result.files["orbits.tle"].splitlines()[2][:63]
+    sgp4 = TLEPropagator.selectExtrapolator(tle, DATA.getFrames().getTEME())
+    for days in (1, 3, 7):
+        times = EPOCH + np.linspace(0, days * 86400, 100)
+        truth = make_propagator("compiled", FORCES).propagate(EPOCH, ORBITS["geo"].state_si, 0.02, times)[0, :, :3]
+        worst_km = (
+            np.linalg.norm([from_vector(sgp4.getPosition(to_date(t), GCRF)) for t in times] - truth, axis=1).max() / 1e3
+        )
+        assert row[f"tle_strays_{days}d_km"] == pytest.approx(worst_km, rel=0.03)
+    assert f"{row['tle_strays_7d_km']:.1f} km within 7 d" in result.files["geo.omm"]

@@ -18,6 +18,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from orekit_iod.core.angles import ra_dec, unit_vectors
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError, place
 from orekit_iod.core.time import format_utc
@@ -36,6 +37,7 @@ _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7"
 _WILD_COUNT = re.compile(rb" *((Z?NAXIS|TFIELDS) *= *\+?0*[1-9]\d{3,}|(Z?NAXIS\d*|[PG]COUNT) *= *-\d+)", re.IGNORECASE)
 
 
+@takes_units
 @dataclass(frozen=True, eq=False)
 class Frame:
     """One exposure. Pixel coordinates are (x, y) from 0 at the centre of `pixels[0, 0]`; `pixels[y, x]` may be NaN.
@@ -95,6 +97,7 @@ def require_astropy() -> Any:
     return astropy
 
 
+@takes_units
 def read_frame(
     path: FilePath, *, hdu: int | None = None, start_utc: str | None = None, exposure_s: float | None = None
 ) -> Frame:

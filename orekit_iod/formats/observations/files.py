@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.arguments import takes_units
 from orekit_iod.core.errors import InputError, require_choice
 from orekit_iod.core.observations import OBSERVER_COLUMNS, RATE_COLUMNS, Observations
 from orekit_iod.core.station import Station
@@ -18,12 +19,13 @@ from orekit_iod.formats.observations.grouping import assemble_tracklets
 from orekit_iod.formats.observations.points import error_at
 from orekit_iod.formats.observations.sigmas import with_time_errors
 from orekit_iod.formats.observations.sites import place_observers
-from orekit_iod.formats.observations.stations import Stations, read_stations
+from orekit_iod.formats.observations.stations import Stations, is_location, read_stations
 from orekit_iod.formats.observations.table import DEGREES_IN, read_csv
 from orekit_iod.formats.observations.tdm import read_tdm
 from orekit_iod.formats.observations.tdm_writer import tdm_kvn, tdm_xml
 from orekit_iod.formats.text.cells import COMMENT_MARKS, table_bytes
-from orekit_iod.formats.text.files import EmptyFileError, FilePath, TextFile, read_text
+from orekit_iod.formats.text.files import EmptyFileError, FilePath, TextFile, digest_of
+from orekit_iod.formats.text.foreign import Table, is_table, open_source
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.output import write_file
 from orekit_iod.formats.text.times import DATE_ORDERS
@@ -37,8 +39,9 @@ _LINE_FORMATS = {
 _COLUMNS = ["tracklet", "time_s", "ra_deg", "dec_deg", "station", "sigma_arcsec", "object", "file", "line"]
 
 
+@takes_units
 def read_observations(
-    paths: FilePath | pd.DataFrame | Iterable[FilePath | pd.DataFrame],
+    paths: FilePath | Table | Iterable[FilePath | Table],
     stations: Stations | None,
     *,
     aberration: str | None = None,
@@ -50,8 +53,9 @@ def read_observations(
     orbiting: bool = False,
     require_stations: bool = True,
 ) -> Observations:
-    """Observations from files (CSV, ECSV, TDM, ADES, IOD, RES or MPC) or DataFrames, with their conventions applied.
+    """Observations from files or tables, with their conventions applied.
 
+    Files are CSV, ECSV, Parquet, TDM, ADES, IOD, RES or MPC, and tables are those of pandas, Astropy, polars or Arrow.
     Lines that cannot be used are left out and told of in `notes`; a fault that spoils a whole file is an `InputError`.
     An empty file among others is only told of.
 
@@ -63,6 +67,7 @@ def read_observations(
     """
     _check_options(aberration, gap_s, date_order, ra_unit)
     sites = {} if stations is None else read_stations(stations, encoding=encoding)
+    lone_site = next(iter(sites)) if is_location(stations) and len(sites) == 1 and station is None else None
     located = require_stations or stations is not None
     if station is not None and located and not screening.find_station(station, sites):
         raise InputError(screening.unknown_station(station, sites)[0], "Give --assume-station a name in the list.")
@@ -70,20 +75,21 @@ def read_observations(
     parts = list[pd.DataFrame]()
     inputs = dict[str, str]()
     empty = list[InputError]()
-    for given in [paths] if isinstance(paths, str | PathLike | pd.DataFrame) else paths:
+    for given in [paths] if isinstance(paths, str | PathLike) or is_table(paths) else paths:
         try:
-            source = given if isinstance(given, pd.DataFrame) else read_text(given, encoding)
+            source = open_source(given, encoding)
             path, kind = (source.path, detect_format(source)) if isinstance(source, TextFile) else ("", "CSV")
         except EmptyFileError as error:
             empty.append(error)
             continue
-        if isinstance(source, TextFile):
+        if isinstance(source, TextFile) and source.path:
             if source.sha256 in inputs.values():
                 notes.warn("this file is a duplicate of an earlier one, and is left out.", source.path)
                 continue
             inputs[source.path] = source.sha256
-        points = _read_points(source, kind, sites, notes, station, date_order, ra_unit)
+        points = _read_points(source, kind, sites, notes, bool(station or lone_site), date_order, ra_unit)
         del source
+        points = _at_one_station(points, station, lone_site)
         points = place_observers(points, sites if located else None, station is not None, notes)
         points = _screen(points, kind, sites if located else None, orbiting, notes)
         if not points.empty:
@@ -100,12 +106,14 @@ def read_observations(
     del parts
     points = assemble_tracklets(screening.drop_duplicates(points, notes), gap_s, notes)
     if isinstance(stations, str | PathLike):
-        inputs[str(stations)] = read_text(stations, encoding).sha256
+        inputs[str(stations)] = digest_of(stations)
     return Observations(_table(points, sites, located, notes), sites, inputs, notes.publish())
 
 
 def detect_format(file: TextFile) -> str:
     """ADES, TDM, IOD, RES, MPC or else CSV, by the first lines."""
+    if file.tabular:
+        return "CSV"
     lines = [plain(line[:1000]) for line in file.head(500) if line.strip()]
     if ades.is_ades(file, lines):
         return "ADES"
@@ -143,12 +151,12 @@ def _read_points(
     kind: str,
     sites: Mapping[str, Station],
     notes: Notes,
-    station: str | None,
+    one_station: bool,
     date_order: str | None,
     ra_unit: str | None,
 ) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame) or kind == "CSV":
-        points = read_csv(source, notes, date_order=date_order, ra_unit=ra_unit, one_station=station is not None)
+        points = read_csv(source, notes, date_order=date_order, ra_unit=ra_unit, one_station=one_station)
         if ra_unit != "deg":
             screening.check_speed(points)
     elif kind == "TDM":
@@ -157,7 +165,16 @@ def _read_points(
         points = ades.read_ades(source, notes)
     else:
         points = _LINE_FORMATS[kind][1](source, notes)
-    return points if station is None else points.assign(station=pd.Series(station, points.index, object))
+    return points
+
+
+def _at_one_station(points: pd.DataFrame, assumed: str | None, lone_site: str | None) -> pd.DataFrame:
+    """An `EarthLocation` that comes without a name is that of all the points, if they are of one station."""
+    if lone_site and (several := pd.factorize(points["station"])[0] > 0).any():
+        cause = "these points are from several stations, and one site is given."
+        raise error_at(points, int(several.argmax()), cause, "Give the sites by name: {name: location, ...}.")
+    name = assumed or lone_site
+    return points if name is None else points.assign(station=pd.Series(name, points.index, object))
 
 
 def _screen(

@@ -7,7 +7,8 @@ import pandas as pd
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.words import listing
-from orekit_iod.formats.text.files import FilePath, quoted, read_text
+from orekit_iod.formats.text.files import FilePath, quoted
+from orekit_iod.formats.text.foreign import Table, open_source
 from orekit_iod.formats.text.notes import Notes
 from orekit_iod.formats.text.sheet import Column, Layout, read_sheet
 
@@ -21,16 +22,14 @@ LAYOUT = Layout(
 
 
 def read_pairs(
-    source: FilePath | pd.DataFrame, known_tracklets: Iterable[str], *, encoding: str | None = None
+    source: FilePath | Table, known_tracklets: Iterable[str], *, encoding: str | None = None
 ) -> pd.DataFrame:
     """The columns `first` and `second`, which name known tracklets.
 
     A pair that is repeated, in either order, or that names one tracklet twice is left out with a warning.
     """
     notes = Notes()
-    sheet = read_sheet(
-        source if isinstance(source, pd.DataFrame) else read_text(source, encoding), LAYOUT, notes, strict=True
-    )
+    sheet = read_sheet(open_source(source, encoding), LAYOUT, notes, strict=True)
     for key in LAYOUT.columns:
         sheet.require(key, key)
     if not len(sheet.lines):

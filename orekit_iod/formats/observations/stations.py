@@ -9,16 +9,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.arguments import is_astropy
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
 from orekit_iod.formats.observations.table import ANGLE_UNITS, ARCSEC_UNITS, SECOND_UNITS, in_degrees
 from orekit_iod.formats.text.cells import table_bytes
-from orekit_iod.formats.text.files import FilePath, TextFile, quoted, read_text
+from orekit_iod.formats.text.files import FilePath, TextFile, quoted
+from orekit_iod.formats.text.foreign import Table, is_table, open_source
 from orekit_iod.formats.text.notes import Notes, located
 from orekit_iod.formats.text.sheet import Column, Layout, read_sheet
 from orekit_iod.formats.text.values import parse_angles, plain
 
-Stations: TypeAlias = FilePath | pd.DataFrame | Station | Iterable[Station] | Mapping[str, Station]
+Stations: TypeAlias = FilePath | Table | Station | Iterable[Station] | Mapping[str, Station]
 _EAST = {f"{side}{word}": unit for side in ("", "east", "e") for word, unit in ANGLE_UNITS.items()}
 _LENGTHS = {**dict.fromkeys(["m", "meters", "metres"], 1.0), "km": 1e3, "ft": 0.3048, "feet": 0.3048}
 LAYOUT = Layout(
@@ -54,18 +56,21 @@ _Rows: TypeAlias = Iterator[tuple[int, dict[str, Any]]]
 
 
 def read_stations(source: Stations, *, encoding: str | None = None) -> dict[str, Station]:
-    """Stations by name, from a CSV file, a `sites.txt`, a DataFrame in the CSV's columns, or `Station` values."""
+    """Stations by name, from a file, a table in the CSV's columns, `Station` values, or `EarthLocation`s by name."""
     path = ""
-    if isinstance(source, str | PathLike):
-        file = read_text(source, encoding)
-        is_sites = any(_SITE.fullmatch(_spaced(line)) for line in file.head(100))
-        path = file.path
-        rows = _site_rows(file) if is_sites else _table_rows(file)
-    elif isinstance(source, pd.DataFrame):
-        rows = _table_rows(source)
+    if isinstance(source, str | PathLike) or is_table(source):
+        given = open_source(_with_geodetic_columns(source), encoding)
+        if isinstance(given, TextFile):
+            path = given.path
+        if isinstance(given, TextFile) and any(_SITE.fullmatch(_spaced(line)) for line in given.head(100)):
+            rows = _site_rows(given)
+        else:
+            rows = _table_rows(given)
+    elif isinstance(source, Mapping):
+        rows = ((0, asdict(as_station(site, str(name)))) for name, site in source.items())
     else:
-        values = [source] if isinstance(source, Station) else source.values() if isinstance(source, Mapping) else source
-        rows = ((0, asdict(station)) for station in values)
+        sites = source if np.iterable(source) else [source]
+        rows = ((0, asdict(as_station(site))) for site in sites)
     stations: dict[str, Station] = {}
     for line, row in rows:
         try:
@@ -78,6 +83,34 @@ def read_stations(source: Stations, *, encoding: str | None = None) -> dict[str,
     if path and not stations:
         raise InputError("this list holds no stations.", LAYOUT.advice, path)
     return stations
+
+
+def as_station(site: Any, name: str = "") -> Station:
+    """A `Station` as it is, or an `EarthLocation` under this name, or its own, or else `SITE`."""
+    if isinstance(site, Station):
+        return site
+    if not (is_location(site) and site.isscalar):
+        raise InputError(f"a {type(site).__name__} is no station.", "Give a Station, or one EarthLocation.")
+    return Station(name or site.info.name or "SITE", *map(float, _geodetic(site).values()))
+
+
+def is_location(value: object) -> bool:
+    return is_astropy(value, "coordinates", "EarthLocation")
+
+
+def _geodetic(location: Any) -> dict[str, Any]:
+    lon, lat, height = location.to_geodetic("WGS84")
+    return {"lat_deg": lat.deg, "lon_deg": lon.deg, "alt_m": height.to_value("m")}
+
+
+def _with_geodetic_columns(source: Any) -> Any:
+    """An Astropy table with its column of `EarthLocation` spelt out; anything else as it is."""
+    names = source.colnames if is_astropy(source, "table", "Table") else []
+    if (name := next((name for name in names if is_location(source[name])), None)) is None:
+        return source
+    table = source[[other for other in names if other != name]]
+    table.update(_geodetic(source[name]))
+    return table
 
 
 def stations_csv(stations: Stations) -> str:

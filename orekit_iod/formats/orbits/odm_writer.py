@@ -1,4 +1,4 @@
-"""Writing an orbit as a CCSDS orbit parameter message (OPM) or ephemeris message (OEM), 502.0-B-2, in KVN."""
+"""Writing an orbit as one of CCSDS's orbit data messages (502.0-B-2), in KVN: an OPM, an OMM or an OEM."""
 
 import math
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.wander import BURN_CHANGE, BURN_TIME, BURN_WINDOW, IMPULSIVE
@@ -17,6 +18,7 @@ _STATE = " ".join(["%.7f"] * 3 + ["%.11f"] * 3)
 _TRIANGLE = "\n".join(" ".join(["%.15e"] * count) for count in range(1, 7))
 _LAGRANGE_DEGREE = 7  # what the OEM advises its reader to use
 _EXHAUST_M_S = 3000.0  # of a bipropellant thruster; the standard demands a loss of mass, which angles cannot show
+_NO_LAUNCH = "0000-000A"  # Orekit makes no TLE of an OMM whose OBJECT_ID is UNKNOWN
 _LOWER = np.tril_indices(6)
 
 
@@ -61,6 +63,24 @@ def _manoeuvre(burn: Floats) -> list[str]:
         "MAN_REF_FRAME = RTN",
         *(f"MAN_DV_{axis} = {change / 1e3:.9f} [km/s]" for axis, change in enumerate(burn[BURN_CHANGE], 1)),
     ]
+
+
+def omm_text(item: ElementSet, comments: list[str]) -> str:
+    """SGP4's mean elements, without drag terms."""
+    names = [f"OBJECT_NAME = {ccsds_names([item.name])[item.name]}", f"OBJECT_ID = {_NO_LAUNCH}"]
+    theory = ["CENTER_NAME = EARTH", "REF_FRAME = TEME", "TIME_SYSTEM = UTC", "MEAN_ELEMENT_THEORY = SGP4"]
+    elements = [
+        f"EPOCH = {item.epoch_utc}",
+        f"MEAN_MOTION = {item.mean_motion_rev_day:.8f} [rev/day]",
+        f"ECCENTRICITY = {item.e:.7f}",
+        f"INCLINATION = {item.i_deg:.4f} [deg]",
+        f"RA_OF_ASC_NODE = {item.raan_deg:.4f} [deg]",
+        f"ARG_OF_PERICENTER = {item.argp_deg:.4f} [deg]",
+        f"MEAN_ANOMALY = {item.mean_anomaly_deg:.4f} [deg]",
+    ]
+    catalogue = ["EPHEMERIS_TYPE = 0", "CLASSIFICATION_TYPE = U", f"NORAD_CAT_ID = {item.number}", "ELEMENT_SET_NO = 1"]
+    catalogue += ["REV_AT_EPOCH = 0", "BSTAR = 0.0", "MEAN_MOTION_DOT = 0.0", "MEAN_MOTION_DDOT = 0.0"]
+    return "\n".join([*header("OMM", "2.0", comments), "", *names, *theory, "", *elements, "", *catalogue]) + "\n"
 
 
 def oem_text(

@@ -51,12 +51,14 @@ class TextFile:
     """A whole file, its lines ended by `\\n`. `sha256` is that of the bytes on disk.
 
     `guessed` is set where the file is not Unicode and names no code page, so that it was read as Windows-1252.
+    A `tabular` one stands for a table that has no lines of its own, so messages count its rows instead.
     """
 
     path: str
     text: str
     sha256: str = ""
     guessed: bool = False
+    tabular: bool = False
 
     def each_line(self) -> Iterator[str]:
         """Every line, blank or not, without holding them all at once."""
@@ -97,6 +99,10 @@ def read_text(path: FilePath, encoding: str | None = None) -> TextFile:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     _check(text, name)
     return TextFile(name, text, digest, guessed)
+
+
+def digest_of(path: FilePath) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
 def normalised(text: str, form: Literal["NFC", "NFKC"] = "NFC") -> str:

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from orekit_iod.core.arguments import is_astropy, seconds_of
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
 from orekit_iod.formats.text.cells import COMMENT_MARKS, unguard
 from orekit_iod.formats.text.ecsv import Described, is_ecsv, read_header
@@ -117,8 +119,9 @@ def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *,
         header_line, separator, header = _find_header(source, layout)
         units = _units_row(source, header_line, separator, layout)
         described = [Described(unit) for unit in units]
-    headings = _headings(header, described, layout, source.path, header_line + bool(units), strict=not units)
-    _warn_of_misspellings(header, headings, layout, notes, source.path, header_line)
+    named_line = 0 if source.tabular else header_line
+    headings = _headings(header, described, layout, source.path, named_line + bool(units), strict=not units)
+    _warn_of_misspellings(header, headings, layout, notes, source.path, named_line)
     positions = [heading.position for heading in headings.values()]
     needed = [key for key in headings if layout.columns[key].numeric and not layout.columns[key].optional]
     least = max((headings[key].position + 1 for key in needed), default=0)
@@ -143,7 +146,8 @@ def read_sheet(source: TextFile | pd.DataFrame, layout: Layout, notes: Notes, *,
     if strict and (fault := next((fault for fault in notes.faults if fault[0] != COMMENTED), None)):
         raise located(*fault)
     cells = {key: np.concatenate(parts) for key, parts in chunks.items()}
-    sheet = Spreadsheet(source.path, layout, header, header_line, headings, cells, np.concatenate(lines))
+    rows = np.concatenate(lines) - header_line * source.tabular
+    sheet = Spreadsheet(source.path, layout, header, named_line, headings, cells, rows)
     notes.warn_of_code_page(source, (text for texts in cells.values() for text in texts))
     return sheet
 
@@ -278,4 +282,6 @@ def _from_frame(frame: pd.DataFrame, layout: Layout) -> Spreadsheet:
 
 
 def _cell(value: object) -> str:
+    if is_astropy(value, "time", "Time"):  # its own text is in its own scale
+        return format_utc(seconds_of(value))[0]
     return normalised(str(value).strip().replace("\n", " ").replace("\r", " "))

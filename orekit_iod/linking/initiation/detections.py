@@ -87,6 +87,27 @@ def prepare_detections(observations: Observations) -> Detections:
 
     The rows of any other name that is used more than once are told apart as `name#1`, `name#2` and so on.
     """
+    parts, table = _split(observations)
+    if len(renamed := table["tracklet"][table["tracklet"] != observations.table["tracklet"][table.index]]):
+        log.warning(
+            f"{len(renamed):,} rows share a name without forming a short, smooth tracklet. "
+            f'Each is a detection of its own, named like "{renamed.iloc[0]}".'
+        )
+    parts.append(_from_rows(table, observations))
+    names, stations, rows = (np.concatenate([getattr(part, field) for part in parts]) for field in vars(parts[0]))
+    order = np.lexsort((names.astype(str), rows[:, hypotheses.TIME]))
+    return Detections(names[order], stations[order], np.ascontiguousarray(rows[order]))
+
+
+def named_by_detection(observations: Observations) -> pd.DataFrame:
+    """The table of observations, with the name of each row's detection for its tracklet."""
+    names = _split(observations)[1]["tracklet"]
+    table = observations.table
+    return table.assign(tracklet=names.reindex(table.index).fillna(table["tracklet"]).astype(str))
+
+
+def _split(observations: Observations) -> tuple[list[Detections], pd.DataFrame]:
+    """The detections that tracklets make, if any, and the other rows, each with a name of its own."""
     table = observations.table.reindex(
         columns=[*dict.fromkeys([*observations.table, *OBSERVER_COLUMNS, *RATE_COLUMNS])]
     )
@@ -97,10 +118,15 @@ def prepare_detections(observations: Observations) -> Detections:
     if short.any():
         parts.append(_from_tracklets(Observations(table[short].reset_index(drop=True), observations.stations)))
         table = table[~table["tracklet"].isin(parts[0].names)]
-    parts.append(_from_rows(table, observations))
-    names, stations, rows = (np.concatenate([getattr(part, field) for part in parts]) for field in vars(parts[0]))
-    order = np.lexsort((names.astype(str), rows[:, hypotheses.TIME]))
-    return Detections(names[order], stations[order], np.ascontiguousarray(rows[order]))
+    names = table["tracklet"].to_numpy(object, copy=True)
+    taken = set(observations.table["tracklet"])
+    numbers = table.groupby("tracklet").cumcount().to_numpy() + 1
+    for row in np.flatnonzero(table["tracklet"].duplicated(keep=False)):
+        while (name := f"{names[row]}#{numbers[row]}") in taken:
+            names[row] += "#"
+        names[row] = name
+        taken.add(name)
+    return parts, table.assign(tracklet=names)
 
 
 def _from_tracklets(observations: Observations) -> Detections:
@@ -112,20 +138,8 @@ def _from_tracklets(observations: Observations) -> Detections:
 
 
 def _from_rows(table: pd.DataFrame, observations: Observations) -> Detections:
-    names = table["tracklet"].to_numpy(object, copy=True)
+    names = table["tracklet"].to_numpy(object)
     stations = table["station"].to_numpy(object)
-    if (repeated := np.flatnonzero(table["tracklet"].duplicated(keep=False))).size:
-        taken = set(observations.table["tracklet"])
-        numbers = table.groupby("tracklet").cumcount().to_numpy() + 1
-        for row in repeated:
-            while (name := f"{names[row]}#{numbers[row]}") in taken:
-                names[row] += "#"
-            names[row] = name
-            taken.add(name)
-        log.warning(
-            f"{len(repeated):,} rows share a name without forming a short, smooth tracklet. "
-            f'Each is a detection of its own, named like "{names[repeated[0]]}".'
-        )
     times = table["time_s"].to_numpy(float)
     sigmas = table["sigma_arcsec"].to_numpy(float, copy=True)
     observers = np.column_stack([table[OBSERVER_COLUMNS].to_numpy(float) * 1e3, np.zeros((len(table), 3))])

@@ -1,0 +1,65 @@
+"""Orbits to and from Orekit. Java starts when one of these is first called."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arguments import takes_units
+from orekit_iod.core.errors import InputError
+from orekit_iod.core.orbit import Orbit
+from orekit_iod.core.wander import BALLISTIC
+from orekit_iod.core.words import listing
+from orekit_iod.products.sources import Orbits, as_trajectories, chosen
+from orekit_iod.propagation.orekit import shadow_check_interval, stays_in_orbit
+from orekit_iod.propagation.pieces import expected_pieces
+
+log = logging.getLogger(__name__)
+_FORECAST_S = 90 * DAY  # three times the longest memory of a push, which then stays at its mean
+_ANY_SEASON_S = 365 * DAY  # a user may propagate into any eclipse season, so the shadow is always watched
+
+
+@takes_units
+def from_orekit(orbit: Any, *, amr_m2_kg: float = 0.0) -> Orbit:
+    """The `Orbit` of Orekit's `Orbit` or `SpacecraftState`, in any frame. It is taken as osculating."""
+    from orekit_iod.orekit.bridge import state_of
+
+    epoch_s, state = state_of(orbit)
+    if not stays_in_orbit(state):
+        raise InputError("this orbit escapes or meets the Earth.", "Give a bound orbit about the Earth.")
+    return Orbit(epoch_s, state, amr_m2_kg)
+
+
+def to_orekit(orbit: Orbit) -> Any:
+    """Orekit's `CartesianOrbit` in the GCRF. It holds no forces; `orekit_propagator` does."""
+    from orekit_iod.orekit.context import to_orbit
+
+    return to_orbit(orbit.epoch_s, orbit.state_si)
+
+
+def orekit_propagator(orbits: Orbits | Orbit, object: str | None = None) -> Any:
+    """A new `NumericalPropagator` of Orekit's, at the epoch of one orbit of a result and with the forces of its fit.
+
+    `orbits` is a result, its folder, or orbits by name, of which `object` picks one. The mass is 1 kg. A tumbling
+    object has its fitted push, and then the expected one. An object with an engine coasts, backwards too.
+    """
+    from orekit_iod.orekit.bridge import ready_propagator
+
+    trajectories = chosen("object", as_trajectories({"": orbits} if isinstance(orbits, Orbit) else orbits)[0], object)
+    if len(trajectories) > 1:
+        raise InputError("a propagator is of one orbit.", f"Name one of: {listing(trajectories)}.")
+    [(name, trajectory)] = trajectories.items()
+    orbit = trajectory.orbit
+    pieces = None
+    if orbit.wander and orbit.behaviour != BALLISTIC:
+        pieces = expected_pieces(trajectory.forces, orbit.wander, orbit.epoch_s, orbit.epoch_s + _FORECAST_S)
+        pieces = pieces[np.isfinite(pieces).all(axis=1)]
+        orbit = replace(orbit, state_si=trajectory.states(np.array([orbit.epoch_s]))[0])
+        if orbit.wander and orbit.wander.has_engine:
+            log.warning(f"The propagator has none of the burns of {name}, so it holds only since the last one.")
+    if trajectory.propagator == "dsst":
+        log.warning(f"{name} was fitted with DSST, whose errors its state has absorbed. Fit it with `numerical`.")
+    check_s = shadow_check_interval(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, _ANY_SEASON_S)
+    return ready_propagator(trajectory.forces, orbit, pieces, check_s)

@@ -1,0 +1,62 @@
+"""The TLE that stands for an orbit, and how far it strays from it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.constants import DAY
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.element_set import ElementSet
+from orekit_iod.core.errors import InputError
+from orekit_iod.formats.orbits.tle import parse_element_sets
+from orekit_iod.formats.orbits.tle_writer import tle_epoch, tle_text
+from orekit_iod.formats.text.files import TextFile
+from orekit_iod.kernels.layout import POSITION
+from orekit_iod.products.sampling import LostError, suitable_step, whole_states
+from orekit_iod.propagation.sgp4 import element_set_states
+from orekit_iod.propagation.trajectories import Trajectory
+
+AHEAD_DAYS = (1, 3, 7)
+_STEPS_PER_POINT = 6  # at most 24° of the orbit between points, which is ample for six mean elements
+_POINTS = (24, 300)  # a short span still overdetermines them, and a long one stays quick
+_LOOKS_A_DAY = 48
+
+
+class MeanElements(NamedTuple):
+    """As a TLE rounds them. `strays_km` is the greatest miss within each of `AHEAD_DAYS`; NaN if the orbit ends."""
+
+    item: ElementSet
+    misses_km: Floats  # at and between the times fitted
+    strays_km: list[float]
+
+    @property
+    def comment(self) -> str:
+        spans = (f"{km:.1f} km within {days} d" for km, days in zip(self.strays_km, AHEAD_DAYS, strict=True) if km >= 0)
+        return f"SGP4 strays from the fitted orbit by up to {', '.join(spans) or 'an unknown distance'}."
+
+
+def fit_mean_elements(name: str, number: int, trajectory: Trajectory, first: float, last: float) -> MeanElements:
+    from orekit_iod.orekit.tle_fit import fit_element_set
+
+    count = int(np.clip((last - first) / suitable_step(trajectory.orbit) / _STEPS_PER_POINT, *_POINTS))
+    times = np.linspace(first, last, 3 * count + 1)
+    states = whole_states(trajectory, times)
+    fitted = fit_element_set(tle_epoch(first), times[::3], states[::3])
+    try:
+        [rounded] = parse_element_sets(TextFile("", tle_text(replace(fitted, number=number))))
+    except InputError as error:
+        raise LostError(f"no TLE fits: {error.cause.rstrip('.')}") from None
+    misses_km = _misses_km(rounded, times, states)
+    if not np.isfinite(misses_km).all():
+        raise LostError("no TLE fits: SGP4 fails within the span")
+    ahead = first + np.arange(max(AHEAD_DAYS) * _LOOKS_A_DAY + 1) * DAY / _LOOKS_A_DAY
+    try:
+        so_far = np.maximum.accumulate(_misses_km(rounded, ahead, trajectory.states(ahead)))
+    except InputError:  # the ephemeris ends within the week
+        so_far = np.full(len(ahead), np.nan)
+    return MeanElements(replace(rounded, name=name), misses_km, [so_far[days * _LOOKS_A_DAY] for days in AHEAD_DAYS])
+
+
+def _misses_km(item: ElementSet, times: Floats, states: Floats) -> Floats:
+    return np.linalg.norm((element_set_states([item], times)[0] - states)[:, POSITION], axis=1) / 1e3

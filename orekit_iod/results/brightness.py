@@ -1,0 +1,53 @@
+"""Magnitudes, reduced to what they would be at one range and phase."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from orekit_iod.core.angles import normalised, phase_angles
+from orekit_iod.core.arrays import Floats
+from orekit_iod.core.observations import Observations
+from orekit_iod.kernels.layout import POSITION
+from orekit_iod.propagation import almanac
+from orekit_iod.propagation.trajectories import Trajectory
+from orekit_iod.tracklets.sightlines import Sites
+
+STANDARD_RANGE_KM = 36_000.0  # that of a geostationary object overhead, as GEO photometry has it
+TRACKLET_COLUMNS = ["mag", "range_km", "phase_angle_deg", "reduced_mag"]
+_DARKEST = 1e-6  # of the full phase: keeps the logarithm finite in front of the Sun
+
+
+def dimming_mag(range_km: Floats, phase_angle_deg: Floats) -> Floats:
+    """How much fainter a matt sphere is than at the standard range and full phase."""
+    phase = np.radians(phase_angle_deg)
+    lit = (np.sin(phase) + (np.pi - phase) * np.cos(phase)) / np.pi
+    return 5 * np.log10(range_km / STANDARD_RANGE_KM) - 2.5 * np.log10(np.maximum(lit, _DARKEST))
+
+
+def tracklet_brightness(
+    observations: Observations, members: pd.DataFrame, trajectories: Mapping[str, Trajectory]
+) -> pd.DataFrame:
+    """`TRACKLET_COLUMNS` by tracklet, for the `members` that have a magnitude: the median of their points'."""
+    points = observations.table[observations.table["mag"].notna()]
+    rows = points.groupby("tracklet").agg({"mag": "median", "time_s": "mean", "station": "first"})
+    rows = rows.join(members.set_index("tracklet")["object"], how="inner")
+    if rows.empty:
+        return rows.reindex(columns=TRACKLET_COLUMNS)
+    times_s = rows["time_s"].to_numpy()
+    positions = np.empty((len(rows), 3))
+    for name, own in rows.groupby("object").indices.items():
+        positions[own] = trajectories[name].states(times_s[own])[:, POSITION]
+    lines = positions - Sites.of(rows, observations.stations).states[:, POSITION]
+    range_km = np.linalg.norm(lines, axis=1) / 1e3
+    phase_deg = np.degrees(phase_angles(normalised(lines), almanac.sun_positions(times_s) - positions))
+    reduced = rows["mag"] - dimming_mag(range_km, phase_deg)
+    return rows[["mag"]].assign(range_km=range_km, phase_angle_deg=phase_deg, reduced_mag=reduced).round(3)
+
+
+def with_brightness(objects: pd.DataFrame, members: pd.DataFrame) -> pd.DataFrame:
+    """With the median of each object's reduced magnitudes, and their standard deviation, before the covariance."""
+    reduced = members.groupby("object")["reduced_mag"]
+    figures = pd.DataFrame({"reduced_mag": reduced.median(), "mag_scatter": reduced.std()}, dtype=float).round(2)
+    covariance = objects.filter(like="cov_")
+    return objects.drop(columns=covariance.columns).join(figures, on="object").join(covariance)
