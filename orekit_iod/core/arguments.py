@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -97,8 +97,10 @@ def _times_s(value: Any) -> Any:
     """None if it is no time. One without a zone is in UTC."""
     if is_astropy(value, "time", "Time"):
         return seconds_of(value)
-    if isinstance(value, date | np.datetime64):
-        return parse_utc(value.isoformat() if isinstance(value, datetime) else str(np.datetime64(value, "us")))
+    if isinstance(value, date):
+        return parse_utc(value.isoformat())
+    if isinstance(value, np.datetime64):
+        return parse_utc(str(value.astype("M8[us]")))
     if hasattr(value, "__array__") and (values := np.asarray(value)).dtype.kind in "MO":
         times_s = [_times_s(item) for item in values.ravel()]
         return None if None in times_s else np.reshape(times_s, values.shape)

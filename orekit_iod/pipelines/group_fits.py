@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import pandas as pd
-
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.observations import OBSERVER_COLUMNS
 from orekit_iod.core.orbit import orbit_in_row, rows_of

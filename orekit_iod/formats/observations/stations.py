@@ -91,7 +91,8 @@ def as_station(site: Any, name: str = "") -> Station:
         return site
     if not (is_location(site) and site.isscalar):
         raise InputError(f"a {type(site).__name__} is no station.", "Give a Station, or one EarthLocation.")
-    return Station(name or site.info.name or "SITE", *map(float, _geodetic(site).values()))
+    lat_deg, lon_deg, alt_m = map(float, _geodetic(site).values())
+    return Station(name or site.info.name or "SITE", lat_deg, lon_deg, alt_m)
 
 
 def is_location(value: object) -> bool:
