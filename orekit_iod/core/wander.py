@@ -36,8 +36,9 @@ class Wander:
     """An orbit in k pieces, under a push whose three components each wander about a mean as a Matérn-7/2 process.
 
     `pieces` and the process state are those of `kernels.layout`. `process` has the rest of each piece's process state,
-    after its push, and `covariances` is of the whole. Before the first piece and after the last, the process goes on
-    with the length scale `memory_days`, and the sigma `swing_m2_kg` along the Sun line.
+    after its push. `covariances` is of each piece's elements and push. Before the first piece and after the last, the
+    process goes on with the length scale `memory_days`, and the sigma `swing_m2_kg` along the Sun line. So only those
+    two need the covariance of their whole process state, the rest of which is in `ends`.
 
     A ballistic object fits a constant AMR, which all its pieces have. Only its covariances then allow for a wandering
     that is too small to have shown yet. Where an object thrusts, each piece starts a little off the end of the last.
@@ -50,6 +51,7 @@ class Wander:
     pieces: Floats
     process: Floats
     covariances: Floats
+    ends: Floats
     swing_m2_kg: float
     memory_days: float
     behaviour: str
@@ -73,8 +75,18 @@ class Wander:
     def mean_push(self) -> Floats:
         return self.process[-1, -3:]
 
+    def end_covariance(self, end: int) -> Floats:
+        """Of the whole process state of the first piece (0) or the last (-1)."""
+        covariance = self.ends[end].copy()
+        covariance[:CHANGES, :CHANGES] = self.covariances[end]
+        return covariance
+
     def part(self, own: slice) -> "Wander":
-        return replace(self, pieces=self.pieces[own], process=self.process[own], covariances=self.covariances[own])
+        first, stop, _ = own.indices(len(self.pieces))
+        known = {0: self.ends[0], len(self.pieces) - 1: self.ends[-1]}
+        ends = np.array([known.get(number, 0 * self.ends[0]) for number in (first, stop - 1)])
+        cut = replace(self, pieces=self.pieces[own], process=self.process[own], covariances=self.covariances[own])
+        return replace(cut, ends=ends)
 
     def before(self, time_s: float) -> "Wander":
         """What `since` leaves out."""
@@ -89,14 +101,13 @@ class Wander:
         first = int(piece_numbers(self.pieces, time_s))
         rest = self.part(slice(first, None))
         process = rest.process.copy()
-        covariances = rest.covariances.copy()
+        ends = rest.ends.copy()
         if 0 < first < len(self.pieces) - 1:
             process[0] = np.append(np.zeros(process.shape[1] - 3), self.mean_push)
-            covariances[0, CHANGES:] = covariances[0, :, CHANGES:] = 0
-            covariances[0, CHANGES:, CHANGES:] = covariances[-1, CHANGES:, CHANGES:]
+            ends[0, CHANGES:, CHANGES:] = ends[-1, CHANGES:, CHANGES:]
         past = self.burns[:, BURN_TIME] < time_s
         spent = self.spent + self.has_engine * np.sum(self.burns[past, BURN_CHANGE] ** 2, axis=0)
-        return replace(rest, process=process, covariances=covariances, burns=self.burns[~past], spent=spent)
+        return replace(rest, process=process, ends=ends, burns=self.burns[~past], spent=spent)
 
 
 def stitched(parts: Sequence[Wander]) -> Wander:
@@ -109,7 +120,14 @@ def stitched(parts: Sequence[Wander]) -> Wander:
         np.concatenate(arrays)[own]
         for arrays in zip(*((p.pieces, p.process, p.covariances) for p in parts), strict=True)
     )
-    return replace(last, pieces=pieces, process=process, covariances=covariances, burns=burns, spent=parts[0].spent)
+    first = [part for part in parts if len(part.pieces) and part.times_s[0] == pieces[0, ROW_EPOCH]][-1]
+    whole = replace(last, pieces=pieces, process=process, covariances=covariances, burns=burns, spent=parts[0].spent)
+    return replace(whole, ends=np.array([first.ends[0], last.ends[-1]]))
+
+
+def split_covariances(whole: Floats) -> tuple[Floats, Floats]:
+    """The `covariances` and `ends` of a `Wander`, which are a fifth of the size, from those of all process states."""
+    return whole[:, :CHANGES, :CHANGES].copy(), whole[[0, -1]]
 
 
 def knots(first_s: float, last_s: float) -> Floats:

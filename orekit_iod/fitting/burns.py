@@ -11,7 +11,7 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import keplerian_elements
 from orekit_iod.core.wander import BURN_CHANGE, BURN_SIZE, BURN_TIME, LOW_THRUST, PERTURBED, Wander
-from orekit_iod.kernels.layout import CHANGES, ROW_EPOCH, ROW_STATE, STATE
+from orekit_iod.kernels.layout import ROW_EPOCH, ROW_STATE, STATE
 from orekit_iod.kernels.pieces import element_differences
 from orekit_iod.propagation.impulses import impulse_effects
 from orekit_iod.propagation.pieces import linearise
@@ -102,9 +102,7 @@ def _impulse(wander: Wander, before: int, after: int, variances: Floats, forces:
     flown = linearise(forces, wander.pieces[[before]], np.array([last_s]), np.zeros(1, dtype=int))
     jump = element_differences(wander.pieces[[after], ROW_STATE], flown.states)[0]
     carried = flown.element_partials[0]
-    covariance = (
-        wander.covariances[after, STATE, STATE] + carried @ wander.covariances[before, :CHANGES, :CHANGES] @ carried.T
-    )
+    covariance = wander.covariances[after, STATE, STATE] + carried @ wander.covariances[before] @ carried.T
     times = np.linspace(first_s, last_s, int((last_s - first_s) / DAY * _TRIALS_A_DAY) + 3)
     effects = impulse_effects(wander.pieces[[before]], times[None], np.array([last_s]))[0] * np.sqrt(variances)
 

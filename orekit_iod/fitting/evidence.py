@@ -54,7 +54,8 @@ def log_likelihood(smoothed: Smoothed, prior: Prior) -> float:
     elements = elements_at(wander.pieces[0])
     values = np.array([[elements[EX], elements[EY], wander.mean_push[0]]])
     used = [EX, EY, MEAN_PUSH]
-    return smoothed.log_evidence + float(_population_gains(values, wander.covariances[:1, used][:, :, used], prior)[0])
+    covariance = wander.end_covariance(0)[np.ix_(used, used)]
+    return smoothed.log_evidence + float(_population_gains(values, covariance[None], prior)[0])
 
 
 def _population_gains(values: Floats, covariances: Floats, prior: Prior) -> Floats:

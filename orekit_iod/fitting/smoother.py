@@ -12,7 +12,7 @@ from scipy.special import chdtrc, logsumexp
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
-from orekit_iod.core.wander import BALLISTIC, TUMBLING, Wander, knots
+from orekit_iod.core.wander import BALLISTIC, TUMBLING, Wander, knots, split_covariances
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.bank import Bank, Linearisation, likeliest_models, solve_bank
 from orekit_iod.fitting.models import CANNONBALL, COARSE, LEAST_SCALE_M2_KG, LIGHT_M2_KG
@@ -54,7 +54,7 @@ class Smoothed:
 
     @property
     def amr_sigma_m2_kg(self) -> float:
-        return float(np.sqrt(self.wander.covariances[-1, MEAN_PUSH, MEAN_PUSH]))
+        return float(np.sqrt(self.wander.ends[-1, MEAN_PUSH, MEAN_PUSH]))
 
     def orbit(self, epoch_s: float, forces: ForceModel) -> Orbit:
         """At a time in the last piece. An intact, dead object has no use for its `wander`, and is spared it."""
@@ -63,7 +63,7 @@ class Smoothed:
         mapping = np.zeros((SIZE, PROCESS_SIZE))
         mapping[STATE, :CHANGES] = flown.state_partials[0]
         mapping[AMR, MEAN_PUSH] = 1
-        covariance = mapping @ wander.covariances[-1] @ mapping.T
+        covariance = mapping @ wander.end_covariance(-1) @ mapping.T
         amr = max(float(wander.pieces[:, ROW_AMR].mean()), 0.0)
         light = wander.behaviour != BALLISTIC or wander.habit.any() or np.hypot(amr, self.amr_sigma_m2_kg) > LIGHT_M2_KG
         return Orbit(epoch_s, flown.states[0], amr, (covariance + covariance.T) / 2, wander if light else None)
@@ -146,7 +146,8 @@ def smoothed_bank(
     changes = np.ascontiguousarray(process[:, :CHANGES])
 
     freedom = linear.misses.size - SIZE
-    wander = Wander(changed_pieces(linear.pieces, changes), process[:, CHANGES:], covariances, 0.0, 1.0, behaviour)
+    pieces = changed_pieces(linear.pieces, changes)
+    wander = Wander(pieces, process[:, CHANGES:], *split_covariances(covariances), 0.0, 1.0, behaviour)
     biases = centre @ bank.solutions[:, CHANGES:]
     spreads = np.dstack([bank.roots[:, CHANGES:], bank.solutions[:, CHANGES:] - biases])
     bias_covariance = np.tensordot(weights, spreads @ spreads.mT, 1)

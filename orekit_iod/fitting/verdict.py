@@ -53,7 +53,8 @@ def poor_orbit(orbit: Orbit) -> bool:
 def widened(orbit: Orbit, factor: float) -> Orbit:
     """With all its sigmas this many times larger."""
     assert orbit.covariance_si is not None
-    wander = orbit.wander and replace(orbit.wander, covariances=orbit.wander.covariances * factor**2)
+    wander = orbit.wander
+    wander = wander and replace(wander, covariances=wander.covariances * factor**2, ends=wander.ends * factor**2)
     drag = orbit.drag and replace(orbit.drag, covariance_si=orbit.drag.covariance_si * factor**2)
     return replace(orbit, covariance_si=orbit.covariance_si * factor**2, wander=wander, drag=drag)
 

@@ -137,7 +137,7 @@ def _final_orbits(
     for block in slices(len(heirs), max(_SMALLEST_BLOCK, len(heirs) // _BLOCKS)):
         pool.report("Confirming orbits", block.start, len(heirs))
         some = heirs[block]
-        name = f"orbits-{block.start}"
+        name = f"finals-{block.start}"
         if not (records := checkpoints.load(name)):
             parts = pool.map(work, [some[part] for part in slices(len(some), _TASK)])
             records = [_record(final) for part in parts for final in part]
@@ -183,6 +183,6 @@ def _final(record: Record) -> FinalOrbit | None:
     orbit = orbit_of(record["row"], record["covariance"])
     if "pieces" in record:
         model = float(record["swing_m2_kg"]), float(record["memory_days"]), BEHAVIOURS[int(record["behaviour"])]
-        history = record["pieces"], record["process"], record["covariances"]
+        history = record["pieces"], record["process"], record["covariances"], record["ends"]
         orbit = replace(orbit, wander=Wander(*history, *model, record["habit"], record["burns"]))
     return FinalOrbit(orbit, float(record["p_value"]), float(record["log_likelihood"]))

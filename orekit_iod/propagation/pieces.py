@@ -71,9 +71,12 @@ def resampled(forces: ForceModel, pieces: Floats, times_s: Floats) -> Floats:
 def forecast(forces: ForceModel, wander: Wander, first_s: float, last_s: float) -> Wander:
     """With further pieces, as expected and as uncertain as the process makes them, to hold these two times."""
     before, after = (_continued(forces, wander, *side) for side in _sides(wander, first_s, last_s))
-    own = wander.pieces, wander.process, wander.covariances
-    pieces, process, covariances = (np.concatenate([b[::-1], o, a]) for b, o, a in zip(before, own, after, strict=True))
-    return replace(wander, pieces=pieces, process=process, covariances=covariances)
+    pieces = np.concatenate([before[0][::-1], wander.pieces, after[0]])
+    process = np.concatenate([before[1][::-1], wander.process, after[1]])
+    earlier, later = before[2], after[2]
+    covariances = np.concatenate([earlier[::-1, :CHANGES, :CHANGES], wander.covariances, later[:, :CHANGES, :CHANGES]])
+    ends = np.array([side[-1] if len(side) else own for side, own in zip((earlier, later), wander.ends, strict=True)])
+    return replace(wander, pieces=pieces, process=process, covariances=covariances, ends=ends)
 
 
 def expected_pieces(forces: ForceModel, wander: Wander, first_s: float, last_s: float) -> Floats:
@@ -86,7 +89,7 @@ def state_covariances(forces: ForceModel, wander: Wander, times_s: Floats) -> Fl
     """Covariances (m, 6, 6) of the states at times that the pieces hold."""
     numbers = piece_numbers(wander.pieces, times_s)
     partials = linearise(forces, wander.pieces, times_s, numbers).state_partials
-    return partials @ wander.covariances[numbers, :CHANGES, :CHANGES] @ partials.mT
+    return partials @ wander.covariances[numbers] @ partials.mT
 
 
 def rough_element_covariances(wander: Wander, times_s: Floats) -> Floats:
@@ -123,7 +126,7 @@ def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) ->
     """The pieces, process and covariances at times that lead away from one end."""
     pieces, process = _coasted(forces, wander, end, times_s)
     if not (count := len(pieces)):
-        return pieces, process, wander.covariances[:0]
+        return pieces, process, wander.ends[:0]
     start = wander.pieces[end]
     mean = process[0, -3:]
     elapsed = (times_s - start[ROW_EPOCH]) / DAY
@@ -145,7 +148,7 @@ def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) ->
     if wander.habit.any():
         noises[:, STATE, STATE] += impulse_covariances(origins, times_s) @ wander.habit * np.abs(steps)[:, None, None]
     covariances = np.empty_like(transitions)
-    covariance = wander.covariances[end]
+    covariance = wander.end_covariance(end)
     for k in range(count):
         covariance = covariances[k] = transitions[k] @ covariance @ transitions[k].T + noises[k]
     return pieces, process, covariances

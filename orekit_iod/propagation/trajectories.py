@@ -89,7 +89,7 @@ class Trajectory:
         [number] = numbers = piece_numbers(wander.pieces, times)
         flown = linearise(compiled_stand_in(self.forces), wander.pieces, times, numbers)
         partials = np.vstack([flown.state_partials[0], np.eye(CHANGES)[AMR]])
-        covariance = partials @ wander.covariances[number, :CHANGES, :CHANGES] @ partials.T
+        covariance = partials @ wander.covariances[number] @ partials.T
         return Orbit(time_s, self.states(times)[0], max(float(wander.pieces[number, ROW_AMR]), 0.0), covariance)
 
     def _thrust_within_pieces(self, forces: ForceModel, wander: Wander, times_s: Floats) -> Floats | float:

@@ -105,7 +105,7 @@ def wander_bytes(wanders: Mapping[str, Wander]) -> bytes:
         pieces=np.concatenate([item.pieces for item in items]),
         covariances=np.concatenate([item.covariances[:, *_INNER] for item in items]),
         end_process=[item.process[[0, -1]] for item in items],
-        end_covariances=[item.covariances[[0, -1]] for item in items],
+        end_covariances=[(item.end_covariance(0), item.end_covariance(-1)) for item in items],
     )
     return buffer.getvalue()
 
@@ -147,12 +147,12 @@ def with_wanders(orbits: Mapping[str, Orbit], wanders: Mapping[str, Wander]) -> 
 def _unpacked(stored: Mapping[str, np.ndarray], number: int, span: slice) -> Wander:
     pieces = stored["pieces"][span]
     process = np.zeros((len(pieces), PROCESS_SIZE - CHANGES))
-    covariances = np.zeros((len(pieces), PROCESS_SIZE, PROCESS_SIZE))
+    covariances = np.zeros((len(pieces), CHANGES, CHANGES))
     covariances[:, *_INNER] = covariances.mT[:, *_INNER] = stored["covariances"][span]
     process[[0, -1]] = stored["end_process"][number]
-    covariances[[0, -1]] = stored["end_covariances"][number]
+    ends = stored["end_covariances"][number].reshape(2, PROCESS_SIZE, PROCESS_SIZE)
     swing, memory_days, behaviour = stored["models"][number].tolist()
     burns = stored["burns"][stored["burn_owners"] == number]
     spent = stored["spent"][number] if "spent" in stored else np.zeros(3)
     model = swing, memory_days, BEHAVIOURS[int(behaviour)]
-    return Wander(pieces, process, covariances, *model, stored["habits"][number], burns, spent)
+    return Wander(pieces, process, covariances, ends, *model, stored["habits"][number], burns, spent)

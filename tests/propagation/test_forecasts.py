@@ -6,7 +6,7 @@ from fragments import FORCES
 from synthetic import SOLSTICE, overhead
 
 from orekit_iod.constants import DAY
-from orekit_iod.core.wander import AXIS_SHARES, PIECE_S, Wander, matern
+from orekit_iod.core.wander import AXIS_SHARES, PIECE_S, Wander, matern, split_covariances
 from orekit_iod.kernels.layout import MEAN_PUSH, PIECE_PUSH, PROCESS_SIZE, STATE_SIZE
 from orekit_iod.kernels.pieces import fly_pieces
 from orekit_iod.propagation.compiled import dynamics
@@ -35,7 +35,9 @@ def test_a_forecast_has_the_mean_and_covariance_of_flown_draws(sign):
     covariance = np.zeros((1, PROCESS_SIZE, PROCESS_SIZE))
     covariance[0, STATE_SIZE:MEAN_PUSH, STATE_SIZE:MEAN_PUSH] = SWING**2 * np.kron(left, np.diag(AXIS_SHARES))
     piece = np.r_[START_S, STATE, MEAN + moving[0]]
-    wander = Wander(piece[None], np.r_[moving[1:].ravel(), MEAN][None], covariance, SWING, MEMORY_DAYS, True)
+    wander = Wander(
+        piece[None], np.r_[moving[1:].ravel(), MEAN][None], *split_covariances(covariance), SWING, MEMORY_DAYS, True
+    )
     end = np.array([START_S + sign * STEPS * PIECE_S])
     expected = forecast(FORCES, wander, min(START_S, end[0]), max(START_S, end[0]))
 
