@@ -28,6 +28,7 @@ COMMANDS = [
     "export",
     "simulate",
     "study",
+    "example",
     "doctor",
 ]
 """Each is the function of that name in the module of that name."""
