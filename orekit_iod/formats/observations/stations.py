@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.arguments import is_astropy
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.quantities import is_astropy
 from orekit_iod.core.station import Station
 from orekit_iod.formats.observations.table import ANGLE_UNITS, ARCSEC_UNITS, SECOND_UNITS, in_degrees
 from orekit_iod.formats.text.cells import table_bytes

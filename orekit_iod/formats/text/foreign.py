@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from orekit_iod.core.arguments import is_astropy
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.quantities import is_astropy
 from orekit_iod.formats.text.cells import table_bytes
 from orekit_iod.formats.text.files import MAX_LINES, TextFile, normalised, read_text
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from orekit_iod.core.arguments import is_astropy, seconds_of
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.errors import InputError
+from orekit_iod.core.quantities import is_astropy, seconds_of
 from orekit_iod.core.time import format_utc
 from orekit_iod.core.words import listing
 from orekit_iod.formats.text.cells import COMMENT_MARKS, unguard
