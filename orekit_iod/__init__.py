@@ -1,7 +1,7 @@
 """Tracklet correlation and optical orbit determination for high-altitude space debris.
 
-`__init__.pyi` lists the public API, and docs/api.md describes it. Each name is imported on first use, so importing
-this package starts neither Java nor Numba.
+`__init__.pyi` lists the public API, and docs/reference/api.md describes it. Each name is imported on first use, so
+importing this package starts neither Java nor Numba.
 """
 
 import lazy_loader

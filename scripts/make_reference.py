@@ -32,7 +32,7 @@ def commands_page() -> Iterator[str]:
         yield inspect.cleandoc(command.help)
         if own := [row for row in rows[name] if row not in shared]:
             yield _table(own)
-        if common := [f"`{row[0].split()[0]}`" for row in rows[name] if row in shared]:
+        if common := [f"`{row[0].split()[0].rstrip(',')}`" for row in rows[name] if row in shared]:
             yield f"It takes these [shared options](#shared-options): {', '.join(common)}."
     yield "## Shared options"
     yield _table(shared)
@@ -45,7 +45,7 @@ def _option(item: Any) -> tuple[str, str, str]:
         default = "required"
     elif is_flag:
         default = "on" * bool(item.default)
-    elif item.default is not None:
+    elif item.default not in (None, ""):
         default = " ".join(map(str, item.default)) if isinstance(item.default, tuple) else str(item.default)
     if not item.opts[0].startswith("-"):
         return item.metavar or item.name.upper(), text, default
@@ -54,7 +54,9 @@ def _option(item: Any) -> tuple[str, str, str]:
 
 
 def _table(rows: list[tuple[str, str, str]]) -> str:
-    lines = [f"| `{name}` | {text.replace('|', '/')} | {default} |" for name, text, default in rows]
+    lines = [
+        f"| `{name.replace('|', ' or ')}` | {text.replace('|', '/')} | {default} |" for name, text, default in rows
+    ]
     return "\n".join(["| Option | Meaning | Default |", "|---|---|---|", *lines])
 
 

@@ -2,7 +2,7 @@
 
     python scripts/score_catalog.py SKY CATALOGUE
 
-docs/simulate.md defines the figures. Every name counts alone, whatever `follows` says.
+docs/accuracy.md defines the figures. Every name counts alone, whatever `follows` says.
 """
 
 import argparse

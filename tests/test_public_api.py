@@ -60,7 +60,7 @@ def test_names_signatures_and_options_are_those_pinned():
 
 
 def test_the_manual_lists_every_public_name():
-    manual = (PINNED.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    manual = (PINNED.parents[1] / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert set(orekit_iod.__all__) <= set(re.findall(r"`(\w+)`", manual))
 
 

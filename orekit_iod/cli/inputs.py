@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Inputs:
     files: Annotated[
         list[Path],
-        Argument(metavar="OBS...", help="Observation files: CSV, ECSV, TDM, ADES, IOD, RES or MPC, gzipped or not."),
+        Argument(metavar="OBS...", help="Observation files: CSV, ECSV, Parquet, TDM, ADES, IOD, RES or MPC."),
     ]
     stations: Annotated[Path | None, Option(metavar="FILE", help="The station list: CSV or sites.txt.")] = None
     assume_station: Annotated[

@@ -1,4 +1,4 @@
-"""The stations' errors, estimated from the objects that they have seen (see docs/stations.md)."""
+"""The stations' errors, estimated from the objects that they have seen (see docs/methods.md)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,0 +1,51 @@
+site_name: orekit-iod
+strict: true
+use_directory_urls: false  # so that the built site opens from a folder too
+theme:
+  name: material
+  font: false  # nothing is fetched from elsewhere
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - concepts.md
+  - Guides:
+      - catalog.md
+      - fragments.md
+      - burns.md
+      - brightness.md
+      - predict.md
+      - fit.md
+      - smooth.md
+      - validate.md
+      - stations.md
+      - export.md
+      - correlate.md
+      - initiate.md
+      - detect.md
+      - simulate.md
+      - study.md
+      - python.md
+      - cluster.md
+  - Reference:
+      - reference/commands.md
+      - reference/api.md
+      - formats.md
+      - folders.md
+  - Background:
+      - methods.md
+      - OBVIOD: obviod.md
+      - Poincaré space: poincare.md
+      - propagators.md
+      - accuracy.md
+      - performance.md
+      - architecture.md
+      - bibliography.md
