@@ -53,7 +53,7 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 
 def duration(seconds: float) -> str:
     unit, name = next((unit for unit in ((1, "s"), (1e-3, "ms")) if seconds >= unit[0]), (1e-6, "µs"))
-    return f"{seconds / unit:.3g} {name}"
+    return f"{float(f'{seconds / unit:.3g}'):g} {name}"
 
 
 def row(work: str, ours: tuple[float, str], peer: str, theirs: tuple[float, str]) -> None:
@@ -210,7 +210,7 @@ def large(data: Path) -> None:
 def print_in_units(rows: Iterable[whole_commands.Row]) -> None:
     print(f"\nThe unit is {duration(unit_s())}.\n\n| Work | Time | In units |\n|---|---|---|")
     for work, seconds, count, item in rows:
-        print(f"| {work} | {duration(seconds)} | {seconds / count / unit_s():.3g} {item} |", flush=True)
+        print(f"| {work} | {duration(seconds)} | {float(f'{seconds / count / unit_s():.3g}'):,g} {item} |", flush=True)
 
 
 def scaling(data: Path) -> None:
