@@ -5,6 +5,7 @@ theme:
   name: material
   font: false  # nothing is fetched from elsewhere
   features: [content.code.copy, navigation.sections]
+extra_css: [tables.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
