@@ -89,3 +89,19 @@ def test_conflicts_end_the_same_way_in_whatever_order_the_tracks_arrive(groups):
         assignment.offer(scored([Track(group, np.zeros(8), 0.0)]))
     assert sorted(assignment.standing) == [(0, 1, 2, 3, 4, 5, 6), (10, 11, 12, 13, 14)]
     assert assignment.owner == {k: group for group in assignment.standing for k in group}
+
+
+def test_a_crowd_thins_only_the_loose_seeds_from_night_to_night(monkeypatch):
+    loose = Prior(region=Region())
+    tight = Prior(region=Region(), e_sigma=0.005, amr_sigma_m2_kg=0.1)
+    sky = Survey.build(prepare_tracklets(survey(0, 1, 2)), loose, ForceModel(), 0.0)
+
+    def seeds(prior, gaps_days):
+        return find_seeds(sky, prior, gaps_days, np.full(len(sky), -1), Pool(1)).pairs.tolist()
+
+    cases = (loose, (0, 0.6)), (tight, (0.6, 1.6)), (loose, (0.6, 1.6))
+    whole = [seeds(*case) for case in cases]
+    monkeypatch.setattr("orekit_iod.linking.seeds._AMPLE_PAIRS", 1)
+    thinned = [seeds(*case) for case in cases]
+    assert thinned[:2] == whole[:2]
+    assert 0 < len(thinned[2]) < 0.6 * len(whole[2])

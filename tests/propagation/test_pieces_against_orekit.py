@@ -5,7 +5,7 @@ from synthetic import EQUINOX, SOLSTICE, overhead
 
 from orekit_iod import ForceModel
 from orekit_iod.core.wander import PIECE_S
-from orekit_iod.fitting.confirmation import pieces_confirmed
+from orekit_iod.fitting.confirmation import pieces_confirmed, telling_pieces
 from orekit_iod.kernels.layout import PIECE_PUSH, ROW_AMR, ROW_VX
 from orekit_iod.propagation.orekit import fly_with_orekit
 from orekit_iod.propagation.pieces import fly
@@ -53,3 +53,14 @@ def test_orekit_confirms_true_pieces_and_no_others(shape, amr):
         wrong = pieces.copy()
         wrong[-1, ROW_VX] += error_m_s
         assert not pieces_confirmed(FORCES, wrong)
+
+
+def test_a_long_arc_is_checked_at_its_start_its_end_and_its_lowest_perigee():
+    pieces = chain(overhead(EQUINOX, e=0.1), np.tile([10.0, 0, 0], (60, 1)))
+    numbers = telling_pieces(pieces)
+    assert len(numbers) <= 8 and pieces_confirmed(FORCES, pieces, numbers)
+    assert telling_pieces(pieces[:3]).tolist() == [0, 1, 2]
+    for number, error_m_s in ((1, 0.05), (59, 0.05), (27, 900.0)):
+        wrong = pieces.copy()
+        wrong[number, ROW_VX] += error_m_s
+        assert not pieces_confirmed(FORCES, wrong, telling_pieces(wrong))
