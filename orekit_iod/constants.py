@@ -15,3 +15,6 @@ ECLIPTIC_POLE = (0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY))  # in the GCRF
 ARCSEC = math.pi / 648000
 TURN = 2 * math.pi
 DAY = 86400.0
+SIDEREAL_DAY = TURN / EARTH_RATE  # s
+GEO_RADIUS = (MU / EARTH_RATE**2) ** (1 / 3)  # m, of the two-body geostationary orbit
+GEO_SPEED = GEO_RADIUS * EARTH_RATE  # m/s

@@ -9,10 +9,9 @@ import numpy as np
 from orekit_iod.constants import DAY
 from orekit_iod.core.arguments import TT, UTC
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.time import J2000_MJD, format_utc, parse_utc
+from orekit_iod.core.time import J2000_JD, format_utc, parse_utc
 
 _SECONDS_IN = {"s": 1.0, "h": 3600.0}
-_J2000_JD = J2000_MJD + 2_400_000.5
 
 
 def is_astropy(value: object, module: str, name: str) -> bool:
@@ -32,7 +31,7 @@ def seconds_of(time: Any) -> Any:
         raise InputError(f"this time in the scale {time.scale} cannot be converted.", "Give it in UTC.") from None
     if tt.masked and np.any(tt.mask):
         raise InputError("some of these times are masked.", "Leave them out.")
-    return (np.asarray(tt.jd1) - _J2000_JD) * DAY + np.asarray(tt.jd2) * DAY
+    return (np.asarray(tt.jd1) - J2000_JD) * DAY + np.asarray(tt.jd2) * DAY
 
 
 def converted(name: str, unit: str, value: Any) -> Any:

@@ -17,6 +17,7 @@ from orekit_iod.core.errors import InputError
 
 TT_MINUS_TAI = 32.184
 J2000_MJD = 51544.5
+J2000_JD = J2000_MJD + 2_400_000.5
 _MJD_ZERO = date(1858, 11, 17)
 _ISO = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?)?(?:Z|([+-])(\d\d):?(\d\d))?")
 

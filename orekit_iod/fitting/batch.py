@@ -27,7 +27,16 @@ from orekit_iod.fitting.orekit_batch import finish_in_orekit
 from orekit_iod.fitting.orekit_fit import fit_on_orekit
 from orekit_iod.fitting.residuals import residual_table, rms
 from orekit_iod.fitting.smoother import held_orbit
-from orekit_iod.fitting.verdict import BIASED, drag_left_out, low_perigee, poor_amr, poor_orbit, position_sigma, widened
+from orekit_iod.fitting.verdict import (
+    BIASED,
+    UNCONFIRMED_FLAG,
+    drag_left_out,
+    low_perigee,
+    poor_amr,
+    poor_orbit,
+    position_sigma,
+    widened,
+)
 from orekit_iod.kernels.layout import AMR, POSITION, unpack_rows
 from orekit_iod.propagation.orekit import beyond_compiled
 from orekit_iod.propagation.protocol import Propagator
@@ -36,7 +45,6 @@ _SAME_EDITING = 0.005  # a share of the points whose coming or going is not wort
 _OREKIT_ROUNDS = 3
 _OREKIT_STARTS = 3
 _FAR_MORE = 1.5  # times the tracklets: a fit that holds so many more is the better, whatever its noise
-_UNCONFIRMED = "not confirmed by Orekit"
 
 
 class _Merit(NamedTuple):
@@ -150,7 +158,7 @@ def _usual(arc: Arc, attempt: Attempt, propagator: Propagator) -> ObjectFit:
     if finish is None:
         finish = solution, orbit_of_solution(arc, solution), arc.states(solution), solution.smoothed.iterations
     solution, orbit, states, iterations = finish
-    attempt = replace(attempt, flags=attempt.flags + (_UNCONFIRMED,) * (not confirmed))
+    attempt = replace(attempt, flags=attempt.flags + (UNCONFIRMED_FLAG,) * (not confirmed))
     biases = np.column_stack([solution.biases, bias_sigmas(arc, solution)])
     return _judged(arc, attempt, solution, orbit, states, biases, iterations)
 

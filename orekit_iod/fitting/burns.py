@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import softmax
 
-from orekit_iod.constants import DAY, EARTH_RADIUS, EARTH_RATE, MU
+from orekit_iod.constants import DAY, EARTH_RADIUS, GEO_RADIUS
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import keplerian_elements
@@ -34,7 +34,6 @@ _SHORTEST_SUM_DAYS = 0.75  # from one night to the next
 _LOW_PERIGEE_M = 2 * EARTH_RADIUS
 _MOST_PERTURBED_M_S = 0.3
 # A kept satellite drifts by less than a fifth of a degree a day, and a dead one's plane tilts by 0.85° in a year.
-_SLOT_AXIS_M = (MU / EARTH_RATE**2) ** (1 / 3)
 _SLOT_BOUNDS = np.array([15e3, 0.002, np.radians(0.5)])
 
 
@@ -52,7 +51,7 @@ def log_priors(kinds: Ints, days: Floats) -> Floats:
 def keeps_slot(state_si: Floats) -> bool:
     """Whether an orbit is so nearly geostationary that something must be keeping it there."""
     a, e, i = keplerian_elements(state_si)[:3]
-    return bool((np.array([abs(a - _SLOT_AXIS_M), e, i]) < _SLOT_BOUNDS).all())
+    return bool((np.array([abs(a - GEO_RADIUS), e, i]) < _SLOT_BOUNDS).all())
 
 
 def habit_of(burns: Floats, days: float, spent: Floats | float = 0.0) -> Floats:

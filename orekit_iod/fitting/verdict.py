@@ -21,6 +21,8 @@ _POOR_AMR = 0.3  # of its value: the AMR then lies less than about three sigmas 
 _INTACT_AMR = 0.02  # m²/kg: a sigma under this still tells an intact object from a fragment
 
 BIASED = "biased angles suspected"
+UNCONFIRMED_FLAG = "not confirmed by Orekit"  # a flag on an orbit that is reported all the same
+UNCONFIRMED_REASON = "orbit not confirmed"  # why a pair or a tracklet gets none
 
 
 def poor_position(sigma: ArrayLike, radius: ArrayLike) -> Flags:

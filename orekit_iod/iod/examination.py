@@ -10,7 +10,7 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.fitting.estimates import Estimates, estimates_table
 from orekit_iod.fitting.evidence import log_likelihoods
 from orekit_iod.fitting.refinement import confirmed, refine
-from orekit_iod.fitting.verdict import weaknesses
+from orekit_iod.fitting.verdict import UNCONFIRMED_REASON, weaknesses
 from orekit_iod.iod import solutions
 from orekit_iod.iod.methods import search_pairs
 from orekit_iod.iod.search import Search
@@ -22,7 +22,6 @@ from orekit_iod.propagation.protocol import Propagator
 
 CORRELATED = "an orbit fits"
 REJECTED = "refined orbit fails the test"
-UNCONFIRMED = "orbit not confirmed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ def examine_pairs(search: Search, method: str, confirm: Propagator, task: Ints |
 
     reasons[owners] = REJECTED
     owners, fits = _survivors(search, owners, refine(tracklets, pairs[owners], seeds, prior, search.propagator.forces))
-    reasons[owners] = UNCONFIRMED
+    reasons[owners] = UNCONFIRMED_REASON
     owners, fits = _survivors(search, owners, confirmed(tracklets, pairs[owners], fits, prior, confirm))
     reasons[owners] = CORRELATED
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import DAY, EARTH_RATE, MU
+from orekit_iod.constants import DAY, EARTH_RATE, GEO_SPEED
 from orekit_iod.kernels.cholesky import factorise
 from orekit_iod.kernels.elements import EX, EY, HX, HY, LONGITUDE, MOTION
 from orekit_iod.kernels.jit import helper, inline
@@ -17,8 +17,6 @@ from orekit_iod.kernels.layout import SIZE, STATE_SIZE
 from orekit_iod.kernels.slot_geometry import MEASURED
 from orekit_iod.kernels.vectors import Array, copy_into
 
-RADIUS_M = (MU / EARTH_RATE**2) ** (1 / 3)
-_SPEED_M_S = RADIUS_M * EARTH_RATE
 # Kinds of thrusters. ROUTINE is electric too, but fires much the same every day.
 KINDS = 3
 CHEMICAL, ELECTRIC, ROUTINE = range(KINDS)
@@ -108,7 +106,7 @@ def _average_burns(longitude: float, span_s: float, axes: Array) -> None:
     """Gauss's equations for a circular orbit, averaged over the span that ends at `longitude`."""
     axes[:] = 0.0
     count = 3 + int(abs(span_s) / DAY * _BURN_TIMES_A_DAY)
-    weight = 1.0 / (count * _SPEED_M_S**2)
+    weight = 1.0 / (count * GEO_SPEED**2)
     for n in range(count):
         since_s = (n + 0.5) / count * span_s
         cos = math.cos(longitude - EARTH_RATE * since_s)

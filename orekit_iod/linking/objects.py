@@ -13,7 +13,8 @@ from orekit_iod.core.wander import BALLISTIC, BEHAVIOURS, Wander
 from orekit_iod.fitting.burns import kinds_of
 from orekit_iod.fitting.final import FinalOrbit, final_orbit
 from orekit_iod.fitting.systematics import station_angles
-from orekit_iod.iod.gates import Gates, warn_of_outside
+from orekit_iod.fitting.verdict import UNCONFIRMED_REASON
+from orekit_iod.iod.gates import OUTSIDE, Gates, warn_of_outside
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.linking import stages
 from orekit_iod.linking.chance import log_odds
@@ -27,9 +28,7 @@ from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.tracklets.errors import StationErrors
 from orekit_iod.tracklets.preparation import Tracklets
 
-OUTSIDE = "outside the region"
 DOUBTFUL = "not told from its neighbours"
-UNCONFIRMED = "orbit not confirmed"
 # Final fits are saved in blocks, so that a killed run loses little, and shared out a few at a time.
 _BLOCKS = 16
 _SMALLEST_BLOCK = 128
@@ -84,7 +83,7 @@ def find_objects(
             odds = log_odds(linked.survey, linked.excess, track)
             fitted[members] = LinkedObject(members, orbit, final.p_value, odds, earlier.since_s if earlier else None)
         else:
-            reasons.update(dict.fromkeys(track.members, UNCONFIRMED))
+            reasons.update(dict.fromkeys(track.members, UNCONFIRMED_REASON))
     standing = [(heir, item) for heir in heirs if (item := fitted.get(heir.members) or _as_it_was(heir, old))]
     objects = [item for _, item in standing]
 

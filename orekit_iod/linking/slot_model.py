@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from orekit_iod.constants import DAY, EARTH_RATE, TURN
+from orekit_iod.constants import DAY, EARTH_RATE, GEO_RADIUS, SIDEREAL_DAY, TURN
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.kernels.attributables import ANGLE_SIGMA, EPOCH, RATE_SIGMA
@@ -20,7 +20,6 @@ from orekit_iod.kernels.slot_filter import (
     FILTER_SIZE,
     KINDS,
     MEAN,
-    RADIUS_M,
     ROUTINE,
     THRUSTERS,
     WEIGHT,
@@ -82,7 +81,6 @@ _NEWCOMERS = (CHEMICAL, 0.65, _KEPT), (ELECTRIC, 0.15, _KEPT), (ROUTINE, 0.15, _
 
 WIDEST_ANGLE: float = math.radians(0.6)  # of the latitude, and of the Earth-fixed motion in a radian of the orbit
 _CLUTTER_SHARE = 0.02  # of the tracklets within those limits
-_TURN_S = TURN / EARTH_RATE
 _FORTNIGHT = 14  # revolutions, over which the Moon's pull evens out
 
 
@@ -103,8 +101,8 @@ def build_model(attributables: Floats, longitudes: Floats, forces: ForceModel) -
     """For the tracklets of one cluster, in the order of time, with their Earth-fixed longitudes."""
     epochs = np.ascontiguousarray(attributables[:, EPOCH])
     slot = float(np.angle(np.exp(1j * longitudes).sum()))
-    turns = ((epochs - epochs[0]) // _TURN_S).astype(int) + _FORTNIGHT // 2
-    knots = epochs[0] + (np.arange(turns[-1] + _FORTNIGHT // 2 + 2) - _FORTNIGHT // 2) * _TURN_S
+    turns = ((epochs - epochs[0]) // SIDEREAL_DAY).astype(int) + _FORTNIGHT // 2
+    knots = epochs[0] + (np.arange(turns[-1] + _FORTNIGHT // 2 + 2) - _FORTNIGHT // 2) * SIDEREAL_DAY
     dark, dark_knots = _natural_elements(forces, slot, 0.0, knots, epochs, turns)
     lit, lit_knots = _natural_elements(forces, slot, _USUAL_AMR_M2_KG, knots, epochs, turns)
     sunlit = (lit - dark) / _USUAL_AMR_M2_KG
@@ -118,11 +116,11 @@ def build_model(attributables: Floats, longitudes: Floats, forces: ForceModel) -
     still[..., STATE] = (ideal - _USUAL_AMR_M2_KG * sunlit)[:, None] - natural
     for thrusters in range(KINDS):
         path = lit_knots if thrusters == CHEMICAL else lit_knots + thrust
-        still[:, thrusters, MOTION] = EARTH_RATE - np.diff(path[:, LONGITUDE])[turns] / _TURN_S
+        still[:, thrusters, MOTION] = EARTH_RATE - np.diff(path[:, LONGITUDE])[turns] / SIDEREAL_DAY
     # The AMR moves the state, where it leaves the elements and the drift as they are.
     coupling = np.tile(np.eye(SIZE), (len(epochs), 1, 1))
     coupling[:, STATE, AMR] = -sunlit
-    coupling[:, MOTION, AMR] = -np.diff((lit_knots - dark_knots)[:, LONGITUDE])[turns] / _TURN_S / _USUAL_AMR_M2_KG
+    coupling[:, MOTION, AMR] = -np.diff((lit_knots - dark_knots)[:, LONGITUDE])[turns] / SIDEREAL_DAY / _USUAL_AMR_M2_KG
     newcomers = np.zeros((len(epochs), len(_NEWCOMERS), FILTER_SIZE))
     for place, (thrusters, share, sigmas) in enumerate(_NEWCOMERS):
         newcomers[:, place, [WEIGHT, THRUSTERS]] = share, thrusters
@@ -142,7 +140,7 @@ def build_model(attributables: Floats, longitudes: Floats, forces: ForceModel) -
 def _slot_states(longitudes: Floats | float, times_s: Floats) -> Floats:
     """Of points that turn with the Earth, at the geostationary radius."""
     x, y, pole = np.moveaxis(almanac.itrf_to_gcrf(times_s), 2, 0)
-    positions = RADIUS_M * (x.T * np.cos(longitudes) + y.T * np.sin(longitudes)).T
+    positions = GEO_RADIUS * (x.T * np.cos(longitudes) + y.T * np.sin(longitudes)).T
     return np.hstack([positions, EARTH_RATE * np.cross(pole, positions)])
 
 
@@ -172,7 +170,7 @@ def _natural_elements(
         return change
 
     at_knots = np.cumsum(np.vstack([initial[:1], changes(knots[1:], np.arange(len(starts)))]), axis=0)
-    at_knots[1:, LONGITUDE] += np.cumsum(at_knots[:-1, MOTION]) * _TURN_S
+    at_knots[1:, LONGITUDE] += np.cumsum(at_knots[:-1, MOTION]) * SIDEREAL_DAY
     at_epochs = at_knots[turns] + changes(epochs, turns)
     at_epochs[:, LONGITUDE] += at_knots[turns, MOTION] * (epochs - knots[turns])
     return at_epochs, at_knots
@@ -183,7 +181,7 @@ def _mean_thrust(natural: Floats) -> Floats:
     held = [MOTION, HX, HY]
     thrust = np.zeros_like(natural)
     thrust[1:, held] = -np.cumsum(uniform_filter1d(np.diff(natural[:, held], axis=0), _FORTNIGHT, axis=0), axis=0)
-    thrust[1:, LONGITUDE] = np.cumsum(thrust[1:, MOTION] + thrust[:-1, MOTION]) * _TURN_S / 2
+    thrust[1:, LONGITUDE] = np.cumsum(thrust[1:, MOTION] + thrust[:-1, MOTION]) * SIDEREAL_DAY / 2
     return thrust
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from orekit_iod.constants import DAY, EARTH_RATE, TURN
+from orekit_iod.constants import DAY, EARTH_RATE, GEO_RADIUS, TURN
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool
@@ -24,7 +24,6 @@ from orekit_iod.kernels.slot_filter import (
     MODE,
     ODDS,
     PARENT,
-    RADIUS_M,
     THRUSTERS,
     WEIGHT,
     Cluster,
@@ -95,8 +94,8 @@ def _stationary(attributables: Floats, usable: Flags) -> tuple[Ints, Floats]:
     rotations = almanac.itrf_to_gcrf(rows[:, EPOCH])
     station, line, rate = (np.einsum("ni,nij->nj", rows[:, k : k + 3], rotations) for k in (STATION, LINE, LINE_RATE))
     along = np.sum(station * line, axis=1)
-    ranges = np.sqrt(along**2 + RADIUS_M**2 - np.sum(station**2, axis=1)) - along
-    x, y, z = (station + ranges[:, None] * line).T / RADIUS_M
+    ranges = np.sqrt(along**2 + GEO_RADIUS**2 - np.sum(station**2, axis=1)) - along
+    x, y, z = (station + ranges[:, None] * line).T / GEO_RADIUS
     motion = np.linalg.norm(rate - np.cross([0, 0, EARTH_RATE], line), axis=1) - _RATE_SIGMAS * rows[:, RATE_SIGMA]
     still = np.hypot(z, np.maximum(motion, 0) / EARTH_RATE) < WIDEST_ANGLE
     return numbers[still], np.arctan2(y, x)[still]

@@ -7,12 +7,12 @@ from orekit_iod.core.observations import OBSERVER_COLUMNS
 from orekit_iod.core.orbit import orbit_in_row, rows_of
 from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.refinement import settles_under
+from orekit_iod.fitting.verdict import UNCONFIRMED_FLAG
 from orekit_iod.linking.initiation.detections import Detections, named_by_detection
 from orekit_iod.pipelines.fit import fit
 from orekit_iod.propagation import make_propagator
 from orekit_iod.results.initiation import Initiation
 
-_UNCONFIRMED = "not confirmed by Orekit"
 _VERDICT = ["fitted", "reason", "flags"]
 
 
@@ -31,7 +31,7 @@ def with_fits(result: Initiation, detections: Detections, pool: Pool) -> Initiat
     for name in aloft:
         rows = detections.points().of((result.detections["group"] == name).to_numpy().nonzero()[0])
         agreed = settles_under(make_propagator("numerical", forces), rows, rows_of([starts.pop(name)]), lambda _: None)
-        orbits.loc[name, ["fitted", "flags"]] = True, "" if agreed else _UNCONFIRMED
+        orbits.loc[name, ["fitted", "flags"]] = True, "" if agreed else UNCONFIRMED_FLAG
     shared = None
     if starts:
         table = points[points["object"].isin(list(starts))].drop(columns=OBSERVER_COLUMNS, errors="ignore")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.constants import DAY, EARTH_RATE, MU, TURN
+from orekit_iod.constants import DAY, EARTH_RATE, GEO_RADIUS, GEO_SPEED, SIDEREAL_DAY, TURN
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
@@ -23,10 +23,7 @@ from orekit_iod.propagation.compiled import dynamics
 from orekit_iod.propagation.pieces import as_piece
 from orekit_iod.simulation.flights import Flight, piece_states
 
-_RADIUS_M = (MU / EARTH_RATE**2) ** (1 / 3)
-_SPEED_M_S = _RADIUS_M * EARTH_RATE
-_TURN_S = TURN / EARTH_RATE
-_SAMPLES_S = (np.arange(8) + 0.5) / 8 * _TURN_S  # of one revolution, from which its mean offsets are taken
+_SAMPLES_S = (np.arange(8) + 0.5) / 8 * SIDEREAL_DAY  # of one revolution, from which its mean offsets are taken
 
 # The members of a cluster aim at eccentricity and inclination vectors on circles of these radii, some km apart.
 _CLUSTER_E = 1.2e-4
@@ -77,7 +74,7 @@ class _Satellite:
         self.forces = forces
         self.random = random
         rotation = almanac.itrf_to_gcrf(start_s)
-        position = _RADIUS_M * rotation @ [math.cos(self.longitude), math.sin(self.longitude), 0]
+        position = GEO_RADIUS * rotation @ [math.cos(self.longitude), math.sin(self.longitude), 0]
         state = np.concatenate([position, EARTH_RATE * np.cross(rotation[:, 2], position)])
         self.pieces = [as_piece(orbit_rows(start_s, state, amr))[0]]
         self.burns: list[list[float]] = []
@@ -91,7 +88,7 @@ class _Satellite:
         phase = np.exp(1j * (self.right_ascension(time_s) + EARTH_RATE * _SAMPLES_S))
         return _Miss(
             np.angle((x + 1j * y) * cmath.exp(-1j * self.longitude)).mean(),
-            -2 * np.mean(radius / _RADIUS_M * phase) - _CLUSTER_E * self.offset,
+            -2 * np.mean(radius / GEO_RADIUS * phase) - _CLUSTER_E * self.offset,
             2 * np.mean(z / radius * phase) - _CLUSTER_I * self.offset,
         )
 
@@ -156,7 +153,7 @@ def _keep_chemical(satellite: _Satellite, time_s: float, last_s: float, leaves_s
         elif north_south_due_s < time_s + cycle_s / 2:
             tilt = satellite.miss(time_s + north_south_s / 2).i
             node_s = satellite.passage(1j * tilt, time_s - _TRIM_DAYS * DAY)
-            satellite.burn(node_s, across=_SPEED_M_S * abs(tilt))
+            satellite.burn(node_s, across=GEO_SPEED * abs(tilt))
             north_south_due_s = time_s + north_south_s
 
 
@@ -173,12 +170,12 @@ def _east_west(satellite: _Satellite, time_s: float, cycle_s: float, aim: float)
     e = satellite.miss(time_s + cycle_s / 2).e
     sign = math.copysign(1, miss)
     burn_s = satellite.passage(-sign * e, time_s)
-    along = miss * _RADIUS_M / (3 * (time_s + cycle_s + _TURN_S / 2 - burn_s))
-    spare = _SPEED_M_S * abs(e) / 2 - abs(along)
-    if spare > _SPEED_M_S * _E_TOLERANCE / 2:
+    along = miss * GEO_RADIUS / (3 * (time_s + cycle_s + SIDEREAL_DAY / 2 - burn_s))
+    spare = GEO_SPEED * abs(e) / 2 - abs(along)
+    if spare > GEO_SPEED * _E_TOLERANCE / 2:
         satellite.burn(burn_s, along=along + sign * spare / 2)
         # What the first burn gains in longitude before the second undoes it is left to the next cycle.
-        satellite.burn(burn_s + _TURN_S / 2, along=-sign * spare / 2)
+        satellite.burn(burn_s + SIDEREAL_DAY / 2, along=-sign * spare / 2)
     else:
         satellite.burn(burn_s, along=along)
 
@@ -189,8 +186,8 @@ def _relocate(satellite: _Satellite, time_s: float) -> float:
     drift = math.radians(random.uniform(*_RELOCATION_DEG_DAY)) / DAY * random.choice([-1, 1])
     stop_s = time_s + random.uniform(*_RELOCATION_DAYS) * DAY
     for start_s, sign in ((time_s, -1), (stop_s, 1)):
-        for burn_s in (start_s, start_s + _TURN_S / 2):
-            satellite.burn(burn_s, along=sign * drift * _RADIUS_M / 6)
+        for burn_s in (start_s, start_s + SIDEREAL_DAY / 2):
+            satellite.burn(burn_s, along=sign * drift * GEO_RADIUS / 6)
     satellite.longitude += satellite.miss(stop_s + DAY).longitude
     return stop_s + DAY
 
@@ -201,13 +198,13 @@ def _keep_electric(satellite: _Satellite, time_s: float, last_s: float) -> None:
     while time_s < last_s:
         tilt = satellite.miss(time_s + _FORTNIGHT_DAYS * DAY).i
         soon = satellite.miss(time_s + _SETTLING_DAYS * DAY)
-        across = _SPEED_M_S * abs(tilt) / (2 * _FORTNIGHT_DAYS)
+        across = GEO_SPEED * abs(tilt) / (2 * _FORTNIGHT_DAYS)
         radial = -cant * across
         # Each firing still to come will move the satellite east by twice its inward part, over the orbital speed.
-        miss = soon.longitude - 4 * _SETTLING_DAYS * radial / _SPEED_M_S
-        along = miss * _RADIUS_M / (6 * _SETTLING_DAYS * DAY)
+        miss = soon.longitude - 4 * _SETTLING_DAYS * radial / GEO_SPEED
+        along = miss * GEO_RADIUS / (6 * _SETTLING_DAYS * DAY)
         node_s = satellite.passage(1j * tilt, time_s)
-        mend = -_SPEED_M_S * soon.e * cmath.exp(-1j * satellite.right_ascension(node_s)) / (2 * _SETTLING_DAYS)
+        mend = -GEO_SPEED * soon.e * cmath.exp(-1j * satellite.right_ascension(node_s)) / (2 * _SETTLING_DAYS)
         satellite.burn(node_s, radial - mend.imag, along + mend.real / 2, across)
-        satellite.burn(node_s + _TURN_S / 2, radial + mend.imag, along - mend.real / 2, -across)
-        time_s = node_s + 0.75 * _TURN_S
+        satellite.burn(node_s + SIDEREAL_DAY / 2, radial + mend.imag, along - mend.real / 2, -across)
+        time_s = node_s + 0.75 * SIDEREAL_DAY

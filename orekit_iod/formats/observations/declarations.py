@@ -7,7 +7,7 @@ import numpy as np
 from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
-from orekit_iod.core.time import J2000_MJD, TT_MINUS_TAI
+from orekit_iod.core.time import J2000_JD, J2000_MJD, TT_MINUS_TAI
 from orekit_iod.formats.observations.points import EQUINOX_YEARS, mean_axes
 from orekit_iod.formats.text.files import quoted
 from orekit_iod.formats.text.sheet import Spreadsheet
@@ -15,7 +15,6 @@ from orekit_iod.formats.text.times import TIME_SCALES, TT_MINUS_SCALE, julian_ti
 from orekit_iod.formats.text.values import parse_number
 
 _YEAR_DAYS = 365.25
-_J2000_JD = J2000_MJD + 2_400_000.5
 _WRITTEN_OUT = ("isot", "iso", "fits", "yday", "datetime", "datetime64", "jd", "mjd")
 # `time_s` at the zero of each of Astropy's counts of seconds, which run on whatever scale the column states.
 _ZEROS_S = {
@@ -89,7 +88,7 @@ def axes(sheet: Spreadsheet, key: str) -> dict[str, str]:
         raise _refusal(sheet, key, name, "Transform the angles to ICRS.")
     words = facts.get("equinox", "2000").upper().split()
     if words[:1] == ["JD"]:
-        year = 2000 + (np.sum([parse_number(word) for word in words[1:]]) - _J2000_JD) / _YEAR_DAYS
+        year = 2000 + (np.sum([parse_number(word) for word in words[1:]]) - J2000_JD) / _YEAR_DAYS
     else:
         year = parse_number("".join(words).lstrip("BJ"))
     if not EQUINOX_YEARS[0] <= year <= EQUINOX_YEARS[1]:
