@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 QUICK_TESTS = [
     "tests/core",
     "tests/hosts",
+    "tests/interop",
     "tests/test_public_api.py",
     "tests/formats/test_round_trips.py",
     "tests/formats/test_conventions_against_erfa.py",

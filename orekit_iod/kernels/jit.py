@@ -160,4 +160,4 @@ def _sources(path: Path) -> frozenset[Path]:
 
 @cache
 def _announce() -> None:
-    logging.getLogger(__name__).info("Compiling the numerical kernels. This happens once, and takes up to a minute.")
+    logging.getLogger(__name__).info("Compiling the numerical kernels. This happens once, for a minute or two.")

@@ -71,6 +71,21 @@ def test_a_parquet_file_too(kind, expected, tmp_path):
         iod.read_observations(path, SITE)
 
 
+def test_a_parquet_file_with_a_damaged_header_of_astropy_is_refused(tmp_path):
+    path = tmp_path / "night.parquet"
+    parquet.write_table(pa.table(PLAIN, metadata={"table_meta_yaml": "datatype: [{name"}), path)
+    with pytest.raises(iod.InputError, match=r"night.parquet.*damaged"):
+        iod.read_observations(path, SITE)
+
+
+def test_a_parquet_file_that_fails_its_checksum_is_refused(tmp_path):
+    path = tmp_path / "night.parquet"
+    parquet.write_table(pa.table(PLAIN), path, compression="none", write_statistics=False, write_page_checksum=True)
+    path.write_bytes(path.read_bytes().replace(np.float64(DEC[3]).tobytes(), np.float64(DEC[3] + 1e-3).tobytes()))
+    with pytest.raises(iod.InputError, match=r"night.parquet.*damaged"):
+        iod.read_observations(path, SITE)
+
+
 def test_a_time_keeps_its_microseconds_and_the_table_stays_as_it_was():
     given = Table(LABELS | {"time": (TIMES + 123e-6 * u.s).tt, "where": SKY})
     found = iod.read_observations(given, SITE)

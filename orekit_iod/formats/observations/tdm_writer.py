@@ -47,7 +47,8 @@ def _segments(observations: Observations) -> Iterator[tuple[list[tuple[str, str]
     if frame.reindex(columns=RATE_COLUMNS).notna().any(axis=None):
         log.warning("a TDM cannot hold angular rates, so they are not written.")
     keys = ["tracklet", "station", "object", "sigma_arcsec", "corrections"]
-    frame = frame.reindex(columns=[*keys, "time_utc", "ra_deg", "dec_deg", "mag"]).astype(object).fillna("")
+    frame = frame.reindex(columns=[*keys, "time_utc", "ra_deg", "dec_deg", "mag"]).astype(object)
+    frame = frame.where(frame.notna(), "")
     values = ccsds_names({*frame["tracklet"], *frame["station"], *frame["object"]} - {""} | {NO_NAME}) | {"": NO_NAME}
     rows = frame.itertuples(index=False, name=None)
     for (tracklet, station, label, sigma, corrections), run in groupby(rows, itemgetter(0, 1, 2, 3, 4)):

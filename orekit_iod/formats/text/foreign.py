@@ -103,17 +103,18 @@ def _read_parquet(path: Path) -> TextFile:
 
     data = path.read_bytes()
     try:
-        file = parquet.ParquetFile(io.BytesIO(data))
+        file = parquet.ParquetFile(io.BytesIO(data), page_checksum_verification=True)
         if file.metadata.num_rows > MAX_LINES:
             raise InputError(f"this file has more than the limit of {MAX_LINES:,} rows.", "Split it.", path)
+        cells = file.read()
         if _ASTROPY_HEADER in (file.schema_arrow.metadata or {}):
             text = _astropy_parquet(data, path)
         else:
-            text = TextFile("", normalised(table_bytes(_as_frame(file.read().to_pydict())).decode()), tabular=True)
+            text = TextFile("", normalised(table_bytes(_as_frame(cells.to_pydict())).decode()), tabular=True)
     except InputError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError, OverflowError):
-        raise InputError("this Parquet file is damaged or cut short.", "Copy or write it again.", path) from None
+        raise _damaged(path) from None
     return replace(text, path=str(path), sha256=hashlib.sha256(data).hexdigest())
 
 
@@ -122,4 +123,12 @@ def _astropy_parquet(data: bytes, path: Path) -> TextFile:
         raise InputError("only Astropy can read the units of this file.", "Install it: pip install astropy", path)
     from astropy.table import Table as AstropyTable
 
-    return _as_ecsv(AstropyTable.read(io.BytesIO(data), format="parquet"))
+    try:
+        table = AstropyTable.read(io.BytesIO(data), format="parquet")
+    except Exception:  # a damaged header fails in YAML, or in any of the classes that it names
+        raise _damaged(path) from None
+    return _as_ecsv(table)
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError("this Parquet file is damaged or cut short.", "Copy or write it again.", path)
