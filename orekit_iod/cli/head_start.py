@@ -32,7 +32,8 @@ def _load(inputs: list[Path], ended: threading.Event) -> None:
     """Whatever goes wrong here goes wrong again when the command needs Java, and is reported then."""
     with suppress(Exception):
         runtime.start(brief=sum(path.stat().st_size for path in inputs) < _BRIEF_BYTES)
-        if not ended.is_set():
-            from orekit_iod.orekit import context, propagators  # noqa: F401
-        if not ended.is_set():
-            context.itrf()
+        with runtime.in_turn():
+            if not ended.is_set():
+                from orekit_iod.orekit import context, propagators  # noqa: F401
+            if not ended.is_set():
+                context.itrf()

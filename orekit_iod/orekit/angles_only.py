@@ -9,6 +9,7 @@ import numpy as np
 from orekit_iod.constants import MU
 from orekit_iod.core.arrays import Floats
 from orekit_iod.orekit.context import GCRF, from_coordinates, from_date, to_date
+from orekit_iod.orekit.runtime import in_turn
 
 # isort: split
 from java.lang import RuntimeException
@@ -17,6 +18,7 @@ from org.orekit.estimation.iod import IodGauss, IodGooding, IodLaplace
 from org.orekit.utils import PVCoordinates
 
 
+@in_turn()
 def classical_orbits(times_s: Floats, observers: Floats, directions: Floats, ranges_m: Floats) -> Floats:
     """Rows of an epoch and a state, one for each method that gives an answer, bound or not.
 

@@ -12,10 +12,12 @@ import numpy as np
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.time import TT_MINUS_TAI
 from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, to_date
+from orekit_iod.orekit.runtime import in_turn
 
 _STEP_S = 3600.0
 
 
+@in_turn()
 def rotations_to_gcrf(frame: str, times_s: Floats) -> Floats:
     """Matrices (n, 3, 3) from EME2000, MOD, TOD, TEME, or the mean equator and equinox of an epoch such as B1950."""
     if frame[0] in "BJ":
@@ -25,6 +27,7 @@ def rotations_to_gcrf(frame: str, times_s: Floats) -> Floats:
     return _hourly(lambda date: _matrix(_frame(frame), date), times_s)
 
 
+@in_turn()
 def to_terrestrial_time(scale: str, readings_s: Floats) -> Floats:
     """`time_s` of clock readings in TDB, TCB, TCG or UT1, given as seconds since that clock showed J2000."""
     scales = DATA.getTimeScales()

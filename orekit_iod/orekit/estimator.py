@@ -15,6 +15,7 @@ from orekit_iod.orekit import dynamics
 from orekit_iod.orekit.context import FIXED_ATTITUDE, GCRF, earth, from_coordinates, to_date, to_orbit
 from orekit_iod.orekit.interrupts import interruptible_builder
 from orekit_iod.orekit.propagators import FAILURES, MIN_STEP_S, step_control
+from orekit_iod.orekit.runtime import in_turn
 
 # isort: split
 from java.util import ArrayList
@@ -74,32 +75,45 @@ def estimate(
     shadow_check_s: float,
 ) -> BatchState:
     """The state at the start's epoch, and the chosen parameters, that fit best; the others keep their values."""
-    body = dynamics.cannonball(start.orbit.amr_m2_kg)
-    ratio = next(driver for driver in body.getRadiationParametersDrivers() if "reflection" in driver.getName())
-    ratio.setMinValue(0.0)
-    ratio.setSelected(bool(free_amr))
-    measurements, drivers = _measurements(angles, start.biases)
-    for key in drivers.keys() & free_biases:
-        drivers[key].setSelected(True)
-    optimizer = LevenbergMarquardtOptimizer().withInitialStepBoundFactor(1e8).withCostRelativeTolerance(_SETTLED)
+    with in_turn():
+        body = dynamics.cannonball(start.orbit.amr_m2_kg)
+        ratio = next(driver for driver in body.getRadiationParametersDrivers() if "reflection" in driver.getName())
+        ratio.setMinValue(0.0)
+        ratio.setSelected(bool(free_amr))
+        measurements, drivers = _measurements(angles, start.biases)
+        for key in drivers.keys() & free_biases:
+            drivers[key].setSelected(True)
     try:
-        estimator = BatchLSEstimator(optimizer, _builder(name, forces, start.orbit, body, shadow_check_s))
-        estimator.setConvergenceChecker(EvaluationRmsChecker(_SETTLED, _SETTLED))
-        estimator.setMaxIterations(MAX_EVALUATIONS)
-        estimator.setMaxEvaluations(MAX_EVALUATIONS)
-        for measurement in measurements:
-            estimator.addMeasurement(measurement)
-        propagator = estimator.estimate()[0]
-        state = propagator.getInitialState()
-        if name == "dsst":
-            state = DSSTPropagator.computeOsculatingState(state, FIXED_ATTITUDE, propagator.getAllForceModels())
+        estimator = _estimator(_builder(name, forces, start.orbit, body, shadow_check_s), measurements)
+        state = _first_state(name, estimator.estimate())
     except FAILURES as error:
         return BatchState(start.orbit, start.biases, failure=str(error.getMessage()))
-    orbit = Orbit(start.orbit.epoch_s, from_coordinates(state.getPVCoordinates()), float(ratio.getValue()))
+    orbit = Orbit(start.orbit.epoch_s, state, float(ratio.getValue()))
     biases = start.biases | {key: float(drivers[key].getValue()) for key in drivers.keys() & start.biases}
     return BatchState(orbit, biases, int(estimator.getIterationsCount()))
 
 
+@in_turn()
+def _estimator(builder: Any, measurements: Sequence[Any]) -> Any:
+    optimizer = LevenbergMarquardtOptimizer().withInitialStepBoundFactor(1e8).withCostRelativeTolerance(_SETTLED)
+    estimator = BatchLSEstimator(optimizer, builder)
+    estimator.setConvergenceChecker(EvaluationRmsChecker(_SETTLED, _SETTLED))
+    estimator.setMaxIterations(MAX_EVALUATIONS)
+    estimator.setMaxEvaluations(MAX_EVALUATIONS)
+    for measurement in measurements:
+        estimator.addMeasurement(measurement)
+    return estimator
+
+
+@in_turn()
+def _first_state(name: str, propagators: Any) -> Floats:
+    state = propagators[0].getInitialState()
+    if name == "dsst":
+        state = DSSTPropagator.computeOsculatingState(state, FIXED_ATTITUDE, propagators[0].getAllForceModels())
+    return from_coordinates(state.getPVCoordinates())
+
+
+@in_turn()
 def _builder(name: str, forces: ForceModel, start: Orbit, body: Any, shadow_check_s: float) -> Any:
     orbit = EquinoctialOrbit(to_orbit(start.epoch_s, start.state_si))
     tolerance_m, max_step_s = step_control(name, orbit.getKeplerianPeriod(), shadow_check_s)

@@ -38,6 +38,7 @@ def interruptible(integrator: Any, orbit: Any, forces: ForceModel) -> Any:
 
 
 def interruptible_builder(builder: Any, forces: ForceModel) -> Any:
+    @runtime.in_turn()
     def build(orbit: Any, *kinds: Any) -> Any:
         return interruptible(builder.buildIntegrator(orbit, *kinds), orbit, forces)
 

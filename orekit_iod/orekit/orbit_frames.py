@@ -7,8 +7,10 @@ import numpy as np
 
 from orekit_iod.core.arrays import Floats
 from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, from_vector, itrf, to_date
+from orekit_iod.orekit.runtime import in_turn
 
 
+@in_turn()
 def turns_to_gcrf(frame: str, times_s: Floats) -> tuple[Floats, Floats]:
     """Matrices (n, 3, 3) that take vectors to the GCRF, and the frame's angular velocity (n, 3) there."""
     matrices = np.empty((len(times_s), 3, 3))

@@ -14,6 +14,7 @@ from orekit_iod.orekit import dynamics
 from orekit_iod.orekit.atmosphere import drag_model
 from orekit_iod.orekit.context import FIXED_ATTITUDE, to_date, to_orbit
 from orekit_iod.orekit.interrupts import interruptible
+from orekit_iod.orekit.runtime import in_turn
 from orekit_iod.orekit.sky import Sky
 
 # isort: split
@@ -115,12 +116,13 @@ def _numbers(state: Any) -> list[float]:
 def _run(propagator: Any, times_s: list[float]) -> list[list[float]]:
     """States at times that lead away from the epoch, all from one integration."""
     *inner, last = times_s
-    if not inner:
-        return [_numbers(propagator.propagate(to_date(last)))]
-    generator = propagator.getEphemerisGenerator()
-    final = _numbers(propagator.propagate(to_date(last)))
-    ephemeris = generator.getGeneratedEphemeris()
-    return [*(_numbers(ephemeris.basicPropagate(to_date(time_s))) for time_s in inner), final]
+    with in_turn():
+        end = to_date(last)
+        generator: Any = propagator.getEphemerisGenerator() if inner else None
+    final = propagator.propagate(end)
+    with in_turn():
+        ephemeris: Any = generator.getGeneratedEphemeris() if inner else None
+        return [*(_numbers(ephemeris.basicPropagate(to_date(time_s))) for time_s in inner), _numbers(final)]
 
 
 def propagate(
@@ -140,17 +142,18 @@ def propagate(
     """
     times, which = np.unique(times_s, return_inverse=True)
     states = np.where((times == epoch_s)[:, None], state, np.nan)
-    orbit = to_orbit(epoch_s, state)
     for side in (np.flatnonzero(times > epoch_s), np.flatnonzero(times < epoch_s)[::-1]):
         if not len(side):
             continue
         try:
-            if name == "dsst":
-                propagator = _dsst(forces, orbit, epoch_s, push[0])
-            else:
-                propagator = numerical_propagator(forces, orbit, epoch_s, push, shadow_check_s)
-                if drag_m2_kg:
-                    propagator.addForceModel(drag_model(drag_m2_kg))
+            with in_turn():
+                orbit = to_orbit(epoch_s, state)
+                if name == "dsst":
+                    propagator = _dsst(forces, orbit, epoch_s, push[0])
+                else:
+                    propagator = numerical_propagator(forces, orbit, epoch_s, push, shadow_check_s)
+                    if drag_m2_kg:
+                        propagator.addForceModel(drag_model(drag_m2_kg))
             states[side] = _run(propagator, times[side].tolist())
         except FAILURES:
             continue

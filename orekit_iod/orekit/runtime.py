@@ -26,6 +26,7 @@ _LEAST_HEAP = 96 * MB
 _BESIDE_HEAP = 450 * MB  # of address space: Java's libraries, classes, compiled code and stacks
 _SMALL_RESERVATIONS = ("-XX:CompressedClassSpaceSize=64m", "-XX:ReservedCodeCacheSize=64m", "-XX:CICompilerCount=2")
 _lock = threading.RLock()
+_calling = threading.RLock()
 _started = False
 _forked = False
 _unusable: list[ModuleType] = []  # kept alive, since freeing a Java object calls Java
@@ -48,6 +49,16 @@ def start(*, brief: bool = False) -> None:
             _started = True
 
 
+@contextmanager
+def in_turn() -> Iterator[None]:
+    """Around, or as the decorator of, short calls of Java that several threads may make. Integrations stay outside.
+
+    JPype shows a class that it is wrapping before it is complete, and crashes if another thread then picks an overload.
+    """
+    with _calling:
+        yield
+
+
 def lost_to_fork() -> bool:
     """Whether this process is a copy of one in which Java ran. Java's threads are not copied, so calls would hang."""
     return _forked
@@ -68,8 +79,9 @@ def _jvm_threads_are_gone() -> bool:
 
 
 def _after_fork() -> None:
-    global _lock, _forked
+    global _lock, _calling, _forked
     _lock = threading.RLock()
+    _calling = threading.RLock()
     if not _jvm_exists():
         return
     import jpype.config

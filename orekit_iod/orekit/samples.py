@@ -13,6 +13,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.time import parse_utc
 from orekit_iod.orekit.context import CONVENTIONS, DATA, GCRF, from_date, from_vector, itrf, to_date
+from orekit_iod.orekit.runtime import in_turn
 
 # isort: split
 from org.orekit.errors import OrekitException, OrekitIllegalStateException
@@ -64,6 +65,7 @@ def earth_orientation_span() -> tuple[float, float]:
 
 
 @cache
+@in_turn()
 def gravity_provider(degree: int, order: int) -> Any:
     """The normalised field, with its small variations in time frozen at 2020."""
     try:

@@ -11,6 +11,7 @@ from orekit_iod.core.element_set import ElementSet
 from orekit_iod.kernels import interrupts
 from orekit_iod.orekit.context import DATA, GCRF, to_date
 from orekit_iod.orekit.propagators import FAILURES, coordinate_numbers
+from orekit_iod.orekit.runtime import in_turn
 
 # isort: split
 from org.orekit.propagation.analytical.tle import TLE, TLEPropagator
@@ -33,6 +34,7 @@ def _teme_to_gcrf(times_s: Floats) -> Floats:
     return before + (after - before) * fraction[..., None, None]
 
 
+@in_turn()
 def states(sets: list[ElementSet], times_s: Floats) -> Floats:
     """GCRF states (n, m, 6) at times (n, m); NaN where SGP4 gives up."""
     teme = np.full((*times_s.shape, 6), np.nan)

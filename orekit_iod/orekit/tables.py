@@ -65,6 +65,7 @@ def _table(reader: str, *arguments: float) -> Floats:
     return values
 
 
+@runtime.in_turn()
 def _read(reader: str, arguments: tuple[float, ...]) -> tuple[Floats, list[str]]:
     from orekit_iod.orekit import context, samples
 

@@ -6,6 +6,8 @@ import os
 import signal
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 EPOCH_S = 8.1e8
 STATE_SI = [42164e3, 0, 0, 0, 3074.66, 0]
@@ -101,6 +103,25 @@ def first_call_in_a_thread():
     found["default_context"] = [manager.getProviders().size(), manager.getLoadedDataNames().size()]
     found["file_names"] = str(System.getProperty("sun.jnu.encoding").toUpperCase())
     return found | {"locale": os.environ["LC_ALL"]}
+
+
+def threads_meet_java_at_once():
+    """With JPype slowed at the moment when a class is half wrapped, so that the other threads run just then."""
+    from jpype import _jcustomizer
+
+    hints_of, slowed = _jcustomizer.getClassHints, []
+
+    def slowly(name):
+        if sys._getframe(1).f_code.co_name == "_jclassPost" and threading.active_count() > 1:
+            slowed.append(name)
+            time.sleep(0.004)
+        return hints_of(name)
+
+    _jcustomizer.getClassHints = slowly
+    with ThreadPoolExecutor(4) as threads:
+        states = list(threads.map(flown, ["numerical"] * 4))
+        list(threads.map(lambda _: use_every_part_of_orekit(), range(4)))
+    return {"states": states, "slowed": len(slowed)}
 
 
 def commands(*lines):

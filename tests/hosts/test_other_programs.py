@@ -52,6 +52,12 @@ def test_a_programs_own_java_and_data_change_none_of_our_numbers(host):
     assert (host["numerical"], host["compiled"]) == (flown("numerical"), flown("compiled"))
 
 
+def test_threads_that_first_call_java_at_the_same_moment_do_not_crash_it(tmp_path):
+    found = found_by("threads_meet_java_at_once", folder=tmp_path)
+    assert found["slowed"] > 0
+    assert found["states"] == [flown("numerical")] * 4
+
+
 def test_the_default_context_stays_the_programs(host):
     assert host["default_context"] == [1, 0]
     assert host["tai_minus_utc"] == 38
