@@ -1,5 +1,6 @@
-"""What a command does to its own process, and a library must not: Ctrl-C, memory limits and the terminal's encoding."""
+"""What a command does to its own process, and a library must not: Ctrl-C, memory and the terminal's encoding."""
 
+import gc
 import io
 import math
 import os
@@ -14,6 +15,7 @@ from orekit_iod.core import memory
 INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 _GRACE_S = 2.0  # for an orderly end
 _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress bar hides it
+_FULL_COLLECTION = 2
 _ours = threading.Event()
 
 
@@ -33,10 +35,25 @@ def take_over() -> None:
         # NumPy and SciPy each reserve a buffer and a stack for every core, and our matrices are too small to gain.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         memory.share_malloc_arenas()
+    gc.callbacks.append(_Freezer())
     heard, told = socket.socketpair()
     told.setblocking(False)
     signal.set_wakeup_fd(told.detach(), warn_on_full_buffer=False)
     threading.Thread(target=_end_after_interrupt, args=(heard,), daemon=True).start()
+
+
+class _Freezer:
+    """Takes what imports have made out of the garbage collector's sight, since it all lives to the end.
+
+    JPype has Python go through all its objects whenever Java collects, and every thread waits meanwhile.
+    """
+
+    modules = 0
+
+    def __call__(self, phase: str, info: dict[str, int]) -> None:
+        if phase == "start" and info["generation"] == _FULL_COLLECTION and len(sys.modules) > self.modules:
+            self.modules = len(sys.modules)
+            gc.freeze()
 
 
 def _end_after_interrupt(heard: socket.socket) -> None:
