@@ -1,4 +1,7 @@
-"""Starting Java on another core while a command imports its libraries, reads its input and searches."""
+"""Starting Java on another core while a command imports its libraries, reads its input and searches.
+
+The library does not, since the JVM may have other work in its user's program.
+"""
 
 import math
 import threading

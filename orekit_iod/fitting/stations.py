@@ -1,4 +1,9 @@
-"""The stations' errors, estimated from the objects that they have seen (see docs/methods.md)."""
+"""The stations' errors, estimated from the objects that they have seen.
+
+The scatter within tracklets gives the noise. For the shared errors and biases, each orbit is integrated out under every
+model of its push, so that a fragment's wandering is not blamed on the station. Stretches that fit far worse than is
+usual take no part.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""From the particles' arcs to a bank of templates, each with its own search area (Murphy 2015, eqs. 12 to 22)."""
+"""From the particles' arcs to a bank of templates, each with its own search area (Murphy 2015, eqs. 12 to 22).
+
+A filter slides, so by default only the arcs' shapes are compared. The published metric compares their places too.
+"""
 
 import math
 from collections.abc import Iterator

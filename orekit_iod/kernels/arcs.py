@@ -3,6 +3,10 @@
 The orbit is carried as modified equinoctial elements (Walker et al. 1985) with the true longitude as the independent
 variable. The elements change slowly, so an arc of up to half a revolution converges in two or three sweeps, and each
 sweep evaluates the forces at all 16 nodes of the arc at once, one node a lane. Arcs end at the edges of the shadow.
+
+Stepping many orbits in lockstep would take several times more evaluations, and could not stop each at its own shadow.
+This way also gives dense output for nothing, and one orbit is as quick as a batch, so the solvers stay scalar code.
+The price is that it takes only bound orbits, and forces that are small beside the Earth's pull.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""How kernels are compiled, cached and called. It leans on Numba's private parts, hence the upper bound on Numba."""
+"""How kernels are compiled, cached and called. It leans on Numba's private parts, hence the upper bound on Numba.
+
+Raise that bound only once the tests pass on the new release. A kernel is cached by the hash of all its sources, since
+Numba's own cache watches one file and would miss a change in another. A checksum reveals a damaged entry.
+"""
 
 import ast
 import hashlib

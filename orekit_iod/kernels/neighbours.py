@@ -2,6 +2,7 @@
 
 A neighbour borrows the arc's nodes and its solution, so it needs one sweep where an orbit of its own needs several and
 a search for the shadow. Its *offset* is how far its five elements and its clock are ahead where the arc starts.
+No force's derivative is needed, so a new force has its partials at once.
 """
 
 from orekit_iod.kernels.arcs import (

@@ -1,4 +1,7 @@
-"""The evidence for a track against chance, given how densely the other tracklets lie where its own do."""
+"""The evidence for a track against chance, given how densely the other tracklets lie where its own do.
+
+That density comes from the data, about each tracklet in hour angle, declination and rates.
+"""
 
 import math
 from collections import defaultdict

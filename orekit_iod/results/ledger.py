@@ -2,6 +2,7 @@
 
 Each growing file starts with the rows of closed nights, a block for each update, and ends with those of the open ones.
 `run.json` has the offset at which each block ends, so an update reads and writes only what comes after the last.
+A database would make updates as cheap, but users' programs read these files.
 """
 
 import hashlib
