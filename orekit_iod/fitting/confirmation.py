@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orekit_iod.constants import ARCSEC, EARTH_RADIUS
+from orekit_iod.constants import ARCSEC, DAY, EARTH_RADIUS
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import keplerian_elements
@@ -15,7 +15,7 @@ from orekit_iod.propagation.pieces import fly, linearise
 AGREEMENT_RAD = 0.1 * ARCSEC  # two propagators that differ by less, as seen from the Earth, agree
 # Lower down, milliseconds along the track would count, though they do not show at the heights where objects are seen.
 _LEAST_RANGE_M = 3e7
-_LAST_PIECES = 4  # two days: two revolutions near GEO, with their eclipses
+_LAST_PIECES = round(DAY / PIECE_S)  # a revolution near GEO, with its eclipse
 _EARLIER_PIECES = 3  # an eclipse season lasts six weeks, so these meet any that an arc of some months has
 
 

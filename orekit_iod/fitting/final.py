@@ -28,7 +28,7 @@ from orekit_iod.propagation.pieces import as_piece
 from orekit_iod.propagation.protocol import Propagator
 
 _BURN_LOG_ODDS = 7.0  # outside a slot, few intact objects have a working engine
-_ONE_FLIGHT_PIECES = 10  # an arc of up to five days costs Orekit no more whole than its telling pieces would
+_ONE_FLIGHT_PIECES = round(2.5 * DAY / PIECE_S)  # a longer arc costs Orekit more whole than its telling pieces do
 _NO_FIT = 1e-30  # a p-value that says that the least squares have not found the orbit at all
 
 
