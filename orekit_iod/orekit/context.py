@@ -91,6 +91,11 @@ def to_orbit(epoch_s: float, state: Floats) -> Any:
     # Orekit lays its tables out from the first date that it is asked for. Asking for a whole hour before any
     # propagation keeps the last digits independent of which orbit came first.
     itrf().getTransformTo(GCRF, to_date(round(epoch_s / _FRAME_GRID_S) * _FRAME_GRID_S))
+    return bare_orbit(epoch_s, state)
+
+
+def bare_orbit(epoch_s: float, state: Floats) -> Any:
+    """For work that takes the Earth's orientation from a `Sky`, and so need not fill those tables."""
     x, y, z, vx, vy, vz = map(float, state)
     return CartesianOrbit(PVCoordinates(Vector3D(x, y, z), Vector3D(vx, vy, vz)), GCRF, to_date(epoch_s), MU)
 

@@ -12,7 +12,7 @@ from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit import dynamics
 from orekit_iod.orekit.atmosphere import drag_model
-from orekit_iod.orekit.context import FIXED_ATTITUDE, to_date, to_orbit
+from orekit_iod.orekit.context import FIXED_ATTITUDE, bare_orbit, to_date, to_orbit
 from orekit_iod.orekit.interrupts import interruptible
 from orekit_iod.orekit.runtime import in_turn
 from orekit_iod.orekit.sky import Sky
@@ -147,7 +147,7 @@ def propagate(
             continue
         try:
             with in_turn():
-                orbit = to_orbit(epoch_s, state)
+                orbit = (to_orbit if name == "dsst" or drag_m2_kg else bare_orbit)(epoch_s, state)
                 if name == "dsst":
                     propagator = _dsst(forces, orbit, epoch_s, push[0])
                 else:
