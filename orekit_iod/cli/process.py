@@ -1,8 +1,8 @@
 """What a command does to its own process, and a library must not: Ctrl-C, memory and the terminal's encoding."""
 
+import atexit
 import gc
 import io
-import math
 import os
 import signal
 import socket
@@ -16,6 +16,7 @@ INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 _GRACE_S = 2.0  # for an orderly end
 _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress bar hides it
 _FULL_COLLECTION = 2
+_YOUNG_OBJECTS = 20_000  # between collections. At Python's 700, they take a tenth of the time of our imports.
 _ours = threading.Event()
 
 
@@ -31,11 +32,12 @@ def take_over() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")
-    if memory.address_space_limit() < math.inf:
-        # NumPy and SciPy each reserve a buffer and a stack for every core, and our matrices are too small to gain.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        memory.share_malloc_arenas()
+    # NumPy and SciPy each start a thread with a buffer for every core, and our matrices are too small to gain.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    memory.share_malloc_arenas()
+    gc.set_threshold(_YOUNG_OBJECTS)
     gc.callbacks.append(_Freezer())
+    atexit.register(gc.freeze)  # spares the last collection
     heard, told = socket.socketpair()
     told.setblocking(False)
     signal.set_wakeup_fd(told.detach(), warn_on_full_buffer=False)
