@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from orekit_iod.cli.head_start import java_beside
+from orekit_iod.cli.head_start import compile_together, java_beside
 from orekit_iod.cli.inputs import Inputs
 from orekit_iod.cli.options import Bounds, Forces, OrekitData, Output, Scheduler, Workers
 from orekit_iod.cli.terminal import progress_bars, say
@@ -63,11 +63,14 @@ def catalog(
     model = None if forces == Forces() else forces.model()
     work = [*inputs.files, *([update / "objects.csv"] if update else [])]
     with java_beside(work, wanted=(propagator or stored.get("propagator", "auto")) == "auto"):
+        from orekit_iod.linking.satellites import spans_slot_nights
         from orekit_iod.pipelines.catalog import catalog
 
         if not update:
             Output(folder, overwrite).check()
         observations = inputs.read()
+        slots = ["slots"] if update or spans_slot_nights(observations) else []
+        compile_together(["flights", "pairs", "filters", *slots], workers)
         with progress_bars() as progress:
             result = catalog(
                 observations,

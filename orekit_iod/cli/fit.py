@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from orekit_iod.cli.head_start import compile_together
 from orekit_iod.cli.inputs import Inputs
 from orekit_iod.cli.options import FixedAmr, Forces, OrekitData, Output, Workers
 from orekit_iod.cli.terminal import progress_bars, say
@@ -52,6 +53,7 @@ def fit(
     changed = {name: value for name, value in vars(forces).items() if value != getattr(Forces, name)}
     model = replace(PRESETS[require_choice("force preset", preset, PRESETS)], **changed)
     observations = inputs.read()
+    compile_together(["flights", "seeds", "filters"], workers)
     with progress_bars(lines=True) as progress:
         result = fit(
             observations,

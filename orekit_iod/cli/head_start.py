@@ -1,11 +1,11 @@
-"""Starting Java on another core while a command imports its libraries, reads its input and searches.
+"""What a command does ahead of need, on other cores: starting Java, and compiling the kernels on a first run.
 
-The library does not, since the JVM may have other work in its user's program.
+The library does neither, since the JVM and the cores may have other work in its user's program.
 """
 
 import math
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from orekit_iod.core import memory
 from orekit_iod.orekit import runtime
 
 _BRIEF_BYTES = 100_000  # of input, or some 250 tracklets, whose orbits take Orekit a few seconds at most
+_COMPILER_BYTES = 500 * memory.MB  # that a process holds while it compiles
 
 
 @contextmanager
@@ -40,3 +41,24 @@ def _load(inputs: list[Path], ended: threading.Event) -> None:
                 from orekit_iod.orekit import context, propagators  # noqa: F401
             if not ended.is_set():
                 context.itrf()
+
+
+def compile_together(groups: Sequence[str], workers: int | None) -> None:
+    """Fill the cache with these of `kernels.ahead.GROUPS`, a process to a group. Numba compiles one thing at a time.
+
+    Whatever is left out, or fails here, is compiled when it is first called.
+    """
+    from orekit_iod.core.parallel import Pool, core_count
+    from orekit_iod.kernels import ahead, jit
+
+    if not process.is_ours():
+        return
+    wanted = [group for group in groups if ahead.awaits_caching(group)]
+    room = memory.resident_limit() / _COMPILER_BYTES - 1
+    if (count := int(min(workers or core_count(), len(wanted), room))) < 2:
+        return
+    from orekit_iod.core.processes import worker_processes
+
+    jit.announce()
+    with suppress(OSError), worker_processes(count) as remote:
+        Pool(count).map(remote(ahead.compile_group), wanted)

@@ -1,6 +1,7 @@
 """One step of the estimator: an object's angles linearised about an orbit in pieces, and solved under every model."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -13,11 +14,11 @@ from orekit_iod.core.wander import AXIS_SHARES, PIECE_S, piece_numbers
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.models import CANNONBALL, FINE, Models
 from orekit_iod.fitting.priors import Prior
+from orekit_iod.kernels.columns import Solved, solve_columns
 from orekit_iod.kernels.elements import EX, EY, HX, HY, MOTION
 from orekit_iod.kernels.kalman import (
     DATA,
     FIRST_BIAS,
-    FIRST_ELEMENTS,
     FIRST_PUSH,
     NIGHTS,
     Filtered,
@@ -32,6 +33,8 @@ from orekit_iod.propagation.pieces import linearise
 
 _NO_KICKS = np.empty((0, STATE_SIZE, STATE_SIZE, WIDTH))
 _PUSH_COLUMNS = slice(FIRST_PUSH, FIRST_BIAS)
+_SIDEWAYS = np.arange(PUSH.start + 1, PUSH.stop)
+_FINE_BANKS = [FINE[part] for part in slices(len(FINE), WIDTH)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,47 +104,29 @@ def solve_bank(
     """
     mean_push = linear.pieces[:, PIECE_PUSH].mean(axis=0)
     system = _system(linear, angles, mean_push, models, scale_m2_kg, kicks)
+    columns = _ColumnPriors.about(linear.pieces[0], mean_push, prior, angles.systematics.bias_root, bounded=bounded)
     filtered = run_filters(system, remember)
-    if not (filtered.variances > 0).all():
+    solved, log_evidence = columns.solved(filtered, models.sideways * scale_m2_kg)
+    if not np.isfinite(log_evidence).all():
         return None
-
-    # The columns are solved for in sigmas of their priors, from those priors' means.
-    means, spreads = _column_priors(
-        linear.pieces[0], mean_push, prior, models.sideways * scale_m2_kg, angles.systematics.bias_root
-    )
-    innovations = np.moveaxis(filtered.innovations / np.sqrt(filtered.variances)[:, None], 2, 0)
-    design = innovations[..., FIRST_ELEMENTS:] @ spreads
-    misfit = innovations[..., DATA] + innovations[..., FIRST_ELEMENTS:] @ means
-    try:
-        factors = np.linalg.cholesky(design.mT @ design + np.eye(len(means)))
-    except np.linalg.LinAlgError:
-        return None
-    inverses = np.linalg.inv(factors)
-    sigmas = -inverses.mT @ (inverses @ (design.mT @ misfit[..., None]))
-    roots = spreads @ inverses.mT
-
-    # A negative AMR is moved to zero, along the line of least cost. Its covariance stays.
-    amr = FIRST_PUSH - FIRST_ELEMENTS
-    lack = np.minimum(mean_push[0] + means[amr] + (spreads @ sigmas)[:, amr, 0], 0.0)
-    if bounded and lack.any() and prior.amr_sigma_m2_kg:
-        sigmas -= inverses.mT @ (roots[:, amr] * (lack / np.sum(roots[:, amr] ** 2, axis=1))[:, None])[..., None]
-    costs = np.sum((misfit + (design @ sigmas)[..., 0]) ** 2, axis=1) + np.sum(sigmas**2, axis=(1, 2))
-    volumes = np.log(np.einsum("lii->li", factors)).sum(axis=1) + np.log(filtered.variances).sum(axis=0) / 2
-    solutions = means + (spreads @ sigmas)[..., 0]
-    log_evidence = _log_orientation_density(linear.pieces[0]) - costs / 2 - volumes
-    return Bank(
-        models, system, filtered, mean_push, solutions, roots, costs, log_evidence, models.log_priors(scale_m2_kg)
-    )
+    log_evidence += _log_orientation_density(linear.pieces[0])
+    figures = solved.values.T, np.moveaxis(solved.roots, -1, 0), solved.costs, log_evidence
+    return Bank(models, system, filtered, mean_push, *figures, models.log_priors(scale_m2_kg))
 
 
 def likeliest_models(linear: Linearisation, angles: Angles, prior: Prior, scale_m2_kg: float) -> Models:
     """The cannonball, and as many of the likeliest in the fine set as fill the lanes."""
-    scores = FINE.log_priors(scale_m2_kg)
-    for part in slices(len(FINE), WIDTH):
-        bank = solve_bank(linear, angles, prior, FINE[part], scale_m2_kg, remember=False)
-        scores[part] += bank.log_evidence if bank else -np.inf
+    mean_push = linear.pieces[:, PIECE_PUSH].mean(axis=0)
+    system = _system(linear, angles, mean_push, _FINE_BANKS[0], scale_m2_kg, _NO_KICKS)
+    columns = _ColumnPriors.about(linear.pieces[0], mean_push, prior, angles.systematics.bias_root, bounded=True)
+    log_evidence = []
+    for models in _FINE_BANKS:
+        drift, noise, steady = models.lanes
+        filtered = run_filters(system._replace(drift=drift, noise=noise, steady=steady), False)
+        log_evidence.append(columns.solved(filtered, models.sideways * scale_m2_kg)[1])
+    scores = FINE.log_priors(scale_m2_kg) + np.concatenate(log_evidence)
     scores[CANNONBALL] = np.inf
-    return FINE[np.argsort(-scores, kind="stable")[:WIDTH]]
+    return FINE[np.argsort(-scores, kind="stable")[:WIDTH]]  # NaN comes last
 
 
 def _system(
@@ -183,27 +168,40 @@ def _system(
     )
 
 
-def _column_priors(
-    first: Floats, mean_push: Floats, prior: Prior, sideways_m2_kg: Floats, bias_root: Floats
-) -> tuple[Floats, Floats]:
-    """The means of the columns after the data's, and for each model a root of their covariance.
+class _ColumnPriors(NamedTuple):
+    """The means of the columns after the data's, and a root of their covariance, but for the push across the Sun line.
 
     They are the priors of `kernels.least_squares`: none on plane and phase, where a radian stands for that.
     """
-    elements = elements_at(first)
-    a_min, a_max, *_ = prior.region.bounds_si
-    size = CHANGES + len(bias_root)
-    means = np.zeros(size)
-    means[[EX, EY]] = -elements[EX], -elements[EY]
-    means[PUSH] = np.array([prior.amr_m2_kg, 0, 0]) - mean_push
-    sigmas = np.ones((len(sideways_m2_kg), size))
-    sigmas[:, MOTION] = MOTION_SPREAD * elements[MOTION] * (a_max - a_min) / a_max
-    sigmas[:, [EX, EY]] = prior.e_spread
-    sigmas[:, PUSH] = sideways_m2_kg[:, None]
-    sigmas[:, PUSH.start] = prior.amr_sigma_m2_kg
-    spreads = sigmas[..., None] * np.eye(size)
-    spreads[:, CHANGES:, CHANGES:] = bias_root
-    return means, spreads
+
+    means: Floats
+    root: Floats
+    least_amr: float  # as a change from the mean push
+
+    @classmethod
+    def about(cls, first: Floats, mean_push: Floats, prior: Prior, bias_root: Floats, *, bounded: bool) -> Self:
+        elements = elements_at(first)
+        a_min, a_max, *_ = prior.region.bounds_si
+        size = CHANGES + len(bias_root)
+        means = np.zeros(size)
+        means[[EX, EY]] = -elements[EX], -elements[EY]
+        means[PUSH] = np.array([prior.amr_m2_kg, 0, 0]) - mean_push
+        sigmas = np.ones(size)
+        sigmas[MOTION] = MOTION_SPREAD * elements[MOTION] * (a_max - a_min) / a_max
+        sigmas[[EX, EY]] = prior.e_spread
+        sigmas[PUSH.start] = prior.amr_sigma_m2_kg
+        root = np.diag(sigmas)
+        root[CHANGES:, CHANGES:] = bias_root
+        return cls(means, root, -float(mean_push[0]) if bounded and prior.amr_sigma_m2_kg else -np.inf)
+
+    def solved(self, filtered: Filtered, sideways_m2_kg: Floats) -> tuple[Solved, Floats]:
+        """The columns in each lane, and the log of its evidence: NaN where the numbers break down."""
+        spreads = np.repeat(self.root[..., None], WIDTH, axis=-1)
+        spreads[_SIDEWAYS, _SIDEWAYS] = sideways_m2_kg
+        solved = solve_columns(filtered, self.means, spreads, self.least_amr)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            volumes = np.log(solved.pivots).sum(axis=0) + np.log(filtered.variances).sum(axis=0) / 2
+            return solved, -solved.costs / 2 - volumes
 
 
 def _log_orientation_density(first: Floats) -> float:

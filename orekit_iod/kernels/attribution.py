@@ -23,6 +23,7 @@ from orekit_iod.kernels.kepler import kepler
 from orekit_iod.kernels.layout import (
     STENCIL,
 )
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats4D, Ints1D, Ints2D
 from orekit_iod.kernels.vectors import Array, cross, dot, norm, plus, take, unit
 
 KEPT = 16  # matches for each orbit
@@ -42,11 +43,11 @@ class Index(NamedTuple):
     Bin k holds `tracklets[starts[k]:starts[k + 1]]`, all within `half_spans[k]` seconds of tracklet `pivots[k]`.
     """
 
-    tracklets: Array
-    keys: Array
-    starts: Array
-    pivots: Array
-    half_spans: Array
+    tracklets: Ints1D
+    keys: Floats1D
+    starts: Ints1D
+    pivots: Ints1D
+    half_spans: Floats1D
 
 
 @helper
@@ -120,7 +121,13 @@ def _vagueness(states: Array, scale: float) -> float:
 
 @kernel
 def match_batch(
-    attributables: Array, index: Index, clutter: Array, states: Array, scales: Array, bins: Array, members: Array
+    attributables: Floats2D,
+    index: Index,
+    clutter: Floats1D,
+    states: Floats4D,
+    scales: Floats1D,
+    bins: Ints2D,
+    members: Ints2D,
 ) -> tuple[Array, Array]:
     """The likeliest tracklets (n, KEPT) for n orbits, with -1 where there are fewer, and their figures (n, KEPT, 3).
 

@@ -9,6 +9,7 @@ from orekit_iod.constants import EARTH_RADIUS, ECLIPTIC_POLE, MU
 from orekit_iod.kernels.jit import inline
 from orekit_iod.kernels.lanes import Lanes, absolute, copysign, greater, lesser, smallest, spread, sqrt
 from orekit_iod.kernels.series import cos_sin
+from orekit_iod.kernels.signatures import Floats3D
 from orekit_iod.kernels.vectors import Array, Vector, cross, dot, plus, scaled
 
 SUN_RADIUS = 6.957e8
@@ -18,10 +19,10 @@ _POLAR_STRETCH = 1 / 297.257223563  # makes the WGS84 ellipsoid a sphere
 class Dynamics(NamedTuple):
     """A force model as numbers. A force that is switched off has a zero here."""
 
-    almanac: Array  # (rows, 9, 7): polynomials of Sun, Moon, the pole's x and y, and Earth's rotation angle
+    almanac: Floats3D  # (rows, 9, 7): polynomials of Sun, Moon, the pole's x and y, and Earth's rotation angle
     almanac_start: float  # the time at the centre of the first row
     almanac_spacing: float
-    field: Array  # from `field_table`
+    field: Floats3D  # from `field_table`
     field_radius: float
     gm_sun: float
     gm_moon: float

@@ -14,6 +14,7 @@ from orekit_iod.kernels.lanes import WIDTH, lane, row, spread, with_lane
 from orekit_iod.kernels.layout import STATE_SIZE
 from orekit_iod.kernels.neighbours import CLOCK, elements_along, first_offsets, follow_neighbours
 from orekit_iod.kernels.series import whole_integral
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D
 from orekit_iod.kernels.vectors import Array, Vector, dot, put_state, take
 
 _NEGLIGIBLE = 2e-11  # m/s²: harmonics weaker than this at perigee are skipped, which costs metres in a week
@@ -133,7 +134,7 @@ def _pick(vectors: Vector, slot: int) -> Vector:
 
 
 @kernel
-def propagate_batch(dynamics: Dynamics, epochs: Array, starts: Array, times: Array) -> Array:
+def propagate_batch(dynamics: Dynamics, epochs: Floats1D, starts: Floats3D, times: Floats2D) -> Array:
     """States (n, k, m, 6) at ascending `times` (n, m), of n orbits that have k `starts` of `trajectories` each."""
     out = np.empty((len(starts), starts.shape[1], times.shape[1], STATE_SIZE))
     for n in range(len(starts)):

@@ -14,17 +14,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib.util import resolve_name
+from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
-from numba import njit
+from numba import njit, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from orekit_iod.kernels import interrupts
+from orekit_iod.kernels.signatures import declared_types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ROOT = Path(__file__).parents[2]
@@ -33,7 +38,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 
 def kernel(function: Function) -> Function:
     """An entry point: callable from Python and from other kernels, cached on disk, and free of the GIL."""
-    dispatcher = njit(nogil=True, pipeline_class=_Compiler, **_OPTIONS)(function)
+    dispatcher = njit(nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     dispatcher.__class__ = _Kernel
     with suppress(RuntimeError):  # no folder is writable, so every run compiles
         dispatcher._cache = _Cache(function)
@@ -45,35 +50,64 @@ def helper(function: Function) -> Function:
 
     Those counts are atomic, so threads that share an array would queue for them.
     """
-    allocates = "np" in function.__code__.co_names
-    return cast(Function, njit(no_cpython_wrapper=True, _nrt=allocates, **_OPTIONS)(function))
+    return _as_helper(function, _nrt="np" in function.__code__.co_names)
 
 
 def inline(function: Function) -> Function:
     """A small helper that allocates no arrays, and so needs no reference counts."""
-    return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function))
+    return _as_helper(function, forceinline=True, _nrt=False)
 
 
-class _Compiler(Compiler):
+def _as_helper(function: Function, **options: bool) -> Function:
+    dispatcher = njit(no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **options, **_OPTIONS)(function)
+    dispatcher.__class__ = _Helper
+    return cast(Function, dispatcher)
+
+
+class _KernelLibrary(JITCodeLibrary):
     """Keeps a kernel's copies of its helpers to itself.
 
     Each copy is optimised apart, and may fuse other multiplications and additions. Numba would call whichever was
     loaded first, so the last digits would depend on what had run before, and on whether it came from the cache.
     """
 
+    def _optimize_final_module(self) -> None:
+        for linked in self._final_module.functions:
+            if linked.linkage.name == "linkonce_odr" and "orekit_iod" in linked.name:
+                linked.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _HelperLibrary(JITCodeLibrary):
+    """Makes no machine code, since a helper runs only as a copy within a kernel."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        """Numba asks for it only to tell the machine code of its Python environment."""
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+
+class _KernelCompiler(Compiler):
+    library_class: type[JITCodeLibrary] = _KernelLibrary
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library.enable_object_caching()
-        optimise = library._optimize_final_module
-
-        def optimise_alone() -> None:
-            for linked in library._final_module.functions:
-                if linked.linkage.name == "linkonce_odr" and "orekit_iod" in linked.name:
-                    linked.linkage = "internal"
-            optimise()
-
-        library._optimize_final_module = optimise_alone
+        self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _HelperCompiler(_KernelCompiler):
+    library_class = _HelperLibrary
+
+
+class _Helper(CPUDispatcher):
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Numba would compile the helper anew for each constant that it is called with."""
+        return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
 
 
 class _Kernel(CPUDispatcher):
@@ -99,6 +133,10 @@ class _Kernel(CPUDispatcher):
             signal.signal(signal.SIGINT, handler)
             if held:
                 handler(*held.pop())
+
+    def awaits_caching(self) -> bool:
+        """Whether the cache lacks this kernel for the types that it declares, and could keep it."""
+        return isinstance(self._cache, _Cache) and not self._cache.holds(declared_types(self.py_func), self.targetctx)
 
 
 class _CheckedFiles(IndexDataCacheFile):
@@ -138,10 +176,15 @@ class _Cache(FunctionCache):
         return *super()._index_key(signature, codegen), hashlib.sha256(sources).hexdigest()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        compiled = super().load_overload(signature, context)
+        """Numba's own first imports all that its compiler can do, of which machine code needs only the runtime."""
+        rtsys.initialize(context)
+        compiled = self._load_overload(signature, context)
         if compiled is None:
-            _announce()
+            announce()
         return compiled
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        return self._index_key(signature, context.codegen()) in self._cache_file._load_index()
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk
@@ -152,7 +195,8 @@ class _Cache(FunctionCache):
 def _sources(path: Path) -> frozenset[Path]:
     """A file and all of the package's files that it imports, however the import is spelt."""
     names = []
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    statements = [own for own in ast.parse(path.read_bytes()).body if not isinstance(own, ast.FunctionDef)]
+    for node in chain.from_iterable(map(ast.walk, statements)):  # compiled functions cannot import
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
@@ -163,5 +207,5 @@ def _sources(path: Path) -> frozenset[Path]:
 
 
 @cache
-def _announce() -> None:
-    logging.getLogger(__name__).info("Compiling the numerical kernels. This happens once, for a minute or two.")
+def announce() -> None:
+    logging.getLogger(__name__).info("Compiling the numerical kernels. This happens once, in up to a minute.")

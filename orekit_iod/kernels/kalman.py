@@ -13,7 +13,8 @@ import numpy as np
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.lanes import WIDTH, Lanes, put_row, row, spread, total
 from orekit_iod.kernels.layout import CHANGES, MEAN_PUSH, ORDER, PROCESS_SIZE, STATE_SIZE
-from orekit_iod.kernels.matrices import add, at, put
+from orekit_iod.kernels.matrices import add, at, multiply, put
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D, Floats4D, Ints1D
 from orekit_iod.kernels.vectors import Array
 
 # The state has the elements, then the wandering push and each of its derivatives (three axes each), then the nights.
@@ -28,26 +29,26 @@ FIRST_BIAS = FIRST_PUSH + 3
 class System(NamedTuple):
     """The linear problem of k pieces and m whitened measurements, of which `starts[j]:starts[j + 1]` are in piece j."""
 
-    transitions: Array  # (k - 1, 6, CHANGES): the next piece's elements by this piece
-    inputs: Array  # (k - 1, 6, columns): what each column adds to them
-    kicks: Array  # (k - 1, 6, 6, WIDTH): the covariance that thrust adds to them; empty if there is none
-    same_night: Array  # (k - 1, errors): 1 where an error of unit variance lasts into the next piece, else 0
-    starts: Array
-    design: Array  # (m, states)
-    observed: Array  # (m, columns)
+    transitions: Floats3D  # (k - 1, 6, CHANGES): the next piece's elements by this piece
+    inputs: Floats3D  # (k - 1, 6, columns): what each column adds to them
+    kicks: Floats4D  # (k - 1, 6, 6, WIDTH): the covariance that thrust adds to them; empty if there is none
+    same_night: Floats2D  # (k - 1, errors): 1 where an error of unit variance lasts into the next piece, else 0
+    starts: Ints1D
+    design: Floats2D  # (m, states)
+    observed: Floats2D  # (m, columns)
     # For one axis of the push and its derivatives, matrices (ORDER, ORDER) of lanes:
-    drift: Array  # their transition over a piece
-    noise: Array  # the covariance that they gain meanwhile
-    steady: Array  # and the one that they keep
-    axis_shares: Array  # (3,): each axis's share of those covariances
+    drift: Floats3D  # their transition over a piece
+    noise: Floats3D  # the covariance that they gain meanwhile
+    steady: Floats3D  # and the one that they keep
+    axis_shares: Floats1D  # (3,): each axis's share of those covariances
 
 
 class Filtered(NamedTuple):
-    innovations: Array  # (m, columns, WIDTH)
-    variances: Array  # (m, WIDTH), of the innovations
-    gains: Array  # (m, states, WIDTH)
-    means: Array  # for each piece, before its measurements
-    covariances: Array
+    innovations: Floats3D  # (m, columns, WIDTH)
+    variances: Floats2D  # (m, WIDTH), of the innovations
+    gains: Floats3D  # (m, states, WIDTH)
+    means: Floats4D  # for each piece, before its measurements
+    covariances: Floats4D
 
 
 @inline
@@ -216,17 +217,6 @@ def _unmeasure(system: System, m: int, filtered: Filtered, pull: Array, informat
 
 
 @helper
-def _multiply(a: Array, b: Array, out: Array) -> None:
-    """As many rows and columns of the product as `out` has."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            value = spread(0.0)
-            for k in range(len(b)):
-                value += at(a, i, k) * at(b, k, j)
-            put(out, i, j, value)
-
-
-@helper
 def _process_roots(solved: Array, solution: Array, roots: Array) -> None:
     """From the filter's state to the process state, in which the push includes its mean."""
     for j in range(roots.shape[1]):
@@ -238,7 +228,7 @@ def _process_roots(solved: Array, solution: Array, roots: Array) -> None:
 
 
 @kernel
-def run_smoothers(system: System, filtered: Filtered, solution: Array, centre: Array, weights: Array) -> tuple:
+def run_smoothers(system: System, filtered: Filtered, solution: Floats3D, centre: Floats1D, weights: Floats1D) -> tuple:
     """The backward pass: for each piece, a change of its process state (k, PROCESS_SIZE) and that one's covariance.
 
     The first column of `solution` (columns, columns, WIDTH) is each lane's best value for the columns, and the rest is
@@ -260,13 +250,13 @@ def run_smoothers(system: System, filtered: Filtered, solution: Array, centre: A
         for m in range(system.starts[piece + 1] - 1, system.starts[piece] - 1, -1):
             _unmeasure(system, m, filtered, pull, information, work)
         covariance = filtered.covariances[piece]
-        _multiply(covariance, pull, smoothed)
+        multiply(covariance, pull, smoothed)
         for i in range(NIGHTS):
             for j in range(columns):
                 add(smoothed, i, j, at(filtered.means[piece], i, j))
-        _multiply(smoothed, solution, solved)
-        _multiply(covariance, information, work[:NIGHTS])
-        _multiply(work, covariance, learnt)
+        multiply(smoothed, solution, solved)
+        multiply(covariance, information, work[:NIGHTS])
+        multiply(work, covariance, learnt)
         _process_roots(solved, solution, roots)
         for i in range(PROCESS_SIZE):
             changes[piece, i] = total(at(roots, i, DATA) * row(centre, 0))

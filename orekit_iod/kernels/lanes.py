@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
 
 WIDTH = 16
 Lanes: TypeAlias = Any
@@ -42,18 +42,19 @@ def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
 
-def _unary(emit: Callable[..., Any], result: Any = LANES) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, _spread(context, builder, values[0], signature.args[0]))
-
-    return intrinsic(lambda context, x: (result(x), generate))
-
-
-def _binary(emit: Callable[..., Any]) -> Any:
+def _on_spread(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
 
-    return intrinsic(lambda context, x, y: (LANES(x, y), generate))
+    return generate
+
+
+def _unary(emit: Callable[..., Any], result: Any = LANES) -> Any:
+    return intrinsic(lambda context, x: (result(x), _on_spread(emit)))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda context, x, y: (LANES(x, y), _on_spread(emit)))
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -80,9 +81,12 @@ def _fold(combine: Callable[..., Any]) -> Any:
 
 
 def _define_operator(symbols: tuple[Any, Any], instruction: str) -> None:
-    apply = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
+    """As a bare instruction. An `overload` would be a function, which is compiled for each pair of types."""
+    generate = _on_spread(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
     for symbol in symbols:
-        overload(symbol)(lambda x, y: (lambda x, y: apply(x, y)) if LANES in (x, y) else None)
+        type_callable(symbol)(lambda context: lambda x, y: LANES if LANES in (x, y) else None)
+        for operands in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
+            lower_builtin(symbol, *operands)(generate)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")

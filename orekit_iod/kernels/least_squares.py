@@ -22,6 +22,7 @@ from orekit_iod.kernels.layout import (
 )
 from orekit_iod.kernels.measurement import TIME, WEIGHT
 from orekit_iod.kernels.residuals import PRIORS, WALLS, FitSettings, Problem, fill_residuals, gather
+from orekit_iod.kernels.signatures import Floats2D, Ints1D
 from orekit_iod.kernels.vectors import Array, copy_into, inner, put_state, take
 
 _LONGEST_STEP = 0.15  # of the eccentricity vector: the valley is no straighter than this
@@ -216,11 +217,11 @@ def _describe(
 def fit_batch(
     dynamics: Dynamics,
     settings: FitSettings,
-    points: Array,
-    starts: Array,
-    members: Array,
-    member_starts: Array,
-    seeds: Array,
+    points: Floats2D,
+    starts: Ints1D,
+    members: Ints1D,
+    member_starts: Ints1D,
+    seeds: Floats2D,
 ) -> tuple[Array, Array, Array]:
     """Fit n orbits, each to the tracklets `members[member_starts[k]:member_starts[k + 1]]`.
 

@@ -1,7 +1,7 @@
 """Sixteen small matrices at once. A matrix of lanes is a C-contiguous array (rows, columns, WIDTH)."""
 
-from orekit_iod.kernels.jit import inline
-from orekit_iod.kernels.lanes import Lanes, greater, put_row, row, sqrt
+from orekit_iod.kernels.jit import helper, inline
+from orekit_iod.kernels.lanes import Lanes, greater, put_row, row, spread, sqrt
 from orekit_iod.kernels.vectors import Array
 
 
@@ -18,6 +18,17 @@ def put(matrix: Array, i: int, j: int, value: Lanes) -> None:
 @inline
 def add(matrix: Array, i: int, j: int, value: Lanes) -> None:
     put(matrix, i, j, at(matrix, i, j) + value)
+
+
+@helper
+def multiply(a: Array, b: Array, out: Array) -> None:
+    """As many rows and columns of the product as `out` has."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            value = spread(0.0)
+            for k in range(len(b)):
+                value += at(a, i, k) * at(b, k, j)
+            put(out, i, j, value)
 
 
 @inline

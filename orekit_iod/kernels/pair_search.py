@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.kernels.jit import inline, kernel
+from orekit_iod.kernels.signatures import Flags2D, Floats1D, Floats2D, Ints1D, Ints2D
 from orekit_iod.kernels.vectors import Array
 
 _FEATURES = 6
@@ -14,10 +15,10 @@ _FEATURES = 6
 class Starts(NamedTuple):
     """The starts of tracklet k of a set are the rows `firsts[k]:firsts[k + 1]`."""
 
-    firsts: Array
-    features: Array  # the pole and the place, in units of their errors
-    radii: Array  # two starts are near if their features are within the sum of these
-    invariants: Array  # by whose distance the near pairs of two tracklets are ranked
+    firsts: Ints1D
+    features: Floats2D  # the pole and the place, in units of their errors
+    radii: Floats1D  # two starts are near if their features are within the sum of these
+    invariants: Floats2D  # by whose distance the near pairs of two tracklets are ranked
 
 
 @inline
@@ -43,7 +44,7 @@ def _rank(distances: Array, pairs: Array, distance: float, i: int, j: int) -> No
 
 
 @kernel
-def near_pairs(one: Starts, two: Starts, wanted: Array, most: int, furthest: float, out: Array) -> int:
+def near_pairs(one: Starts, two: Starts, wanted: Flags2D, most: int, furthest: float, out: Ints2D) -> int:
     """For each two tracklets that are `wanted`, their few nearest pairs of starts. Fills `out`, and gives the count."""
     distances = np.empty(most)
     pairs = np.empty((most, 2), np.int64)

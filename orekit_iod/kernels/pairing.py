@@ -29,6 +29,7 @@ from orekit_iod.kernels.kepler import conic
 from orekit_iod.kernels.lanes import WIDTH, Lanes, lane, power, put_row, row, spread
 from orekit_iod.kernels.matrices import at, put, solve_each
 from orekit_iod.kernels.perturbations import oblateness, sunlight, tides
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Ints1D
 from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, put_state, range_to_sphere, scaled, take
 
 # The columns of a start, which is where the search begins for one attributable. PERTURBATION is the perturbing
@@ -116,7 +117,7 @@ def _off_centre(prior: PairPrior, axis: Any) -> Any:
 
 
 @kernel
-def likeliest_starts(attributables: Array, radial_velocities: Array, prior: PairPrior) -> Array:
+def likeliest_starts(attributables: Floats2D, radial_velocities: Floats1D, prior: PairPrior) -> Array:
     """For each attributable and its radial velocity, the range whose orbit suits the prior best."""
     starts = np.empty((len(attributables), STATE + 6))
     for n in range(len(attributables)):
@@ -342,7 +343,7 @@ def _put_first_state(work: _Work, slot: int, attributable: Array, out: Array) ->
 
 @kernel
 def score_pairs(
-    attributables: Array, starts: Array, first: Array, second: Array, prior: PairPrior
+    attributables: Floats2D, starts: Floats2D, first: Ints1D, second: Ints1D, prior: PairPrior
 ) -> tuple[Array, Array]:
     """The score of each pair's likeliest revolution count, and that orbit's state at the first attributable."""
     scores = np.full(len(first), -math.inf)

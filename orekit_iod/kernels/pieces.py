@@ -12,6 +12,7 @@ from orekit_iod.kernels.integrator import trajectories
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.kepler import kepler
 from orekit_iod.kernels.layout import CHANGES, PIECE_SIZE, ROW_AMR, ROW_EPOCH, ROW_VX, ROW_X, STATE_SIZE
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D, Ints1D
 from orekit_iod.kernels.vectors import Array, Vector, copy_into, cross, plus, put_state, take, unit
 
 # Steps of the finite differences, each of which moves a GEO object by some tens of metres within a piece.
@@ -62,7 +63,7 @@ def _fill_stencil(piece: Array, elements: Equinoctial, stencil: Array) -> None:
 
 
 @kernel
-def fly_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -> Array:
+def fly_pieces(dynamics: Dynamics, pieces: Floats2D, starts: Ints1D, times: Floats1D) -> Array:
     """States (m, 6) at `times`, of which the ascending `times[starts[k]:starts[k + 1]]` belong to piece k."""
     states = np.empty((len(times), STATE_SIZE))
     origin = np.empty((1, CHANGES))
@@ -75,7 +76,9 @@ def fly_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -
 
 
 @kernel
-def linearise_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Array) -> tuple[Array, Array, Array]:
+def linearise_pieces(
+    dynamics: Dynamics, pieces: Floats2D, starts: Ints1D, times: Floats1D
+) -> tuple[Array, Array, Array]:
     """As `fly_pieces`, with the derivatives (m, 6, CHANGES) of those states, and of their elements, by their piece."""
     states = np.empty((len(times), STATE_SIZE))
     state_partials = np.empty((len(times), STATE_SIZE, CHANGES))
@@ -103,12 +106,12 @@ def linearise_pieces(dynamics: Dynamics, pieces: Array, starts: Array, times: Ar
 
 
 @kernel
-def elements_at(piece: Array) -> Equinoctial:
+def elements_at(piece: Floats1D) -> Equinoctial:
     return elements_of(piece[ROW_X:])
 
 
 @kernel
-def element_differences(states: Array, others: Array) -> Array:
+def element_differences(states: Floats2D, others: Floats2D) -> Array:
     """The elements (n, 6) of states less those of others, with the longitude between -π and π."""
     differences = np.empty((len(states), STATE_SIZE))
     for n in range(len(states)):
@@ -117,7 +120,7 @@ def element_differences(states: Array, others: Array) -> Array:
 
 
 @kernel
-def changed_pieces(pieces: Array, changes: Array) -> Array:
+def changed_pieces(pieces: Floats2D, changes: Floats2D) -> Array:
     """Pieces with `changes` (n, CHANGES) added. NaN where that leaves no bound orbit."""
     out = np.empty((len(pieces), PIECE_SIZE))
     for n in range(len(pieces)):
@@ -131,7 +134,7 @@ def changed_pieces(pieces: Array, changes: Array) -> Array:
 
 
 @kernel
-def spread_states(states: Array, changes: Array, count: int) -> Array:
+def spread_states(states: Floats2D, changes: Floats3D, count: int) -> Array:
     """`count` rows (count, m, 6): the m states, then with each of their `changes` (m, k, 6) of elements, then again."""
     out = np.empty((count, len(states), STATE_SIZE))
     for m in range(len(states)):
@@ -145,7 +148,7 @@ def spread_states(states: Array, changes: Array, count: int) -> Array:
 
 
 @kernel
-def impulse_partials(pieces: Array, delays: Array) -> Array:
+def impulse_partials(pieces: Floats2D, delays: Floats2D) -> Array:
     """The elements' derivatives (n, m, 6, 3) by a radial, along and across impulse, m delays into each of n pieces."""
     partials = np.empty((*delays.shape, STATE_SIZE, 3))
     for n in range(len(pieces)):
@@ -161,7 +164,7 @@ def impulse_partials(pieces: Array, delays: Array) -> Array:
 
 
 @kernel
-def coast(dynamics: Dynamics, start: Array, times: Array, pushes: Array) -> Array:
+def coast(dynamics: Dynamics, start: Floats1D, times: Floats1D, pushes: Floats2D) -> Array:
     """Pieces at `times` that lead away from the piece `start`, forwards or back, and have the given pushes."""
     pieces = np.empty((len(times), PIECE_SIZE))
     origin = np.empty((1, CHANGES))

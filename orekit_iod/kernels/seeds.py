@@ -19,6 +19,7 @@ from orekit_iod.kernels.layout import (
     ROW_SIZE,
     ROW_X,
 )
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Ints1D
 from orekit_iod.kernels.vectors import (
     Array,
     Vector,
@@ -59,7 +60,7 @@ def _state(attributable: Array, distance: float, speed: float) -> tuple[Vector, 
 
 
 @kernel
-def admissible_boxes(attributables: Array, rate_errors: Array, a_min: float, a_max: float, e_max: float) -> Array:
+def admissible_boxes(attributables: Floats2D, rate_errors: Floats1D, a_min: float, a_max: float, e_max: float) -> Array:
     """For each attributable, bounds (least and greatest range, then range rate) on all of its orbits in the region.
 
     The rate may be wrong by up to `rate_errors`. The bounds are infinite, and cross, where there is no such orbit.
@@ -149,7 +150,14 @@ def _reshape(
 
 @kernel
 def pair_seeds(
-    attributables: Array, boxes: Array, first: Array, second: Array, a_min: float, a_max: float, e_max: float, room: int
+    attributables: Floats2D,
+    boxes: Floats2D,
+    first: Ints1D,
+    second: Ints1D,
+    a_min: float,
+    a_max: float,
+    e_max: float,
+    room: int,
 ) -> Array:
     """Rows of pair, revolution count, score and an orbit with no AMR: at most `room` revolution counts a pair.
 

@@ -14,6 +14,7 @@ from orekit_iod.kernels.cholesky import factorise
 from orekit_iod.kernels.elements import EX, EY, HX, HY, LONGITUDE, MOTION
 from orekit_iod.kernels.jit import helper, inline
 from orekit_iod.kernels.layout import SIZE, STATE_SIZE
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D
 from orekit_iod.kernels.slot_geometry import MEASURED
 from orekit_iod.kernels.vectors import Array, copy_into
 
@@ -51,13 +52,13 @@ _HOPELESS_CHI2 = 200.0
 class Cluster(NamedTuple):
     """The n tracklets of a cluster, in the order of time or its reverse, and what is expected of its satellites."""
 
-    epochs: Array
-    longitudes: Array  # the slot's mean longitude in the GCRF
-    design: Array  # (n, MEASURED, SIZE): from a state to a measurement, in sigmas
-    measured: Array  # (n, KINDS, MEASURED)
-    newcomers: Array  # (n, any, FILTER_SIZE): the mixture of a satellite that has not been seen yet
-    clutter: Array  # the log-likelihood of each tracklet if no satellite made it
-    modes: Array
+    epochs: Floats1D
+    longitudes: Floats1D  # the slot's mean longitude in the GCRF
+    design: Floats3D  # (n, MEASURED, SIZE): from a state to a measurement, in sigmas
+    measured: Floats3D  # (n, KINDS, MEASURED)
+    newcomers: Floats3D  # (n, any, FILTER_SIZE): the mixture of a satellite that has not been seen yet
+    clutter: Floats1D  # the log-likelihood of each tracklet if no satellite made it
+    modes: Floats2D
 
 
 class Gap(NamedTuple):

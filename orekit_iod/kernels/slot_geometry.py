@@ -7,6 +7,7 @@ from orekit_iod.kernels.attributables import ANGLE_SIGMA, EAST, LINE_RATE, NORTH
 from orekit_iod.kernels.elements import MOTION, from_equinoctial, to_equinoctial
 from orekit_iod.kernels.jit import helper, kernel
 from orekit_iod.kernels.layout import STATE_SIZE
+from orekit_iod.kernels.signatures import Floats2D
 from orekit_iod.kernels.vectors import Array, dot, plus, put_state, take
 
 MEASURED = 4  # two angles and their rates
@@ -25,7 +26,7 @@ def _put_offsets(attributable: Array, e: Array, out: Array) -> None:
 
 
 @kernel
-def linearise_tracklets(attributables: Array, elements: Array) -> tuple[Array, Array]:
+def linearise_tracklets(attributables: Floats2D, elements: Floats2D) -> tuple[Array, Array]:
     """Computed less observed (n, MEASURED) in sigmas, and its derivatives (n, MEASURED, 6) by each one's elements."""
     offsets = np.empty((len(elements), MEASURED))
     partials = np.empty((len(elements), MEASURED, STATE_SIZE))
@@ -43,7 +44,7 @@ def linearise_tracklets(attributables: Array, elements: Array) -> tuple[Array, A
 
 
 @kernel
-def states_of(elements: Array) -> Array:
+def states_of(elements: Floats2D) -> Array:
     states = np.empty((len(elements), STATE_SIZE))
     for n, e in enumerate(elements):
         position, velocity = from_equinoctial((e[0], e[1], e[2], e[3], e[4], e[5]))
@@ -52,7 +53,7 @@ def states_of(elements: Array) -> Array:
 
 
 @kernel
-def elements_of_states(states: Array) -> Array:
+def elements_of_states(states: Floats2D) -> Array:
     elements = np.empty((len(states), STATE_SIZE))
     for n, state in enumerate(states):
         for column, value in enumerate(to_equinoctial(take(state, 0), take(state, 3))[0]):

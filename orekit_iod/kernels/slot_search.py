@@ -11,6 +11,7 @@ import numpy as np
 
 from orekit_iod.constants import DAY
 from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.signatures import Floats3D, Ints1D
 from orekit_iod.kernels.slot_filter import FILTER_SIZE, FILTERS, Cluster, Gap, advance, new_gap, weigh
 from orekit_iod.kernels.vectors import Array, copy_into
 
@@ -138,7 +139,7 @@ def _new_beam(width: int) -> _Beam:
 
 
 @kernel
-def search(cluster: Cluster, given: Array, width: int) -> tuple[Array, float]:
+def search(cluster: Cluster, given: Ints1D, width: int) -> tuple[Array, float]:
     """The likeliest predecessors that keep to those `given`, and their log-likelihood."""
     room = width * (_MOST_SATELLITES + 1) + 1  # the last place stands for a newcomer
     satellites = _Satellites(
@@ -206,14 +207,14 @@ def _run(cluster: Cluster, mixture: Array, last: int, members: Array, gap: Gap, 
 
 
 @kernel
-def follow(cluster: Cluster, members: Array) -> tuple[Array, float]:
+def follow(cluster: Cluster, members: Ints1D) -> tuple[Array, float]:
     """One satellite's mixture after each of its tracklets, and their log-likelihood."""
     mixtures = np.zeros((len(members), FILTERS, FILTER_SIZE))
     return mixtures, _run(cluster, mixtures[0], FIRST, members, new_gap(cluster), mixtures)
 
 
 @kernel
-def claims(cluster: Cluster, members: Array) -> Array:
+def claims(cluster: Cluster, members: Ints1D) -> Array:
     """The log-likelihood of every tracklet as one satellite's, given its other `members`, both earlier and later."""
     mixtures = follow(cluster, members)[0]
     gap = new_gap(cluster)
@@ -237,7 +238,7 @@ def claims(cluster: Cluster, members: Array) -> Array:
 
 @kernel
 def swaps(
-    cluster: Cluster, one: Array, one_mixtures: Array, other: Array, other_mixtures: Array
+    cluster: Cluster, one: Ints1D, one_mixtures: Floats3D, other: Ints1D, other_mixtures: Floats3D
 ) -> tuple[Array, Array]:
     """The log-odds that two satellites exchange all their later tracklets, for each count (m, 2) of earlier ones."""
     gap = new_gap(cluster)

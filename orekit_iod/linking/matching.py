@@ -50,7 +50,7 @@ def match_wandering(
     if not len(times):
         return np.empty(0, dtype=int), np.empty((0, GAIN + 1)), wander.pieces
     wander = forecast(survey.forces, wander, times.min(), times.max())
-    roots = _roots(rough_element_covariances(wander, times))[1]
+    roots = np.ascontiguousarray(_roots(rough_element_covariances(wander, times))[1])
     states = spread_states(fly(survey.forces, wander.pieces, times), roots * _NUDGE_SIGMAS, STENCIL)
     scales = np.array([_NUDGE_SIGMAS])
     found, figures = match_batch(survey.attributables, survey.index, clutter, states[None], scales, bins, members)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Flags
+from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.wander import piece_numbers
 from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, NORTH_SOUTH
@@ -32,6 +34,11 @@ class Kept(NamedTuple):
     @property
     def tracklets(self) -> set[int]:
         return {k for track in self.tracks for k in track.members} | self.doubtful.keys()
+
+
+def spans_slot_nights(observations: Observations) -> bool:
+    """Whether a survey may be long enough for its slots to be followed."""
+    return bool(np.ptp(observations.table["time_s"]) > _SHORTEST_DAYS * DAY)
 
 
 def kept_satellites(survey: Survey, usable: Flags, least: int, pool: Pool) -> Kept:

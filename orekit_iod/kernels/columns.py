@@ -1,0 +1,111 @@
+"""The last step of the augmented filters of `kalman`: least squares for the columns of their means, in each lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.kalman import DATA, FIRST_ELEMENTS, FIRST_PUSH, Filtered
+from orekit_iod.kernels.lanes import WIDTH, Lanes, greater, put_row, row, spread, sqrt
+from orekit_iod.kernels.matrices import add, at, multiply, put
+from orekit_iod.kernels.signatures import Floats1D, Floats3D
+from orekit_iod.kernels.vectors import Array
+
+_AMR = FIRST_PUSH - FIRST_ELEMENTS
+
+
+class Solved(NamedTuple):
+    """For the c columns after the data's. NaN in a lane whose numbers have broken down."""
+
+    values: Array  # (c, WIDTH)
+    roots: Array  # (c, c, WIDTH), of their covariance
+    costs: Array  # (WIDTH,): the χ² of the measurements and the priors
+    pivots: Array  # (c, WIDTH): their product is the volume of the prior over that of the posterior
+
+
+@inline
+def _misfit(filtered: Filtered, m: int, values: Array) -> Lanes:
+    misfit = at(filtered.innovations, m, DATA)
+    for j in range(len(values)):
+        misfit += at(filtered.innovations, m, FIRST_ELEMENTS + j) * row(values, j)
+    return misfit
+
+
+@helper
+def _add_measurement(filtered: Filtered, m: int, values: Array, spreads: Array, slopes: Array, normal: Array) -> None:
+    """To the lower triangle of the normal matrix, whose last row is for the misfit."""
+    scale = 1.0 / sqrt(row(filtered.variances, m))
+    for i in range(len(values)):
+        slope = spread(0.0)
+        for k in range(len(values)):
+            slope += at(filtered.innovations, m, FIRST_ELEMENTS + k) * at(spreads, k, i)
+        put_row(slopes, i, slope * scale)
+    put_row(slopes, len(values), _misfit(filtered, m, values) * scale)
+    for i in range(len(normal)):
+        for j in range(i + 1):
+            add(normal, i, j, row(slopes, i) * row(slopes, j))
+
+
+@helper
+def _factorise(normal: Array, pivots: Array, inverse: Array) -> None:
+    """Cholesky's factor in place, which leaves the last row solved forwards; and the transpose of its inverse."""
+    for j in range(len(pivots)):
+        for i in range(j, len(normal)):
+            rest = at(normal, i, j)
+            for k in range(j):
+                rest -= at(normal, i, k) * at(normal, j, k)
+            if i == j:
+                put_row(pivots, j, sqrt(rest))
+            put(normal, i, j, rest / row(pivots, j))
+        for i in range(j + 1):
+            rest = spread(1.0 if i == j else 0.0)
+            for k in range(i, j):
+                rest -= at(normal, j, k) * at(inverse, i, k)
+            put(inverse, i, j, rest / row(pivots, j))
+
+
+@inline
+def _dot(matrix: Array, i: int, vector: Array) -> Lanes:
+    """Row i of a matrix times a vector."""
+    value = spread(0.0)
+    for k in range(matrix.shape[1]):
+        value += at(matrix, i, k) * row(vector, k)
+    return value
+
+
+@kernel
+def solve_columns(filtered: Filtered, means: Floats1D, spreads: Floats3D, least_amr: float) -> Solved:
+    """`means` and `spreads` are the columns' priors, the latter as roots (c, c, WIDTH) of their covariances.
+
+    An AMR under `least_amr` is moved there along the line of least cost. Its covariance stays.
+    """
+    size = len(means)
+    solved = Solved(np.empty((size, WIDTH)), np.empty((size, size, WIDTH)), np.empty(WIDTH), np.empty((size, WIDTH)))
+    values, roots, costs, pivots = solved
+    # The unknowns are in sigmas of their priors, from those priors' means.
+    normal = np.zeros((size + 1, size + 1, WIDTH))
+    for i in range(size):
+        put_row(values, i, spread(means[i]))
+        put(normal, i, i, spread(1.0))
+    slopes = np.empty((size + 1, WIDTH))
+    for m in range(len(filtered.variances)):
+        _add_measurement(filtered, m, values, spreads, slopes, normal)
+    inverse = np.zeros((size, size, WIDTH))
+    _factorise(normal, pivots, inverse)
+    multiply(spreads, inverse, roots)
+
+    pulls = normal[size]
+    lack = greater(0.0, least_amr - means[_AMR] + _dot(roots, _AMR, pulls))
+    stretch = lack / greater(1e-300, _dot(roots, _AMR, roots[_AMR]))
+    for i in range(size):
+        put_row(pulls, i, row(pulls, i) - stretch * at(roots, _AMR, i))
+    cost = spread(0.0)
+    for i in range(size):
+        put_row(values, i, means[i] - _dot(roots, i, pulls))
+        sigmas = _dot(inverse, i, pulls)
+        cost += sigmas * sigmas
+    for m in range(len(filtered.variances)):
+        misfit = _misfit(filtered, m, values)
+        cost += misfit * misfit / row(filtered.variances, m)
+    put_row(costs, 0, cost)
+    return solved
