@@ -23,6 +23,9 @@ BURN_SIZE = 9
 PIECE_S = DAY / 4  # steps this short stay within tens of metres of a smooth push, even for a fifth of 20 m²/kg
 # Of the variance along the Sun line. A turning shape changes its area more than the direction of what it reflects.
 AXIS_SHARES = np.array([1.0, 0.4, 0.4])
+# Burns are rare and large, so the 3σ ellipse of their variance holds only 90 to 94 % of satellites in the next days,
+# where a normal error's holds 99 %. That of twice their variance holds 94 to 99 %.
+_RARE_BURN_WIDENING = 2.0
 
 # In units of its decay time, the process obeys (d/dt + 1)^ORDER x = white noise, so its exponential is a short series.
 _DYNAMICS = companion(np.poly([-1] * ORDER))[::-1, ::-1]
@@ -66,6 +69,11 @@ class Wander:
     @property
     def has_engine(self) -> bool:
         return self.behaviour in (IMPULSIVE, LOW_THRUST)
+
+    @property
+    def daily_allowance(self) -> Floats:
+        """The variance of velocity that a forecast adds in a day: the `habit`, and room for its tails."""
+        return self.habit * (1.0 if self.behaviour in (LOW_THRUST, PERTURBED) else _RARE_BURN_WIDENING)
 
     @property
     def times_s(self) -> Floats:

@@ -146,7 +146,8 @@ def _continued(forces: ForceModel, wander: Wander, end: int, times_s: Floats) ->
     if not ahead:
         noises = flights @ noises @ flights.mT
     if wander.habit.any():
-        noises[:, STATE, STATE] += impulse_covariances(origins, times_s) @ wander.habit * np.abs(steps)[:, None, None]
+        daily = impulse_covariances(origins, times_s) @ wander.daily_allowance
+        noises[:, STATE, STATE] += daily * np.abs(steps)[:, None, None]
     covariances = np.empty_like(transitions)
     covariance = wander.end_covariance(end)
     for k in range(count):

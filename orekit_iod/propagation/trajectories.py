@@ -99,7 +99,7 @@ class Trajectory:
         since = np.maximum(wander.times_s[piece_numbers(wander.pieces, times_s)], self.orbit.epoch_s)
         elapsed = np.maximum(times_s - since, 0)
         axes = orbit_axes(fly(forces, wander.pieces, times_s))
-        daily = axes.mT @ (wander.habit[:, None] * axes)
+        daily = axes.mT @ (wander.daily_allowance[:, None] * axes)
         growth = np.moveaxis(np.array([[elapsed**3 / 3, elapsed**2 / 2], [elapsed**2 / 2, elapsed]]), -1, 0) / DAY
         return np.einsum("nab,nij->naibj", growth, daily).reshape(-1, STATE_SIZE, STATE_SIZE)
 
