@@ -21,6 +21,8 @@ COAST, EAST_WEST, NORTH_SOUTH, LARGE, ELECTRIC = range(5)
 # 50 m/s north-south, and a thruster pushes a little off its axis. A large burn starts or ends a relocation, at 2.8 m/s
 # for a degree a day. Those of electric thrust are of its sum over a day.
 _SIGMAS = np.array([[0, 0, 0], [0.005, 0.06, 0.005], [0.04, 0.05, 2.0], [1.5, 3.0, 5.0], [0.1, 0.015, 0.15]])
+_CYCLE_DAYS = 10.0  # a longer gap holds several rounds of the thrust that keeps a slot, which add up in one direction
+_PAIRED_SIGMAS = np.array([0, 0.1, 0])  # in each round, of the opposite burns that also hold the eccentricity
 _DAILY_RATES = np.array([1 / 9, 1 / 18, 1 / 300])  # of the three kinds of burn
 _USUAL_HABIT = _DAILY_RATES[:2] @ _SIGMAS[[EAST_WEST, NORTH_SOUTH]] ** 2
 _HABIT_DAYS = 20.0  # an object's own burns outweigh the usual ones once it has been watched for a cycle of them
@@ -39,7 +41,9 @@ _SLOT_BOUNDS = np.array([15e3, 0.002, np.radians(0.5)])
 
 def variances_of(kinds: Ints, days: Floats) -> Floats:
     """The variance (..., gaps, 3) of the change of velocity in each gap."""
-    return _SIGMAS[kinds] ** 2 * np.where(kinds == ELECTRIC, days, 1.0)[..., None]
+    once = _SIGMAS[kinds] ** 2 * np.where(kinds == ELECTRIC, days, 1.0)[..., None]
+    further = np.where((kinds == COAST) | (kinds == LARGE), 0.0, np.maximum((days / _CYCLE_DAYS) ** 2 - 1, 0))
+    return once + further[..., None] * (once + _PAIRED_SIGMAS**2)
 
 
 def log_priors(kinds: Ints, days: Floats) -> Floats:

@@ -113,7 +113,7 @@ def smooth_thrusting(
             burns = burns_of(smoothed.wander, piece_numbers(pieces, starts_s), kinds, forces)
             wander = with_habit(smoothed.wander, burns, problem.days.sum())
             if electric:
-                habit = variances.sum(axis=0) * (bank.weights @ _LEVELS**2) / problem.days.sum()
+                habit = variances_of(kinds[:1], np.ones(1))[0] * (bank.weights @ _LEVELS**2)
                 wander = replace(smoothed.wander, burns=burns, habit=habit)
             return replace(smoothed, wander=wander), kinds
     return None

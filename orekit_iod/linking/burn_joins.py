@@ -32,7 +32,7 @@ _TRIES = 3
 class _Pair(NamedTuple):
     earlier: Track
     later: Track
-    path: Floats  # from which their joint fit starts
+    joined: Track  # from which their joint fit starts
 
 
 def joined_across_burns(
@@ -71,25 +71,25 @@ def _apart(hints: Sequence[Track], taken: set[int]) -> dict[Group, Track]:
 def _pairs(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
     """One of each pair is intact. The other need not seem so, since a short arc leaves its AMR open."""
     steady = [track for track in tracks if track.kinds is not None or track.pieces is None]
-    short = [track for track in steady if np.ptp(_spans(survey, [track])) <= ONE_NIGHT_S]
-    long = [track for track in steady if np.ptp(_spans(survey, [track])) > ONE_NIGHT_S]
-    if intact := [track for track in long if _is_intact(track)]:
-        yield from (pair for pair in _meeting(survey, long) if _is_intact(pair.earlier) or _is_intact(pair.later))
+    short = [track for track in steady if np.ptp(spans_of(survey, [track])) <= ONE_NIGHT_S]
+    long = [track for track in steady if np.ptp(spans_of(survey, [track])) > ONE_NIGHT_S]
+    if intact := [track for track in long if is_intact(track)]:
+        yield from (pair for pair in _meeting(survey, long) if is_intact(pair.earlier) or is_intact(pair.later))
         yield from _passing(survey, intact, short) if short else ()
 
 
-def _is_intact(track: Track) -> bool:
+def is_intact(track: Track) -> bool:
     return bool(track.kinds is not None or track.orbit[ROW_AMR] < LIGHT_M2_KG)
 
 
-def _spans(survey: Survey, tracks: Sequence[Track]) -> Floats:
+def spans_of(survey: Survey, tracks: Sequence[Track]) -> Floats:
     """The epochs (2, n) of each track's first and last tracklets."""
     return survey.attributables[[(track.members[0], track.members[-1]) for track in tracks], EPOCH].T
 
 
 def _meeting(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
     """Each track with the later ones whose orbits come nearest to its own in the gap."""
-    starts, ends = _spans(survey, tracks)
+    starts, ends = spans_of(survey, tracks)
     later = np.flatnonzero(starts > ends.min())
     steps = np.arange(int(LONG_GAP_S / _STEP_S))
     firsts = np.ceil(starts[later] / _STEP_S).astype(int)
@@ -108,8 +108,7 @@ def _meeting(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
         distances = np.linalg.norm(misses / np.repeat([_NEAR_M, _SLOW_M_S], 3), axis=-1)
         least = np.where((places >= 0) & np.isfinite(distances), distances, np.inf).min(axis=1)
         for k in later[near[_nearest(least)]].tolist():
-            path = np.vstack([_own_path(survey, tracks[number]), _own_path(survey, tracks[k])])
-            yield _Pair(tracks[number], tracks[k], path[np.argsort(path[:, ROW_EPOCH], kind="stable")])
+            yield _Pair(tracks[number], tracks[k], across_burn(survey, tracks[number], tracks[k]))
 
 
 def _alike(states: Floats, others: Floats) -> Flags:
@@ -119,9 +118,9 @@ def _alike(states: Floats, others: Floats) -> Flags:
 
 def _passing(survey: Survey, tracks: Sequence[Track], short: Sequence[Track]) -> Iterator[_Pair]:
     """Each track with the `short` arcs, before or after it, that are seen nearest to its orbit."""
-    firsts, lasts = _spans(survey, short)
+    firsts, lasts = spans_of(survey, short)
     ends_of_short = survey.attributables[[(arc.members[0], arc.members[-1]) for arc in short], :]
-    for track, start, end in zip(tracks, *_spans(survey, tracks), strict=True):
+    for track, start, end in zip(tracks, *spans_of(survey, tracks), strict=True):
         gaps = np.maximum(firsts - end, start - lasts)
         if not len(near := np.flatnonzero((gaps > 0) & (gaps < LONG_GAP_S))):
             continue
@@ -129,7 +128,8 @@ def _passing(survey: Survey, tracks: Sequence[Track], short: Sequence[Track]) ->
         lines = normalised(fly(survey.forces, track.path, rows[:, EPOCH])[:, POSITION] - rows[:, STATION : STATION + 3])
         angles = np.linalg.norm(lines - rows[:, LINE : LINE + 3], axis=1).reshape(-1, 2).max(axis=1)
         for k in near[_nearest(angles / _NEAR_ANGLE)]:
-            yield _Pair(track, short[k], track.path) if firsts[k] > end else _Pair(short[k], track, track.path)
+            both = (track, short[k]) if firsts[k] > end else (short[k], track)
+            yield _Pair(*both, _as_one(*both, track.path))
 
 
 def _nearest(distances: Floats) -> Ints:
@@ -138,6 +138,19 @@ def _nearest(distances: Floats) -> Ints:
 
 def _flown(survey: Survey, track: Track, steps: Ints) -> Floats:
     return fly(survey.forces, track.path, steps * _STEP_S)
+
+
+def across_burn(survey: Survey, earlier: Track, later: Track, kind: int = LARGE) -> Track:
+    """Two arcs as one track that has yet to be fitted, each on its own orbit, with a `kind` of burn between."""
+    path = np.vstack([_own_path(survey, earlier), _own_path(survey, later)])
+    return _as_one(earlier, later, path[np.argsort(path[:, ROW_EPOCH], kind="stable")], kind)
+
+
+def _as_one(earlier: Track, later: Track, path: Floats, kind: int = LARGE) -> Track:
+    kinds = np.concatenate([_kinds(earlier), [kind], _kinds(later)])
+    if (kinds == ELECTRIC).any():
+        kinds[:] = ELECTRIC
+    return Track(earlier.members + later.members, path[-1, :ROW_SIZE], 0.0, pieces=path, kinds=kinds)
 
 
 def _own_path(survey: Survey, track: Track) -> Floats:
@@ -150,13 +163,9 @@ def _own_path(survey: Survey, track: Track) -> Floats:
 def _joins(survey: Survey, excess: Floats, pairs: Sequence[_Pair]) -> list[Join]:
     """Where objects crowd, another is the likelier to turn up just where a burn would have taken this one."""
     joins = []
-    for first, second, path in pairs:
-        kinds = np.concatenate([_kinds(first), [LARGE], _kinds(second)])
-        if (kinds == ELECTRIC).any():
-            kinds[:] = ELECTRIC
-        members = first.members + second.members
-        joined = survey.thrusting(Track(members, path[-1, :ROW_SIZE], 0.0, pieces=path, kinds=kinds))
-        crowding = max(float(excess[list(members)].mean()), 0.0)
+    for first, second, start in pairs:
+        joined = survey.thrusting(start)
+        crowding = max(float(excess[list(joined.members)].mean()), 0.0)
         gain = joined.score
         if gain > -math.inf:
             gain -= _score(survey, first) + _score(survey, second) + crowding + GAP_COST

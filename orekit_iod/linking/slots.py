@@ -42,7 +42,7 @@ _RERUNS = 2
 _SETTLED_SHARE = 1 / 3  # of a search's tracklets, at its end, from which the next one starts in the other direction
 _SURE = 0.8  # the probability at which a tracklet is linked
 _CANDIDATE = 0.05  # the probability at which a track is named for a tracklet that is not
-_THRUST_ODDS = 20.0  # how much likelier a burn, or low thrust, must be than coasting before it is claimed
+THRUST_ODDS = 20.0  # how much likelier a burn, or low thrust, must be than coasting before it is claimed
 # Beyond these, some of an object's tracklets would lie outside its cluster, so it is left whole to the general linker.
 _MOST_INCLINATION = WIDEST_ANGLE / 2
 _MOST_DRIFT = math.radians(0.05) / DAY
@@ -90,15 +90,25 @@ def _stationary(attributables: Floats, usable: Flags) -> tuple[Ints, Floats]:
     numbers = np.flatnonzero(usable)
     if not len(numbers):
         return numbers, np.empty(0)
-    rows = attributables[numbers]
+    longitudes, angles = _on_the_ring(attributables[numbers])
+    still = angles < WIDEST_ANGLE
+    return numbers[still], longitudes[still]
+
+
+def slot_longitude(survey: Survey, members: Group) -> float:
+    """The mean Earth-fixed longitude of a geostationary satellite's tracklets."""
+    return float(np.angle(np.exp(1j * _on_the_ring(survey.attributables[list(members)])[0]).sum()))
+
+
+def _on_the_ring(rows: Floats) -> tuple[Floats, Floats]:
+    """Attributables' longitudes at the geostationary radius, and the angle by which they are not at rest on it."""
     rotations = almanac.itrf_to_gcrf(rows[:, EPOCH])
     station, line, rate = (np.einsum("ni,nij->nj", rows[:, k : k + 3], rotations) for k in (STATION, LINE, LINE_RATE))
     along = np.sum(station * line, axis=1)
     ranges = np.sqrt(along**2 + GEO_RADIUS**2 - np.sum(station**2, axis=1)) - along
     x, y, z = (station + ranges[:, None] * line).T / GEO_RADIUS
     motion = np.linalg.norm(rate - np.cross([0, 0, EARTH_RATE], line), axis=1) - _RATE_SIGMAS * rows[:, RATE_SIGMA]
-    still = np.hypot(z, np.maximum(motion, 0) / EARTH_RATE) < WIDEST_ANGLE
-    return numbers[still], np.arctan2(y, x)[still]
+    return np.arctan2(y, x), np.hypot(z, np.maximum(motion, 0) / EARTH_RATE)
 
 
 def _clusters(longitudes: Floats) -> list[Ints]:
@@ -198,10 +208,10 @@ def _described(model: Model, members: Ints) -> SlotTrack | None:
     """The satellite's likeliest history, or None if it keeps no slot."""
     cluster = model.cluster
     scores = [follow(_with_only(cluster, kind), members)[1] for kind in range(KINDS)]
-    scores[CHEMICAL] += math.log(_THRUST_ODDS)
+    scores[CHEMICAL] += math.log(THRUST_ODDS)
     thrusters = int(np.argmax(scores))
     wary = cluster.modes.copy()
-    wary[wary[:, BURNS] > 0, ODDS] /= _THRUST_ODDS
+    wary[wary[:, BURNS] > 0, ODDS] /= THRUST_ODDS
     mixtures, score = follow(_with_only(cluster, thrusters)._replace(modes=wary), members)
     if not math.isfinite(score):
         return None

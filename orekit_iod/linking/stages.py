@@ -18,6 +18,7 @@ from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.joins import Join, joined_arcs
 from orekit_iod.linking.passes import Linker
 from orekit_iod.linking.satellites import coasting_arcs, kept_satellites, long_coasts, reconciled, rejoined
+from orekit_iod.linking.slot_joins import joined_in_slots
 from orekit_iod.linking.survey import Ages, Group, Survey, Track, observing_clock
 from orekit_iod.linking.zones import passes
 from orekit_iod.propagation.protocol import Propagator
@@ -102,7 +103,8 @@ def link(
     others = [track for track in others if track.kinds is None and len(track.members) >= rules.least]
     others, candidates = joined_arcs(survey, others, least, pool)
     tracks, after_burns = joined_across_burns(survey, excess, [*satellites, *others], hints, pool)
-    return Linked(survey, tracks, hints, candidates + after_burns, excess, errors, kept.doubtful)
+    tracks, in_slots = joined_in_slots(survey, tracks, pool)
+    return Linked(survey, tracks, hints, candidates + after_burns + in_slots, excess, errors, kept.doubtful)
 
 
 def _run_passes(linker: Linker, known: Sequence[Track], name: str, checkpoints: Checkpoints) -> None:
