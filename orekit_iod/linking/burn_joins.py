@@ -108,7 +108,7 @@ def _meeting(survey: Survey, tracks: Sequence[Track]) -> Iterator[_Pair]:
         distances = np.linalg.norm(misses / np.repeat([_NEAR_M, _SLOW_M_S], 3), axis=-1)
         least = np.where((places >= 0) & np.isfinite(distances), distances, np.inf).min(axis=1)
         for k in later[near[_nearest(least)]].tolist():
-            yield _Pair(tracks[number], tracks[k], across_burn(survey, tracks[number], tracks[k]))
+            yield _Pair(tracks[number], tracks[k], across_burn(survey, tracks[number], tracks[k], LARGE))
 
 
 def _alike(states: Floats, others: Floats) -> Flags:
@@ -129,7 +129,7 @@ def _passing(survey: Survey, tracks: Sequence[Track], short: Sequence[Track]) ->
         angles = np.linalg.norm(lines - rows[:, LINE : LINE + 3], axis=1).reshape(-1, 2).max(axis=1)
         for k in near[_nearest(angles / _NEAR_ANGLE)]:
             both = (track, short[k]) if firsts[k] > end else (short[k], track)
-            yield _Pair(*both, _as_one(*both, track.path))
+            yield _Pair(*both, _as_one(*both, track.path, LARGE))
 
 
 def _nearest(distances: Floats) -> Ints:
@@ -140,13 +140,13 @@ def _flown(survey: Survey, track: Track, steps: Ints) -> Floats:
     return fly(survey.forces, track.path, steps * _STEP_S)
 
 
-def across_burn(survey: Survey, earlier: Track, later: Track, kind: int = LARGE) -> Track:
+def across_burn(survey: Survey, earlier: Track, later: Track, kind: int) -> Track:
     """Two arcs as one track that has yet to be fitted, each on its own orbit, with a `kind` of burn between."""
     path = np.vstack([_own_path(survey, earlier), _own_path(survey, later)])
     return _as_one(earlier, later, path[np.argsort(path[:, ROW_EPOCH], kind="stable")], kind)
 
 
-def _as_one(earlier: Track, later: Track, path: Floats, kind: int = LARGE) -> Track:
+def _as_one(earlier: Track, later: Track, path: Floats, kind: int) -> Track:
     kinds = np.concatenate([_kinds(earlier), [kind], _kinds(later)])
     if (kinds == ELECTRIC).any():
         kinds[:] = ELECTRIC
