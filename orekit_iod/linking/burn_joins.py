@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Flags, Floats, Ints
 from orekit_iod.core.parallel import Pool
-from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, LARGE
+from orekit_iod.fitting.burns import COAST, ELECTRIC, FEWEST_FOR_BURN, LARGE, keeps_slot, log_priors
 from orekit_iod.fitting.models import LIGHT_M2_KG
 from orekit_iod.kernels.attributables import EPOCH, LINE, STATION
-from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_SIZE, VELOCITY
+from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_SIZE, ROW_STATE, VELOCITY
 from orekit_iod.kernels.measurement import TIME
 from orekit_iod.linking.joins import WORTH_NAMING, Join, make_joins, sort_joins
 from orekit_iod.linking.survey import GAP_COST, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track
@@ -165,12 +166,29 @@ def _joins(survey: Survey, excess: Floats, pairs: Sequence[_Pair]) -> list[Join]
     joins = []
     for first, second, start in pairs:
         joined = survey.thrusting(start)
+        assert joined.kinds is not None
         crowding = max(float(excess[list(joined.members)].mean()), 0.0)
         gain = joined.score
         if gain > -math.inf:
             gain -= _score(survey, first) + _score(survey, second) + crowding + GAP_COST
+            gain += _known_burn(survey, first, second) if joined.kinds[len(first.members) - 1] == LARGE else 0.0
         joins.append(Join(first.members, second.members, joined, gain))
     return joins
+
+
+def _known_burn(survey: Survey, earlier: Track, later: Track) -> float:
+    """A satellite that leaves a watched slot, or turns up in one, has made a large burn, whichever object it is.
+
+    So that burn's rarity is no argument against the join, as far as missing the satellite for so long would be rarer.
+    """
+    clock = survey.clock
+    missed = 0.0
+    for track, unseen in ((earlier, clock[-1] - clock[earlier.members[-1]]), (later, clock[later.members[0]])):
+        if keeps_slot(track.orbit[ROW_STATE]):
+            days = np.ptp(clock[list(track.members)]) + 1
+            missed = max(missed, len(track.members) * math.log1p(unseen / days))  # Poisson's law, at an uncertain rate
+    gap_s = np.ptp(survey.attributables[[earlier.members[-1], later.members[0]], EPOCH])
+    return float(np.clip(-log_priors(np.array([LARGE]), np.array([gap_s / DAY])), 0, missed))
 
 
 def _score(survey: Survey, track: Track) -> float:

@@ -1,9 +1,11 @@
 """Kept satellites that the simulator holds in their slots through a gap between two observing runs."""
 
+import numpy as np
 import pytest
 
 from orekit_iod import Population, catalog, read_observations, simulate
 from orekit_iod.constants import DAY
+from orekit_iod.core.time import parse_utc
 
 RUN_NIGHTS = 9
 GAP_NIGHTS = 28
@@ -55,3 +57,16 @@ def test_neighbours_are_not_guessed_but_named_as_candidates():
     assert len(new) == len(set(labels)) == 2
     assert new["may_follow"].isin(before.objects["object"]).all()
     assert new["may_follow_log_odds"].abs().max() < 0.5
+
+
+def test_a_satellite_that_leaves_a_watched_slot_is_followed_to_its_next():
+    kinds = [Population("chemical", 8, relocating=0.4)]
+    truth = simulate(kinds, nights=24, cloudy=0.2, propagator="compiled", seed=3, workers=1)
+    labels = truth.truth_tracklets.set_index("tracklet")["object"]
+    result = catalog(truth.observations, propagator="compiled")
+    owners = result.members["tracklet"].map(labels).groupby(result.members["object"]).agg(lambda own: own.mode()[0])
+    true, found = (burns[burns["along_m_s"].abs() > 0.3] for burns in (truth.truth_burns, result.burns))
+    assert (found.groupby("object")["along_m_s"].agg(np.ptp) > 0.6).any()  # one has left, and has stopped again
+    for burn in found.itertuples():
+        own = true.loc[true["object"] == owners[burn.object], "time_utc"].map(parse_utc)
+        assert (own - parse_utc(burn.time_utc)).abs().min() < DAY
