@@ -1,20 +1,14 @@
-"""The kinds of thrust that working satellites use, and the burns that a smoothed orbit shows."""
+"""The kinds of thrust that working satellites use, and the habit that their burns add up to."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
-from scipy.special import softmax
 
-from orekit_iod.constants import DAY, EARTH_RADIUS, GEO_RADIUS
+from orekit_iod.constants import EARTH_RADIUS, GEO_RADIUS
 from orekit_iod.core.arrays import Floats, Ints
-from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import keplerian_elements
-from orekit_iod.core.wander import BURN_CHANGE, BURN_SIZE, BURN_TIME, LOW_THRUST, PERTURBED, Wander
-from orekit_iod.kernels.layout import ROW_EPOCH, ROW_STATE, STATE
-from orekit_iod.kernels.pieces import element_differences
-from orekit_iod.propagation.impulses import impulse_effects
-from orekit_iod.propagation.pieces import linearise
+from orekit_iod.core.wander import BURN_CHANGE, BURN_TIME, LOW_THRUST, PERTURBED, Wander
+from orekit_iod.kernels.layout import ROW_STATE
 
 COAST, EAST_WEST, NORTH_SOUTH, LARGE, ELECTRIC = range(5)
 # The sigmas of each kind in m/s: radial, along and across the track. A year in a slot costs about 2 m/s east-west and
@@ -27,11 +21,6 @@ _DAILY_RATES = np.array([1 / 9, 1 / 18, 1 / 300])  # of the three kinds of burn
 _USUAL_HABIT = _DAILY_RATES[:2] @ _SIGMAS[[EAST_WEST, NORTH_SOUTH]] ** 2
 _HABIT_DAYS = 20.0  # an object's own burns outweigh the usual ones once it has been watched for a cycle of them
 FEWEST_FOR_BURN = 6  # tracklets: with fewer, a burn would explain any stranger at either end
-_WEAK = 3.0  # the smoother has applied a burn's prior, so this many times its sigmas serve only to split the burn
-_ROUNDING = 1e-9  # what the smoother leaves in the correlations of a short arc
-_TRIALS_A_DAY = 96
-_WINDOW = 0.95  # the chance that a burn lies within its stated window
-_SHORTEST_SUM_DAYS = 0.75  # from one night to the next
 # Below this perigee, drag and the gravity field's higher terms add up over weeks to as much as an east-west burn.
 _LOW_PERIGEE_M = 2 * EARTH_RADIUS
 _MOST_PERTURBED_M_S = 0.3
@@ -78,47 +67,3 @@ def kinds_of(wander: Wander, starts_s: Floats) -> Ints:
     if wander.behaviour != LOW_THRUST:
         kinds[np.clip(np.searchsorted(starts_s, wander.burns[:, BURN_TIME]) - 1, 0, len(kinds) - 1)] = LARGE
     return kinds
-
-
-def burns_of(wander: Wander, numbers: Ints, kinds: Ints, forces: ForceModel) -> Floats:
-    """Rows of `Wander.burns`: for each gap with a burn, or each day or so of electric thrust, the one impulse that
-    does most nearly the same. `numbers` has the piece that each tracklet starts.
-    """
-    times = wander.times_s[numbers]
-    spans = [(gap, gap + 1) for gap in np.flatnonzero(kinds).tolist()]
-    if (kinds == ELECTRIC).all():
-        ends = [0]
-        for k in range(1, len(times)):
-            if min(times[k] - times[ends[-1]], times[-1] - times[k]) > _SHORTEST_SUM_DAYS * DAY or k == len(times) - 1:
-                ends.append(k)
-        spans = list(pairwise(ends))
-    rows = []
-    for first, last in spans:
-        variances = variances_of(kinds[first : first + 1], np.diff(times[[first, last]]) / DAY)[0] * _WEAK**2
-        rows.append(_impulse(wander, numbers[first], numbers[last], variances, forces, kinds[first] == ELECTRIC))
-    return np.reshape(rows, (-1, BURN_SIZE))
-
-
-def _impulse(wander: Wander, before: int, after: int, variances: Floats, forces: ForceModel, summed: bool) -> Floats:
-    """The impulse that takes one piece to a later one. Its sigmas cover all the times at which it may have been."""
-    first_s, last_s = wander.pieces[[before, after], ROW_EPOCH]
-    flown = linearise(forces, wander.pieces[[before]], np.array([last_s]), np.zeros(1, dtype=int))
-    jump = element_differences(wander.pieces[[after], ROW_STATE], flown.states)[0]
-    carried = flown.element_partials[0]
-    covariance = wander.covariances[after, STATE, STATE] + carried @ wander.covariances[before] @ carried.T
-    times = np.linspace(first_s, last_s, int((last_s - first_s) / DAY * _TRIALS_A_DAY) + 3)
-    effects = impulse_effects(wander.pieces[[before]], times[None], np.array([last_s]))[0] * np.sqrt(variances)
-
-    units = np.sqrt(np.abs(np.diag(covariance)))
-    values, axes = np.linalg.eigh(covariance / np.outer(units, units))
-    whitening = (axes / np.sqrt(np.abs(values) + _ROUNDING)).T / units
-    design = whitening @ effects
-    spreads = np.linalg.inv(design.mT @ design + np.eye(3))
-    pulls = design.mT @ (whitening @ jump)
-    sizes = (spreads @ pulls[..., None])[..., 0]
-    weights = softmax((np.sum(pulls * sizes, axis=1) + np.linalg.slogdet(spreads)[1]) / 2)
-    best = int(weights.argmax())
-    sigmas = np.sqrt(weights @ (np.einsum("nii->ni", spreads) + (sizes - sizes[best]) ** 2) * variances)
-    window = np.searchsorted(np.cumsum(weights), [(1 - _WINDOW) / 2, (1 + _WINDOW) / 2]) + np.array([-1, 1])
-    window = [0, -1] if summed else np.clip([min(window[0], best), max(window[1], best)], 0, len(times) - 1)
-    return np.array([times[best], *sizes[best] * np.sqrt(variances), *sigmas, *times[window]])

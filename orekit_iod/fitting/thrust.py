@@ -16,8 +16,9 @@ from orekit_iod.core.parallel import slices
 from orekit_iod.core.wander import BALLISTIC, IMPULSIVE, LOW_THRUST, knots, piece_numbers
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.bank import Bank, Linearisation, solve_bank
-from orekit_iod.fitting.burns import COAST, ELECTRIC, NORTH_SOUTH, burns_of, log_priors, variances_of, with_habit
+from orekit_iod.fitting.burns import COAST, ELECTRIC, NORTH_SOUTH, log_priors, variances_of, with_habit
 from orekit_iod.fitting.estimates import FALSE_REJECTION
+from orekit_iod.fitting.impulses import burns_of
 from orekit_iod.fitting.models import STEADY
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.smoother import ROUGH, Smoothed, smoothed_bank

@@ -169,3 +169,18 @@ def test_orekit_reads_the_burn_in_an_opm_and_an_oem_breaks_at_it(moved, tmp_path
             time = from_date(point.getDate())
             true = make_propagator().propagate(orbit.epoch_s, orbit.state_si, orbit.amr_m2_kg, time)[0, 0, :3]
             assert np.linalg.norm(true - list(point.getPosition().toArray())) < 2e3
+
+
+def test_the_two_burns_of_a_relocation_are_told_apart_within_one_gap(tmp_path):
+    sizes = 0.8, 0.7
+    after_s = 4.3 * DAY + np.array([0, synthetic.period(INCLINED) / 2])
+    raised = kicked(kicked(INCLINED, after_s[0], along_m_s=sizes[0]), after_s[1], along_m_s=sizes[1])
+    result = fit(synthetic.observations(*visits("it", INCLINED, range(5)), *visits("it", raised, range(5, 10))))
+    burns = result.burns
+    assert burns[CHANGE].to_numpy() == pytest.approx(np.outer(sizes, [0, 1, 0]), abs=0.05)
+    assert (burns["earliest_utc"].map(parse_utc) < SOLSTICE + after_s).all()
+    assert (burns["latest_utc"].map(parse_utc) > SOLSTICE + after_s).all()
+    start, stop = format_utc(SOLSTICE + np.array([0, 6 * DAY]))
+    result.save(tmp_path / "orbit")
+    files = export_orbits(tmp_path / "orbit", formats=["oem"], start_utc=start, stop_utc=stop).files
+    assert len(parsed(tmp_path, "Oem", files["unnamed.oem"]).getSegments()) == 3
