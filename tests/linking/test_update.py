@@ -59,7 +59,9 @@ def test_an_update_to_another_folder_leaves_the_first_alone_and_unseen_objects_a
     seen = new.objects["object"] == name_of(old, "drifter")
     assert new.objects["tracklets"][seen].tolist() == [8]
     figures = [result.objects[~seen].select_dtypes("number").drop(columns="log_odds") for result in (new, old)]
-    assert np.allclose(*figures, 1e-12, 0, equal_nan=True)
+    # The last digit of a state, which is stored in km, counts 1/e times as much in these.
+    tolerances = np.where(figures[0].columns.isin(["e", "argp_deg", "mean_anomaly_deg"]), 1e-10, 1e-12)
+    assert np.allclose(*(table.to_numpy() for table in figures), tolerances, 0, equal_nan=True)
 
 
 def test_names_used_every_night_are_dated_and_still_recognised_when_fed_again():
