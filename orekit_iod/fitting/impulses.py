@@ -29,8 +29,8 @@ _SHORTEST_SUM_DAYS = 0.75  # from one night to the next
 
 
 def burns_of(wander: Wander, numbers: Ints, kinds: Ints, forces: ForceModel) -> Floats:
-    """Rows of `Wander.burns`: for each gap with a burn, or each day or so of electric thrust, the one impulse that
-    does most nearly the same. `numbers` has the piece that each tracklet starts.
+    """Rows of `Wander.burns`: for each gap with a burn, or each day or so of electric thrust, the `_impulses` that
+    do most nearly the same. `numbers` has the piece that each tracklet starts.
     """
     times = wander.times_s[numbers]
     spans = [(gap, gap + 1) for gap in np.flatnonzero(kinds).tolist()]
