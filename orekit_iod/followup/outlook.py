@@ -29,9 +29,8 @@ _TAILS = 4  # degrees of freedom of Student's t, since tumbling and burns give a
 # The chance that an object which is passed over tonight is passed over again on each further night, for cloud or for
 # lack of time.
 _PASSED_OVER = 0.5
-_LEAVING_LOSS = (
-    0.1  # A last visit cannot keep an object in the sky. It only betters the odds of finding it on its return.
-)
+# A last visit cannot keep an object in the sky. It only betters the odds of finding it on its return.
+_LEAVING_LOSS = 0.1
 _AGES_DAYS = (1.0, 30.0)  # the least and the most nights that one visit is taken to be good for
 _NOISE_ARCSEC = 1.0  # of a usual tracklet, against which the information of a visit is reckoned
 # A visit that tells e times as much is preferred to one that is a tenth surer. One magnitude brighter counts a fifth as

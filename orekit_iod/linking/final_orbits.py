@@ -129,24 +129,24 @@ def _fit_tracks(
 ) -> list[FinalOrbit | None]:
     tracks = [heir.track for heir in heirs if heir.track]
     priors = {track.members: prior for prior, some in by_prior(survey, tracks) for track in some}
-    finals: list[FinalOrbit | None] = []
     names = tracklets.table["tracklet"]
     needs_orekit = check and confirm.name != CompiledPropagator.name
-    for track, heir in zip(tracks, heirs, strict=True):
-        angles_of = partial(
-            station_angles, errors, tracklets, states=partial(segment_states, confirm.forces, track.path)
-        )
+
+    def final(track: Track, heir: Heir) -> FinalOrbit | None:
+        states = partial(segment_states, confirm.forces, track.path)
+        angles_of = partial(station_angles, errors, tracklets, states=states)
         epoch_s = round(float(tracklets.raw.of(track.members[-1:])[0, TIME]), 6)
-        if heir.members in carriable and not needs_orekit:
-            orbit = carried_forward(survey, heir, angles_of, priors[track.members], epoch_s)
-            if orbit:
-                finals.append(FinalOrbit(orbit, track.p_value, np.nan, False))
-                continue
-        angles = angles_of(track.members)
+        prior = priors[track.members]
+        may_carry = heir.members in carriable and not needs_orekit
+        if may_carry and (orbit := carried_forward(survey, heir, angles_of, prior, epoch_s)):
+            return FinalOrbit(orbit, track.p_value, np.nan, False)
         earlier = heir.earlier.orbit if heir.earlier else None
-        work = partial(_final_orbit, angles, track, epoch_s, priors[track.members], confirm, earlier, check)
+        return _final_orbit(angles_of(track.members), track, epoch_s, prior, confirm, earlier, check)
+
+    finals = []
+    for track, heir in zip(tracks, heirs, strict=True):
         subject = f"The object of tracklet {quoted(names.iat[track.members[0]])}"
-        finals.append(unless_it_fails(subject, work, lambda _: None))
+        finals.append(unless_it_fails(subject, partial(final, track, heir), lambda _: None))
     return finals
 
 

@@ -62,9 +62,10 @@ def find_manoeuvres(
         (k, (groups[k], orbits[k])) for k in np.flatnonzero(~has_high_amr(rows_of(orbits), covariances, 3.0)).tolist()
     ]
     open_tracklets = survey.ages.past + np.flatnonzero(np.isfinite(clutter[survey.ages.past :]))
-    work = partial(_near_misses, survey.searching(open_tracklets), clutter) if len(open_tracklets) else None
-    found = in_chunks(pool, work, intact) if work else []
     result = Manoeuvres({}, set(), {})
+    if not len(open_tracklets):
+        return result
+    found = in_chunks(pool, partial(_near_misses, survey.searching(open_tracklets), clutter), intact)
     epochs = survey.attributables[:, EPOCH]
 
     def claim(near: NearMiss) -> float:
