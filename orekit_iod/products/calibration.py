@@ -14,7 +14,7 @@ from orekit_iod.fitting.biases import BiasEvidence
 from orekit_iod.products.offset_likelihood import SIZE, TrackletMeans
 
 NONE, CLOCK, POINTING, BOTH, EITHER = "none", "clock", "pointing", "clock and pointing", "clock or pointing"
-VARIES, UNKNOWN = "varies", "unknown"
+VARIES, UNKNOWN, OR_REFERENCE = "varies", "unknown", "station or reference"
 _SIGNIFICANT = 0.0027  # the chance of three sigmas
 _MOST_WIDENING = 7.0  # of the clock's sigma by a free pointing: the two are then correlated by 0.99
 _COLUMNS = (
@@ -74,24 +74,31 @@ def calibrate(means: TrackletMeans, dates: list[str]) -> Calibration:
     spans = _solved(evidence, np.searchsorted(starts, np.arange(count), side="right") - 1, means)
     whole = _solved(evidence, np.zeros(count, dtype=int), means)
     nights = [_part(nightly, night) for night in range(count)]
-    if len(starts) > 1:  # No one value holds, so the sigmas have to cover those of all nights.
+    steps = [
+        {"night_before": dates[night - 1], "night": dates[night]}
+        | _attributed(_change(spans, span, span + 1).columns(), means, before, night, after)
+        for span, (before, night, after) in enumerate(zip(starts, starts[1:], [*starts[2:], count], strict=False))
+    ]
+    if steps:  # No one value holds, so the sigmas have to cover those of all nights.
         spread = np.array([night.values for night in nights]) - whole.values
         whole = Estimate(whole.values, whole.covariance + spread.T @ spread / (count - 1))
-        station = whole.columns() | {"finding": VARIES, "separable": all(n.columns()["separable"] for n in nights)}
+        finding = OR_REFERENCE if all(step["finding"] == OR_REFERENCE for step in steps) else VARIES
+        station = whole.columns() | {"finding": finding, "separable": all(n.columns()["separable"] for n in nights)}
     else:
-        station = Estimate(whole.values, whole.covariance * max(misfit, 1.0)).columns()
-    steps = [
-        {"night_before": dates[night - 1], "night": dates[night], **_change(spans, span - 1, span).columns()}
-        for span, night in enumerate(starts)
-        if span
-    ]
-    table = pd.DataFrame([night.columns() for night in nights])
+        station = _attributed(Estimate(whole.values, whole.covariance * max(misfit, 1.0)).columns(), means, 0, count)
+    table = pd.DataFrame([_attributed(night.columns(), means, k, k + 1) for k, night in enumerate(nights)])
     table.insert(0, "night", dates)
     table.insert(1, "tracklets", np.bincount(means.nights))
     kinds = {step["night"]: step["finding"] for step in steps}
     table["step"] = [kinds.get(date, "") for date in dates]
     station |= {"nights": count, "shared_sigma_arcsec": shared_arcsec}
     return Calibration(station, table, pd.DataFrame(steps, columns=["night_before", "night", *whole.columns()]))
+
+
+def _attributed(row: dict[str, Any], means: TrackletMeans, *edges: int) -> dict[str, Any]:
+    """The row, which blames the station only if each span of nights between these `edges` can."""
+    sure = all(means.can_blame_the_station(first, stop) for first, stop in pairwise(edges))
+    return row if sure or row["finding"] == NONE else row | {"finding": OR_REFERENCE}
 
 
 def _solved(evidence: BiasEvidence, spans: Ints, means: TrackletMeans) -> Estimate:
@@ -147,6 +154,12 @@ def calibration_lines(station: Any, steps: pd.DataFrame) -> list[str]:
     """What a row of the table of stations and that station's steps say, and what to do about it."""
     if station.finding == UNKNOWN:
         return ["Look into the hint below before you correct the clock or the pointing."]
+    if station.finding == OR_REFERENCE:
+        return [
+            "There is an offset, but too few objects show it to tell the station's error from that of their orbits.",
+            f"Were those exact: {_figures(station)}" if steps.empty else "It changes between nights; see nights.csv.",
+            "Apply no correction on this evidence. Observe three objects or more, or one with a precise ephemeris.",
+        ]
     if station.finding == VARIES:
         lines = [
             f"Step in the {step.finding} from the night of {step.night_before} to {step.night}: {_figures(step)}"

@@ -1,16 +1,18 @@
 """Clock and pointing offsets, planted in tracklet means whose errors are drawn here."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from orekit_iod.products.calibration import calibrate
+from orekit_iod.products.calibration import calibrate, calibration_lines
 from orekit_iod.products.offset_likelihood import TrackletMeans
 
 OFFSETS = ["time_bias_s", "east_bias_arcsec", "north_bias_arcsec"]
 SIGMAS = ["time_bias_sigma_s", "east_bias_sigma_arcsec", "north_bias_sigma_arcsec"]
 
 
-def calibrated(offsets, *, seed=0, spread_deg=60.0, shared=0.0, of_objects=0.0, wild=0.0):
+def calibrated(offsets, *, seed=0, spread_deg=60.0, shared=0.0, of_objects=0.0, wild=0.0, count=8, precise=True):
     """Eight objects, each seen three times a night. The reference claims a third of its true error `of_objects`."""
     random = np.random.default_rng(seed)
     nights = np.arange(len(offsets)).repeat(24)
@@ -22,7 +24,9 @@ def calibrated(offsets, *, seed=0, spread_deg=60.0, shared=0.0, of_objects=0.0, 
     residuals += ahead * random.normal(0, of_objects, 8)[objects, None]
     residuals[0] += wild
     errors = ahead[..., None] * [0, of_objects / 3, 0]
-    means = TrackletMeans(residuals, 15 * ahead, np.full(len(nights), 0.16), errors, nights, objects)
+    means = TrackletMeans(
+        residuals, 15 * ahead, np.full(len(nights), 0.16), errors, nights, objects % count, 0, precise
+    )
     return calibrate(means, [f"night {k}" for k in range(len(offsets))])
 
 
@@ -44,6 +48,15 @@ def test_objects_that_all_move_east_cannot_separate_them(offsets):
     assert (station["finding"], station["separable"]) == ("clock or pointing", False)
     assert station["time_bias_s"] == pytest.approx(offsets[0], abs=station["time_bias_sigma_s"])
     assert station["clock_alone_s"] == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.parametrize(("offsets", "finding"), [([(2, 0, 0)] * 2, "clock"), ([(0, 0, 0), (2, 0, 0)], "varies")])
+def test_what_only_two_objects_show_against_rough_orbits_is_not_put_down_to_the_station(offsets, finding):
+    doubtful = calibrated(offsets, count=2, precise=False)
+    assert doubtful.station["finding"] == doubtful.nights["finding"].iloc[-1] == "station or reference"
+    assert "Apply no correction" in calibration_lines(SimpleNamespace(**doubtful.station), doubtful.steps)[-1]
+    assert calibrated(offsets, count=3, precise=False).station["finding"] == finding
+    assert calibrated(offsets, count=1, precise=True).station["finding"] == finding
 
 
 def test_steps_are_named_by_night_and_kind():
