@@ -28,6 +28,7 @@ def with_mistimed(
 
     These only put the night before the estimator of the stations' errors, which judges it.
     """
+    tracks = _distinct(tracks)
     epochs_s = tracklets.attributables.epoch_s
     nights = night_numbers([stations[name] for name in tracklets.table["station"]], epochs_s)
     steady = [number for number, track in enumerate(tracks) if track.segments is None]
@@ -45,6 +46,20 @@ def with_mistimed(
     for k, number in owners.items():
         groups[number].append(k)
     return [(tuple(sorted(group)), track.path) for group, track in zip(groups, tracks, strict=True)]
+
+
+def _distinct(tracks: Sequence[Track]) -> list[Track]:
+    """The tracks without those that lie mostly within longer ones.
+
+    The search makes such a track from an object's mistimed tracklets and the few earlier ones that still fit them.
+    """
+    held: set[int] = set()
+    distinct = set()
+    for track in sorted(tracks, key=lambda track: -len(track.members)):
+        if 2 * len(held.intersection(track.members)) <= len(track.members):
+            held.update(track.members)
+            distinct.add(track.members)
+    return [track for track in tracks if track.members in distinct]
 
 
 def _delays_s(tracklets: Tracklets, chosen: Ints, track: Track, forces: ForceModel) -> Floats:

@@ -8,9 +8,13 @@ import synthetic
 from linking.scenes import kicked, objects_of, visits
 from synthetic import SOLSTICE, overhead
 
-from orekit_iod import catalog
+from orekit_iod import ForceModel, catalog
 from orekit_iod.constants import DAY
+from orekit_iod.core.orbit import rows_of
 from orekit_iod.linking import final_orbits, stages
+from orekit_iod.linking.mistimed import with_mistimed
+from orekit_iod.linking.survey import Track
+from orekit_iod.tracklets.preparation import prepare_tracklets
 
 NIGHTS = (0, 1, 2, 3, *range(5, 14))  # enough to close the first
 TONIGHT = 14
@@ -76,6 +80,18 @@ def test_a_wrong_clock_in_the_new_night_is_found(earlier, results, error_s):
     assert not results.get("_errors_hold")
     assert result.night_errors["time_bias_s"].abs().tolist() == [pytest.approx(error_s, abs=0.05)]
     assert result.unlinked.empty
+
+
+def test_a_short_track_that_has_taken_the_mistimed_tracklets_does_not_hide_their_night():
+    pair = {name: DRIFTERS[name] for name in ("drifter0", "drifter7")}
+    seen = synthetic.observations(*(track for name in pair for track in visits(name, pair[name], range(6))))
+    late = seen.table["tracklet"].str.contains("/5")
+    tracklets = prepare_tracklets(replace(seen, table=seen.table.assign(time_s=seen.table["time_s"] + 2.0 * late)))
+    groups = [tuple(np.flatnonzero(tracklets.table["tracklet"].str.startswith(name)).tolist()) for name in pair]
+    tracks = [Track(group[:-2], row, 0.0) for group, row in zip(groups, rows_of([*pair.values()]), strict=True)]
+    short = tracks[0]._replace(members=groups[0][-5:])
+    arcs = with_mistimed(tracklets, seen.stations, [short, *tracks], ForceModel())
+    assert [group for group, _ in arcs] == groups
 
 
 def test_an_orbit_that_is_carried_forward_agrees_with_a_fit_of_all_the_open_nights(earlier, monkeypatch):
