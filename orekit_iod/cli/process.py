@@ -36,6 +36,7 @@ def take_over() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.pop("NUMBA_DISABLE_JIT", None)  # meant for debugging other programs: our kernels run only compiled
     memory.share_malloc_arenas()
+    memory.keep_freed_memory()
     gc.set_threshold(_YOUNG_OBJECTS)
     gc.callbacks.append(_Freezer())
     atexit.register(gc.freeze)  # spares the last collection

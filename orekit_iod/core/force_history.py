@@ -148,11 +148,6 @@ def stitched(parts: Sequence[ForceHistory]) -> ForceHistory:
     return replace(whole, ends=np.array([first.ends[0], last.ends[-1]]))
 
 
-def split_covariances(whole: Floats) -> tuple[Floats, Floats]:
-    """The `covariances` and `ends` of a `ForceHistory`, from the five times larger ones of all process states."""
-    return whole[:, :CHANGES, :CHANGES].copy(), whole[[0, -1]]
-
-
 def knots(first_s: float, last_s: float) -> Floats:
     """The epochs of the segments that hold these two times and all between. All objects share one grid."""
     return np.arange(first_s // SEGMENT_S, last_s // SEGMENT_S + 1) * SEGMENT_S

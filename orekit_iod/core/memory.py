@@ -10,7 +10,11 @@ from pathlib import Path
 MB = 2**20
 _LEAST_ADDRESS_SPACE = 1500 * MB  # a command with Java maps about this much; with less, libraries crash as they load
 _LEAST_RESIDENT = 400 * MB  # what the example takes
-_M_ARENA_MAX = -8  # glibc's number for this option of mallopt
+_LARGE_ARRAY = 8 * MB  # more than the filters of an arc of two months take
+# glibc's numbers for the options of mallopt
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 _PROCESS = Path("/proc/self")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -67,8 +71,22 @@ def require_enough() -> None:
         raise too_small(shortfall)
 
 
+def keep_freed_memory() -> None:
+    """Have glibc keep the few megabytes that each fit frees for the next, and return only large arrays at once.
+
+    By default it returns them all, and fetching the pages again takes as long as running a Kalman filter in them.
+    """
+    _tune_malloc(_M_MMAP_THRESHOLD, _LARGE_ARRAY)
+    _tune_malloc(_M_TRIM_THRESHOLD, 4 * _LARGE_ARRAY)
+
+
 def share_malloc_arenas() -> None:
     """Under `ulimit -v`, stop glibc from reserving 64 MB for each new thread, of which Java alone has a dozen."""
     if address_space_limit() < math.inf and "MALLOC_ARENA_MAX" not in os.environ:
+        _tune_malloc(_M_ARENA_MAX, 1)
+
+
+def _tune_malloc(option: int, value: int) -> None:
+    if sys.platform == "linux":
         with suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+            ctypes.CDLL(None).mallopt(option, value)

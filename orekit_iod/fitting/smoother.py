@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.drag import Drag
-from orekit_iod.core.force_history import BALLISTIC, ForceHistory, knots, split_covariances
+from orekit_iod.core.force_history import BALLISTIC, ForceHistory, knots
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit
 from orekit_iod.fitting.angles import Angles
@@ -168,13 +168,15 @@ def backward_pass(model: MotionModel, linear: Linearisation, bank: Bank, iterati
     solution[DATA, DATA] = 1
     solution[FIRST_ELEMENTS:, DATA] = bank.solutions.T
     solution[FIRST_ELEMENTS:, FIRST_ELEMENTS:] = np.moveaxis(bank.roots, 0, -1)
-    process, covariances = run_smoothers(bank.system, bank.filtered, solution, centre, weights)
-    process[:, SRP] += bank.mean_srp - linear.segments[:, SEGMENT_SRP]
-    process[:, MEAN_SRP:] += bank.mean_srp
-    changes = np.ascontiguousarray(process[:, :CHANGES])
+    changes, covariances, ends, end_covariances = run_smoothers(bank.system, bank.filtered, solution, centre, weights)
+    changes[:, SRP] += bank.mean_srp - linear.segments[:, SEGMENT_SRP]
+    ends[:, MEAN_SRP:] += bank.mean_srp
+    process = np.zeros((len(changes), PROCESS_SIZE - CHANGES))
+    process[:, -3:] = ends[-1, MEAN_SRP:]
+    process[[0, -1]] = ends[:, CHANGES:]
 
     segments = changed_segments(linear.segments, changes)
-    history = ForceHistory(segments, process[:, CHANGES:], *split_covariances(covariances), 0.0, 1.0, BALLISTIC)
+    history = ForceHistory(segments, process, covariances, end_covariances, 0.0, 1.0, BALLISTIC)
     own = slice(CHANGES, CHANGES + len(model.angles.systematics.bias_root))
     biases: tuple[Floats, Floats] = (centre @ bank.solutions)[own], bank.covariance(own)
     freedom = linear.misses.size - (0 if model.prior.orbit else SIZE)

@@ -92,7 +92,7 @@ def solve_columns(filtered: Filtered, means: Floats1D, spreads: Floats3D, least_
         _add_measurement(filtered, m, values, spreads, slopes, normal)
     inverse = np.zeros((size, size, WIDTH))
     _factorise(normal, pivots, inverse)
-    multiply(spreads, inverse, roots)
+    multiply(spreads, inverse, roots, size)
 
     gradients = normal[size]
     lack = greater(0.0, least_amr - means[_AMR] + _dot(roots, _AMR, gradients))

@@ -13,7 +13,7 @@ import numpy as np
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.lanes import WIDTH, Lanes, put_row, row, spread, total
 from orekit_iod.kernels.layout import CHANGES, MEAN_SRP, ORDER, PROCESS_SIZE, STATE_SIZE
-from orekit_iod.kernels.matrices import add, at, multiply, put
+from orekit_iod.kernels.matrices import add, at, dot_rows, multiply, put, zeros
 from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D, Floats4D, Ints1D
 from orekit_iod.kernels.vectors import Array
 
@@ -47,8 +47,11 @@ class Filtered(NamedTuple):
     innovations: Floats3D  # (m, columns, WIDTH)
     variances: Floats2D  # (m, WIDTH), of the innovations
     gains: Floats3D  # (m, states, WIDTH)
-    means: Floats4D  # for each segment, before its measurements
+    # Before each segment's measurements, the first CHANGES rows of the mean and covariance; and all rows at both ends.
+    means: Floats4D
     covariances: Floats4D
+    end_means: Floats4D
+    end_covariances: Floats4D
 
 
 @inline
@@ -143,7 +146,8 @@ def _measure(system: System, m: int, mean: Array, covariance: Array, filtered: F
 
 @inline
 def _copy(source: Array, target: Array) -> None:
-    for k in range(source.shape[0] * source.shape[1]):
+    """As many rows as the target has."""
+    for k in range(target.shape[0] * target.shape[1]):
         put_row(target, k, row(source, k))
 
 
@@ -157,13 +161,15 @@ def run_filters(system: System, remember: bool) -> Filtered:
         np.empty((count, columns, WIDTH)),
         np.empty((count, WIDTH)),
         np.empty((count, states, WIDTH)),
-        np.empty((segments * remember, states, columns, WIDTH)),
-        np.empty((segments * remember, states, states, WIDTH)),
+        np.empty((segments * remember, CHANGES, columns, WIDTH)),
+        np.empty((segments * remember, CHANGES, states, WIDTH)),
+        np.empty((2 * remember, states, columns, WIDTH)),
+        np.empty((2 * remember, states, states, WIDTH)),
     )
-    mean = np.zeros((states, columns, WIDTH))
-    next_mean = np.empty_like(mean)
-    covariance = np.zeros((states, states, WIDTH))
-    half = np.empty_like(covariance)
+    mean = zeros(states, columns)
+    next_mean = zeros(states, columns)
+    covariance = zeros(states, states)
+    half = zeros(states, states)
     for i in range(STATE_SIZE):
         put(mean, i, FIRST_ELEMENTS + i, spread(1.0))
     _add_to_each_axis(system, system.steady, covariance)
@@ -173,6 +179,10 @@ def run_filters(system: System, remember: bool) -> Filtered:
         if remember:
             _copy(mean, filtered.means[segment])
             _copy(covariance, filtered.covariances[segment])
+            for end in range(2):
+                if segment == end * (segments - 1):
+                    _copy(mean, filtered.end_means[end])
+                    _copy(covariance, filtered.end_covariances[end])
         for m in range(system.starts[segment], system.starts[segment + 1]):
             _measure(system, m, mean, covariance, filtered)
         if segment + 1 < segments:
@@ -218,60 +228,81 @@ def _add_to_adjoints(
             add(information, i, j, (weight * design[j] - row(work, j)) * design[i] - row(work, i) * design[j])
 
 
+class _Backward(NamedTuple):
+    """The adjoints of the backward pass, the arguments of `run_smoothers`, and room for the products of a segment."""
+
+    gradient: Floats3D
+    information: Floats3D
+    solution: Floats3D
+    centre: Floats1D
+    weights: Floats1D
+    smoothed: Floats3D
+    roots: Floats3D
+    work: Floats3D
+
+
 @helper
-def _process_roots(solved: Array, solution: Array, roots: Array) -> None:
-    """From the filter's state to the process state, in which the SRP includes its mean."""
-    for j in range(roots.shape[1]):
-        for i in range(NIGHTS):
-            put(roots, i, j, at(solved, i, j))
+def _smooth_segment(mean: Array, covariance: Array, back: _Backward, change: Array, moments: Array) -> None:
+    """Fill in the leading part of a segment's process state that `moments` is for, from its filtered rows."""
+    size = len(moments)
+    rows = min(size, NIGHTS)
+    roots = back.roots
+    columns = mean.shape[1]
+    multiply(covariance, back.gradient, back.smoothed, rows)
+    for i in range(rows):
+        for j in range(columns):
+            add(back.smoothed, i, j, at(mean, i, j))
+    multiply(back.smoothed, back.solution, roots, rows)
+    # In the process state, the SRP includes its mean.
+    for j in range(columns):
         for axis in range(3):
-            put(roots, MEAN_SRP + axis, j, at(solution, FIRST_SRP + axis, j))
-            add(roots, _srp_index(0, axis), j, at(solution, FIRST_SRP + axis, j))
+            put(roots, MEAN_SRP + axis, j, at(back.solution, FIRST_SRP + axis, j))
+            add(roots, _srp_index(0, axis), j, at(back.solution, FIRST_SRP + axis, j))
+    multiply(covariance, back.information, back.work, rows)
+    for i in range(size):
+        change[i] = total(at(roots, i, DATA) * row(back.centre, 0))
+        add(roots, i, DATA, spread(-change[i]))
+        for j in range(i + 1):
+            moment = dot_rows(roots, i, roots, j)
+            if i < rows:
+                moment += at(covariance, i, j) - dot_rows(back.work, i, covariance, j)
+            moments[i, j] = moments[j, i] = total(moment * row(back.weights, 0))
 
 
 @kernel
 def run_smoothers(system: System, filtered: Filtered, solution: Floats3D, centre: Floats1D, weights: Floats1D) -> tuple:
-    """The backward pass: each segment's correction to its process state (k, PROCESS_SIZE), and its covariance.
+    """The backward pass: the corrections to the k segments and their covariances, and the same for both ends.
 
-    The first column of `solution` (columns, columns, WIDTH) is each lane's best value for the columns, and the rest is
-    a root of their covariance. The change is the lanes' mean under the weights `centre`. The covariance is their
-    second moment about it under `weights`.
+    A segment's correction has its CHANGES, and an end's has the whole process state. The first column of `solution`
+    (columns, columns, WIDTH) is each lane's best value for the columns, and the rest is a root of their covariance. A
+    correction is the lanes' mean under the weights `centre`. Its covariance is their second moment under `weights`.
     """
-    segments, states, columns, _ = filtered.means.shape
-    changes = np.empty((segments, PROCESS_SIZE))
-    covariances = np.empty((segments, PROCESS_SIZE, PROCESS_SIZE))
-    gradient = np.zeros((states, columns, WIDTH))
-    information = np.zeros((states, states, WIDTH))
-    work = np.empty_like(information)
-    earlier_gradient = np.empty_like(gradient)
-    learnt = np.empty((NIGHTS, NIGHTS, WIDTH))
-    smoothed = np.empty((NIGHTS, columns, WIDTH))
-    solved = np.empty((NIGHTS, columns, WIDTH))
-    roots = np.empty((PROCESS_SIZE, columns, WIDTH))
+    segments = len(filtered.means)
+    _, states, columns, _ = filtered.end_means.shape
+    changes = np.empty((segments, CHANGES))
+    covariances = np.empty((segments, CHANGES, CHANGES))
+    end_changes = np.empty((2, PROCESS_SIZE))
+    end_covariances = np.empty((2, PROCESS_SIZE, PROCESS_SIZE))
+    gradient = zeros(states, columns)
+    information = zeros(states, states)
+    smoothed = zeros(states, columns)
+    work = zeros(states, states)
+    back = _Backward(gradient, information, solution, centre, weights, smoothed, zeros(PROCESS_SIZE, columns), work)
     for segment in range(segments - 1, -1, -1):
         for m in range(system.starts[segment + 1] - 1, system.starts[segment] - 1, -1):
             _add_to_adjoints(system, m, filtered, gradient, information, work)
-        covariance = filtered.covariances[segment]
-        multiply(covariance, gradient, smoothed)
-        for i in range(NIGHTS):
-            for j in range(columns):
-                add(smoothed, i, j, at(filtered.means[segment], i, j))
-        multiply(smoothed, solution, solved)
-        multiply(covariance, information, work[:NIGHTS])
-        multiply(work, covariance, learnt)
-        _process_roots(solved, solution, roots)
-        for i in range(PROCESS_SIZE):
-            changes[segment, i] = total(at(roots, i, DATA) * row(centre, 0))
-            add(roots, i, DATA, spread(-changes[segment, i]))
-            for j in range(i + 1):
-                moment = at(covariance, i, j) - at(learnt, i, j) if i < NIGHTS else spread(0.0)
-                for k in range(columns):
-                    moment += at(roots, i, k) * at(roots, j, k)
-                covariances[segment, i, j] = covariances[segment, j, i] = total(moment * row(weights, 0))
+        _smooth_segment(
+            filtered.means[segment], filtered.covariances[segment], back, changes[segment], covariances[segment]
+        )
+        for end in range(2):
+            if segment == end * (segments - 1):
+                _smooth_segment(
+                    filtered.end_means[end], filtered.end_covariances[end], back, end_changes[end], end_covariances[end]
+                )
         if segment > 0:
-            _retreat(system, segment - 1, gradient, earlier_gradient)
-            gradient, earlier_gradient = earlier_gradient, gradient
+            _retreat(system, segment - 1, gradient, smoothed)
+            _copy(smoothed, gradient)
             _retreat(system, segment - 1, information, work)
             _transpose(work)
             _retreat(system, segment - 1, work, information)
-    return changes, covariances
+    return changes, covariances, end_changes, end_covariances

@@ -1,8 +1,12 @@
 """Sixteen small matrices at once. A matrix of lanes is a C-contiguous array (rows, columns, WIDTH)."""
 
+import numpy as np
+
 from orekit_iod.kernels.jit import helper, inline
-from orekit_iod.kernels.lanes import Lanes, greater, put_row, row, spread, sqrt
+from orekit_iod.kernels.lanes import WIDTH, Lanes, greater, put_row, row, spread, sqrt
 from orekit_iod.kernels.vectors import Array
+
+_LINE_FLOATS = 8  # in a cache line of 64 bytes
 
 
 @inline
@@ -21,14 +25,38 @@ def add(matrix: Array, i: int, j: int, value: Lanes) -> None:
 
 
 @helper
-def multiply(a: Array, b: Array, out: Array) -> None:
-    """As many rows and columns of the product as `out` has."""
-    for i in range(out.shape[0]):
+def zeros(rows: int, columns: int) -> Array:
+    """A matrix that starts on a cache line, so that no load of its lanes is split between two."""
+    size = rows * columns * WIDTH
+    memory = np.zeros(size + _LINE_FLOATS)
+    first = -np.intp(memory.ctypes.data // 8) % _LINE_FLOATS
+    return memory[first : first + size].reshape(rows, columns, WIDTH)
+
+
+@inline
+def dot_rows(a: Array, i: int, b: Array, j: int) -> Lanes:
+    value = spread(0.0)
+    for k in range(a.shape[1]):
+        value += at(a, i, k) * at(b, j, k)
+    return value
+
+
+@helper
+def multiply(a: Array, b: Array, out: Array, rows: int) -> None:
+    """The first rows of the product. Three are summed at a time, since each addition waits for the one before."""
+    for top in range(0, rows, 3):
+        middle = min(top + 1, rows - 1)
+        bottom = min(top + 2, rows - 1)
         for j in range(out.shape[1]):
-            value = spread(0.0)
+            first = second = third = spread(0.0)
             for k in range(len(b)):
-                value += at(a, i, k) * at(b, k, j)
-            put(out, i, j, value)
+                factor = at(b, k, j)
+                first += at(a, top, k) * factor
+                second += at(a, middle, k) * factor
+                third += at(a, bottom, k) * factor
+            put(out, top, j, first)
+            put(out, middle, j, second)
+            put(out, bottom, j, third)
 
 
 @inline

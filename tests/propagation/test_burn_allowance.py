@@ -6,10 +6,10 @@ from synthetic import SOLSTICE, overhead
 
 from orekit_iod import Assumptions, ForceModel, Orbit
 from orekit_iod.constants import DAY, EARTH_RATE
-from orekit_iod.core.force_history import BURN_SIZE, IMPULSIVE, SEGMENT_S, ForceHistory, split_covariances
+from orekit_iod.core.force_history import BURN_SIZE, IMPULSIVE, SEGMENT_S, ForceHistory
 from orekit_iod.core.orbit import orbit_axes
 from orekit_iod.fitting.burns import manoeuvre_noise_of
-from orekit_iod.kernels.layout import PROCESS_SIZE
+from orekit_iod.kernels.layout import CHANGES, PROCESS_SIZE
 from orekit_iod.propagation.trajectories import Trajectory
 
 START_S = SOLSTICE // SEGMENT_S * SEGMENT_S
@@ -29,7 +29,7 @@ def offsets_m(random, days, every_days, size_m_s, response):
 @pytest.mark.parametrize(("days", "least"), [(1, 0.94), (2, 0.98), (3, 0.98), (7, 0.98)])
 def test_the_ellipse_holds_satellites_that_burn_as_usual_and_is_not_needlessly_wide(days, least):
     state = overhead(START_S, a_km=42164, e=0, i_deg=0).state_si
-    known = split_covariances(np.zeros((1, PROCESS_SIZE, PROCESS_SIZE)))
+    known = np.zeros((1, CHANGES, CHANGES)), np.zeros((2, PROCESS_SIZE, PROCESS_SIZE))
     manoeuvre_noise = manoeuvre_noise_of(np.empty((0, BURN_SIZE)), 0.0, Assumptions())
     history = ForceHistory(
         np.r_[START_S, state, 0, 0, 0][None], np.zeros((1, 12)), *known, 0.0, 1.0, IMPULSIVE, manoeuvre_noise

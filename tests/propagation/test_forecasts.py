@@ -6,8 +6,8 @@ from fragments import FORCES
 from synthetic import SOLSTICE, overhead
 
 from orekit_iod.constants import DAY
-from orekit_iod.core.force_history import AXIS_SHARES, SEGMENT_S, ForceHistory, matern, split_covariances
-from orekit_iod.kernels.layout import MEAN_SRP, PROCESS_SIZE, SEGMENT_SRP, STATE_SIZE
+from orekit_iod.core.force_history import AXIS_SHARES, SEGMENT_S, ForceHistory, matern
+from orekit_iod.kernels.layout import CHANGES, MEAN_SRP, PROCESS_SIZE, SEGMENT_SRP, STATE_SIZE
 from orekit_iod.kernels.segments import propagate_segments
 from orekit_iod.propagation.compiled import dynamics
 from orekit_iod.propagation.segments import forecast, segment_states, state_covariances
@@ -35,9 +35,8 @@ def test_a_forecast_has_the_mean_and_covariance_of_flown_draws(sign):
     covariance = np.zeros((1, PROCESS_SIZE, PROCESS_SIZE))
     covariance[0, STATE_SIZE:MEAN_SRP, STATE_SIZE:MEAN_SRP] = SWING**2 * np.kron(left, np.diag(AXIS_SHARES))
     segment = np.r_[START_S, STATE, MEAN + moving[0]]
-    history = ForceHistory(
-        segment[None], np.r_[moving[1:].ravel(), MEAN][None], *split_covariances(covariance), SWING, MEMORY_DAYS, True
-    )
+    known = covariance[:, :CHANGES, :CHANGES], covariance[[0, 0]]
+    history = ForceHistory(segment[None], np.r_[moving[1:].ravel(), MEAN][None], *known, SWING, MEMORY_DAYS, True)
     end = np.array([START_S + sign * STEPS * SEGMENT_S])
     expected = forecast(FORCES, history, min(START_S, end[0]), max(START_S, end[0]))
 
