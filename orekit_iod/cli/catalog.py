@@ -73,7 +73,7 @@ def catalog(
     region = None if bounds == HighBounds() else bounds.model()
     model = None if forces == Forces() else forces.model()
     work = [*inputs.files, *([update / "objects.csv"] if update else [])]
-    with java_beside(work, wanted=(propagator or stored.get("propagator", "auto")) == "auto"):
+    with java_beside(work, wanted=(propagator or stored.get("propagator", "auto")) == "auto", sampling=not check_all):
         from orekit_iod.linking.satellites import spans_slot_nights
         from orekit_iod.pipelines.catalog import catalog
 

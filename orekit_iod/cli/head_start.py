@@ -18,14 +18,15 @@ _COMPILER_BYTES = 500 * memory.MB  # that a process holds while it compiles
 
 
 @contextmanager
-def java_beside(inputs: Iterable[Path], *, wanted: bool) -> Iterator[None]:
+def java_beside(inputs: Iterable[Path], *, wanted: bool, sampling: bool = False) -> Iterator[None]:
     """Start Java in a background thread, for a command that needs Orekit only at its end, to confirm its orbits.
 
+    A command that checks only a sample has brief work for Java, however large its `inputs` are.
     Under a limit on its address space, Java has to come last, to be sized by what is left.
     """
     ended = threading.Event()
     if wanted and process.is_ours() and memory.address_space_limit() == math.inf:
-        threading.Thread(target=_load, args=(list(inputs), ended), name="Java's start").start()
+        threading.Thread(target=_load, args=([] if sampling else list(inputs), ended), name="Java's start").start()
     try:
         yield
     finally:
@@ -33,14 +34,16 @@ def java_beside(inputs: Iterable[Path], *, wanted: bool) -> Iterator[None]:
 
 
 def _load(inputs: list[Path], ended: threading.Event) -> None:
-    """Start Java and load the frames. Any error recurs when the command needs Java, and is reported then."""
+    """Start Java and load what a propagation needs. Any error recurs, and is reported, when the command needs Java."""
     with suppress(Exception):
         runtime.start(brief=sum(path.stat().st_size for path in inputs) < _BRIEF_BYTES)
         with runtime.in_turn():
             if not ended.is_set():
-                from orekit_iod.orekit import context, propagators  # noqa: F401
+                from orekit_iod.orekit import context, propagators
             if not ended.is_set():
                 context.itrf()
+        if not ended.is_set():
+            propagators.rehearse()
 
 
 def compile_together(groups: Sequence[str], workers: int | None) -> None:

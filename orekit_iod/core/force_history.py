@@ -31,7 +31,8 @@ _RARE_BURN_WIDENING = 2.0
 
 # In units of its decay time, the process obeys (d/dt + 1)^ORDER x = white noise, so its exponential is a short series.
 _DYNAMICS = companion(np.poly([-1] * ORDER))[::-1, ::-1]
-_SERIES = [np.linalg.matrix_power(_DYNAMICS + np.eye(ORDER), power) / math.factorial(power) for power in range(ORDER)]
+_POWERS = np.arange(ORDER)
+_SERIES = np.dstack([np.linalg.matrix_power(_DYNAMICS + np.eye(ORDER), k) / math.factorial(k) for k in range(ORDER)])
 _STEADY = solve_continuous_lyapunov(_DYNAMICS, -np.diag(np.eye(ORDER)[-1]))
 _STEADY /= _STEADY[0, 0]
 
@@ -167,7 +168,7 @@ def matern(days: ArrayLike, correlation_days: ArrayLike) -> tuple[Floats, Floats
     rate = (np.sqrt(2 * ORDER - 1) / np.asarray(correlation_days))[..., None, None]
     time = np.asarray(days)[..., None, None]
     x = np.abs(time) * rate
-    units = (rate * np.where(time < 0, -1, 1)) ** np.arange(ORDER)
-    transition = np.exp(-x) * sum(term * x**power for power, term in enumerate(_SERIES)) * units.mT / units
+    units = (rate * np.where(time < 0, -1, 1)) ** _POWERS
+    transition = np.exp(-x) * (_SERIES @ (x[..., None] ** _POWERS[:, None]))[..., 0] * units.mT / units
     steady = _STEADY * units.mT * units
     return transition, steady - transition @ steady @ transition.mT, steady

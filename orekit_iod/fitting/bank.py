@@ -4,6 +4,7 @@ The bank has one Kalman filter for each variant of a motion model. The filters r
 unknowns, such as the initial elements, the mean SRP and the biases, are the "columns" of `kernels.kalman`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,9 +38,10 @@ from orekit_iod.kernels.segments import element_differences, elements_at
 from orekit_iod.propagation.segments import Linearised
 
 _NO_IMPULSES = np.empty((0, STATE_SIZE, STATE_SIZE, WIDTH))
+_UNKNOWN = np.empty((0, 0, WIDTH))
 _NO_FORCE = np.empty((0, WIDTH))
 _SRP_COLUMNS = slice(FIRST_SRP, FIRST_BIAS)
-_SIDEWAYS = np.arange(SRP.start + 1, SRP.stop)
+_SIDEWAYS = range(SRP.start + 1, SRP.stop)
 _FINE_BANKS = [FINE[part] for part in slices(len(FINE), WIDTH)]
 Propagate: TypeAlias = Callable[[Floats, Floats, Ints], Linearised]
 """Takes segments, times, and the segment from which each time is reached."""
@@ -114,6 +116,11 @@ class Bank:
     log_priors: Floats
     reported: int | None = None
 
+    @classmethod
+    def of(cls, system: System, filtered: Filtered, mean_srp: Floats, solved: Solved, log_priors: Floats) -> Self:
+        values, roots, costs, log_evidence = solved
+        return cls(system, filtered, mean_srp, values.T, roots.transpose(2, 0, 1), costs, log_evidence, log_priors)
+
     @cached_property
     def weights(self) -> Floats:
         """The probability of each variant (equations.md, eq. 38)."""
@@ -163,40 +170,39 @@ def solve_bank(
     See the manual (equations.md, eqs. 29 to 33).
     """
     mean_srp = linear.segments[:, SEGMENT_SRP].mean(axis=0)
-    system = _system(linear, angles, prior, mean_srp, models, scale_m2_kg, impulse_noise)
+    system = linear_system(linear, angles, prior, mean_srp, models, scale_m2_kg, impulse_noise)
     columns = _ColumnPriors.about(linear.segments[0], mean_srp, prior, angles.systematics.bias_root, bounded=bounded)
     filtered = run_filters(system, remember)
-    solved, log_evidence = columns.solved(filtered, models.sideways(prior) * scale_m2_kg, force_sigmas)
-    if not np.isfinite(log_evidence).all():
+    solved = columns.solved(filtered, models.sideways(prior) * scale_m2_kg, force_sigmas)
+    if not np.isfinite(solved.log_evidence).all():
         return None
-    log_evidence += _log_orientation_density(linear.segments[0])
-    figures = solved.values.T, np.moveaxis(solved.roots, -1, 0), solved.costs, log_evidence
-    return Bank(system, filtered, mean_srp, *figures, models.log_priors(scale_m2_kg, prior))
+    solved.log_evidence[:] += columns.log_orientation_density
+    return Bank.of(system, filtered, mean_srp, solved, models.log_priors(scale_m2_kg, prior))
 
 
 def likeliest_models(linear: Linearisation, angles: Angles, prior: Prior, scale_m2_kg: float) -> Models:
     """The cannonball, and as many of the likeliest models of the fine set as one bank holds."""
     mean_srp = linear.segments[:, SEGMENT_SRP].mean(axis=0)
-    system = _system(linear, angles, prior, mean_srp, _FINE_BANKS[0], scale_m2_kg, _NO_IMPULSES)
+    system = linear_system(linear, angles, prior, mean_srp, _FINE_BANKS[0], scale_m2_kg)
     columns = _ColumnPriors.about(linear.segments[0], mean_srp, prior, angles.systematics.bias_root, bounded=True)
     log_evidence = []
-    for models in _FINE_BANKS:
+    for models, sideways in zip(_FINE_BANKS, FINE.sideways(prior).reshape(-1, WIDTH) * scale_m2_kg, strict=True):
         drift, noise, steady = models.lanes
         filtered = run_filters(system._replace(drift=drift, noise=noise, steady=steady), False)
-        log_evidence.append(columns.solved(filtered, models.sideways(prior) * scale_m2_kg, _NO_FORCE)[1])
+        log_evidence.append(columns.solved(filtered, sideways, _NO_FORCE).log_evidence)
     scores = FINE.log_priors(scale_m2_kg, prior) + np.concatenate(log_evidence)
     scores[CANNONBALL] = np.inf
     return FINE[np.argsort(-scores, kind="stable")[:WIDTH]]  # NaN comes last
 
 
-def _system(
+def linear_system(
     linear: Linearisation,
     angles: Angles,
     prior: Prior,
     mean_srp: Floats,
     models: Models,
     scale_m2_kg: float,
-    impulse_noise: Floats,
+    impulse_noise: Floats = _NO_IMPULSES,
 ) -> System:
     """The linear system for the filters (equations.md, eq. 28).
 
@@ -250,6 +256,8 @@ def _system(
         np.ascontiguousarray(rows[order, states:]),
         *models.lanes,
         AXIS_SHARES * scale_m2_kg**2,
+        _UNKNOWN,
+        _UNKNOWN,
     )
 
 
@@ -263,6 +271,7 @@ class _ColumnPriors(NamedTuple):
     means: Floats
     root: Floats
     least_amr: float  # as a change from the mean SRP
+    log_orientation_density: float  # of (hx, hy), for planes that are oriented uniformly (equations.md, eq. 37)
 
     @classmethod
     def about(cls, first: Floats, mean_srp: Floats, prior: Prior, bias_root: Floats, *, bounded: bool) -> Self:
@@ -270,35 +279,22 @@ class _ColumnPriors(NamedTuple):
         a_min, a_max, *_ = prior.region.bounds_si
         size = CHANGES + len(bias_root)
         means = np.zeros(size)
-        means[[EX, EY]] = -elements[EX], -elements[EY]
+        means[EX], means[EY] = -elements[EX], -elements[EY]
         means[SRP] = np.array([prior.amr_m2_kg, 0, 0]) - mean_srp
         sigmas = np.ones(size)
         sigmas[MOTION] = MOTION_SPREAD * elements[MOTION] * (a_max - a_min) / a_max
-        sigmas[[EX, EY]] = prior.e_spread
+        sigmas[EX] = sigmas[EY] = prior.e_spread
         sigmas[SRP.start] = prior.amr_sigma_m2_kg
         root = np.diag(sigmas)
         root[CHANGES:, CHANGES:] = bias_root
-        return cls(means, root, -float(mean_srp[0]) if bounded and prior.amr_sigma_m2_kg else -np.inf)
+        least_amr = -float(mean_srp[0]) if bounded and prior.amr_sigma_m2_kg else -np.inf
+        return cls(means, root, least_amr, 2 * math.log(2 / (1 + elements[HX] ** 2 + elements[HY] ** 2)))
 
-    def solved(self, filtered: Filtered, sideways_m2_kg: Floats, force_sigmas: Floats) -> tuple[Solved, Floats]:
-        """The columns in each lane, and the log of its evidence: NaN on numerical failure (equations.md, eq. 37)."""
+    def solved(self, filtered: Filtered, sideways_m2_kg: Floats, force_sigmas: Floats) -> Solved:
         own = len(self.means)
-        means = np.append(self.means, np.zeros(len(force_sigmas)))
+        means = np.concatenate([self.means, np.zeros(len(force_sigmas))])
         spreads = np.zeros((len(means), len(means), WIDTH))
         spreads[:own, :own] = self.root[..., None]
-        of_force = np.arange(own, len(means))
-        spreads[of_force, of_force] = force_sigmas
-        spreads[_SIDEWAYS, _SIDEWAYS] = sideways_m2_kg
-        solved = solve_columns(filtered, means, spreads, self.least_amr)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            volumes = np.log(solved.pivots).sum(axis=0) + np.log(filtered.variances).sum(axis=0) / 2
-            return solved, -solved.costs / 2 - volumes
-
-
-def _log_orientation_density(first: Floats) -> float:
-    """The log prior density of the inclination vector (hx, hy), for orbital planes that are oriented uniformly.
-
-    See the manual (equations.md, eq. 37).
-    """
-    elements = elements_at(first)
-    return float(2 * np.log(2 / (1 + elements[HX] ** 2 + elements[HY] ** 2)))
+        for column, sigmas in (*enumerate(force_sigmas, own), *((column, sideways_m2_kg) for column in _SIDEWAYS)):
+            spreads[column, column] = sigmas
+        return solve_columns(filtered, means, spreads, self.least_amr)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.arrays import Floats, Ints
@@ -24,7 +23,7 @@ def station_angles(
     """The normal points of some tracklets, to which the `errors` have been applied. `states` is a rough orbit."""
     numbers = np.asarray(group)
     points = tracklets.normal.only(numbers)
-    names = tracklets.table["station"].array[numbers].to_numpy().repeat(points.counts)
+    names = tracklets.stations[numbers].repeat(points.counts)
     rates = tracklets.attributables.rate[numbers].repeat(points.counts, axis=0)
     sky_rates = (_sky_axes(points.rows) @ rates[..., None])[..., 0]
     return Angles(points, systematics(errors, names, points, sky_rates, states))
@@ -50,7 +49,9 @@ def systematics(
         parallax = site_shifts(points.rows, states(times_s), horizon_axes(errors.stations[name], times_s))
         shifts.append(parallax * (names == name)[:, None, None])
         sigmas += np.linalg.norm(errors.site_errors_km[name], axis=0).tolist()
-    root = block_diag(np.linalg.cholesky(covariance[np.ix_(unsure, unsure)]), np.diag(sigmas))
+    count = np.count_nonzero(unsure)
+    root = np.diag([0.0] * count + sigmas)
+    root[:count, :count] = np.linalg.cholesky(covariance[unsure][:, unsure])
     return Systematics(np.dstack(shifts), root, (at * nights)[:, nights > 0], longitudes[nights > 0])
 
 

@@ -22,6 +22,7 @@ GROUPS = {
     "filters": {
         "kalman": ["run_filters", "run_smoothers"],
         "columns": ["solve_columns"],
+        "covariances": ["stepped_covariances"],
         "segments": ["elements_at", "element_differences", "changed_segments", "spread_states"],
     },
     "slots": {

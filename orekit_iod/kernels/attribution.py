@@ -165,6 +165,9 @@ def match_batch(
                     break
                 tracklet = index.tracklets[place]
                 attributable = attributables[tracklet]
+                # The Earth's turning leaves the north component of a direction as it is, so the same reach holds there.
+                if abs(attributable[LINE + 2] - direction[2]) > reach + _NOISE_SIGMAS * attributable[ANGLE_SIGMA]:
+                    continue
                 duration = attributable[EPOCH] - pivot[EPOCH]
                 if clutter[tracklet] == math.inf or not _offsets(attributable, here[0], duration, offsets[0]):
                     continue

@@ -1,10 +1,11 @@
 """The last step of the augmented filters of `kalman`: least squares for the columns of their means, in each lane."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.jit import brief_kernel, helper, inline
 from orekit_iod.kernels.kalman import DATA, FIRST_ELEMENTS, FIRST_SRP, Filtered
 from orekit_iod.kernels.lanes import WIDTH, Lanes, greater, put_row, row, spread, sqrt
 from orekit_iod.kernels.matrices import add, at, multiply, put
@@ -20,7 +21,7 @@ class Solved(NamedTuple):
     values: Array  # (c, WIDTH)
     roots: Array  # (c, c, WIDTH), of their covariance
     costs: Array  # (WIDTH,): the χ² of the measurements and the priors
-    pivots: Array  # (c, WIDTH): their product is the volume of the prior over that of the posterior
+    log_evidence: Array  # (WIDTH,), without the terms that all fits to these measurements share (equations.md, eq. 37)
 
 
 @inline
@@ -73,15 +74,25 @@ def _dot(matrix: Array, i: int, vector: Array) -> Lanes:
     return value
 
 
-@kernel
+@inline
+def _log_product(table: Array, column: int) -> float:
+    """It is NaN if a factor is negative."""
+    value = 0.0
+    for m in range(len(table)):
+        value += math.log(table[m, column])
+    return value
+
+
+@brief_kernel
 def solve_columns(filtered: Filtered, means: Floats1D, spreads: Floats3D, least_amr: float) -> Solved:
     """The best values of the columns, under priors with these `means` and covariance roots `spreads` (c, c, WIDTH).
 
     An AMR under `least_amr` is raised to it at the least cost. Its covariance is unchanged.
     """
     size = len(means)
-    solved = Solved(np.empty((size, WIDTH)), np.empty((size, size, WIDTH)), np.empty(WIDTH), np.empty((size, WIDTH)))
-    values, roots, costs, pivots = solved
+    solved = Solved(np.empty((size, WIDTH)), np.empty((size, size, WIDTH)), np.empty(WIDTH), np.empty(WIDTH))
+    values, roots, costs, log_evidence = solved
+    pivots = np.empty((size, WIDTH))  # their product is the volume of the prior over that of the posterior
     # The unknowns are in sigmas of their priors, from those priors' means.
     normal = np.zeros((size + 1, size + 1, WIDTH))
     for i in range(size):
@@ -108,4 +119,6 @@ def solve_columns(filtered: Filtered, means: Floats1D, spreads: Floats3D, least_
         misfit = _misfit(filtered, m, values)
         cost += misfit * misfit / row(filtered.variances, m)
     put_row(costs, 0, cost)
+    for k in range(WIDTH):
+        log_evidence[k] = -costs[k] / 2 - _log_product(pivots, k) - _log_product(filtered.variances, k) / 2
     return solved

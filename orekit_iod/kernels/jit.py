@@ -40,7 +40,16 @@ if config.DISABLE_JIT:  # type: ignore[attr-defined]
 
 def kernel(function: Function) -> Function:
     """An entry point: callable from Python and from other kernels, cached on disk, and free of the GIL."""
-    dispatcher = njit(nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
+    return _as_kernel(function, nogil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, because it ends sooner than that could pass to another thread and back."""
+    return _as_kernel(function, nogil=False)
+
+
+def _as_kernel(function: Function, *, nogil: bool) -> Function:
+    dispatcher = njit(nogil=nogil, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     dispatcher.__class__ = _Kernel
     with suppress(RuntimeError):  # no folder is writable, so every run compiles
         dispatcher._cache = _Cache(function)

@@ -41,6 +41,9 @@ class System(NamedTuple):
     noise: Floats3D  # the covariance that they gain meanwhile
     steady: Floats3D  # and their steady-state covariance
     axis_shares: Floats1D  # (3,): each axis's share of those covariances
+    # What an earlier fit knows of the varying SRP and its derivatives, given the columns. Empty for the steady state.
+    first_mean: Floats3D
+    first_covariance: Floats3D
 
 
 class Filtered(NamedTuple):
@@ -151,6 +154,13 @@ def _copy(source: Array, target: Array) -> None:
         put_row(target, k, row(source, k))
 
 
+@inline
+def _place(block: Array, matrix: Array, top: int, left: int) -> None:
+    for i in range(block.shape[0]):
+        for j in range(block.shape[1]):
+            put(matrix, top + i, left + j, at(block, i, j))
+
+
 @kernel
 def run_filters(system: System, remember: bool) -> Filtered:
     """The forward pass. Only smoothing needs it to `remember` the segments' means and covariances."""
@@ -172,7 +182,10 @@ def run_filters(system: System, remember: bool) -> Filtered:
     half = zeros(states, states)
     for i in range(STATE_SIZE):
         put(mean, i, FIRST_ELEMENTS + i, spread(1.0))
-    _add_to_each_axis(system, system.steady, covariance)
+    if not len(system.first_mean):
+        _add_to_each_axis(system, system.steady, covariance)
+    _place(system.first_mean, mean, STATE_SIZE, 0)
+    _place(system.first_covariance, covariance, STATE_SIZE, STATE_SIZE)
     for i in range(NIGHTS, states):
         put(covariance, i, i, spread(1.0))
     for segment in range(segments):

@@ -9,7 +9,7 @@ import numpy as np
 from orekit_iod.kernels.elements import LONGITUDE, MOTION, Equinoctial, from_equinoctial, to_equinoctial, wrapped
 from orekit_iod.kernels.forces import Dynamics
 from orekit_iod.kernels.integrator import trajectories
-from orekit_iod.kernels.jit import helper, inline, kernel
+from orekit_iod.kernels.jit import brief_kernel, helper, inline, kernel
 from orekit_iod.kernels.kepler import kepler
 from orekit_iod.kernels.layout import CHANGES, ROW_AMR, ROW_EPOCH, ROW_VX, ROW_X, SEGMENT_SIZE, STATE_SIZE
 from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D, Ints1D
@@ -105,12 +105,12 @@ def linearise_segments(
     return states, state_partials, element_partials
 
 
-@kernel
+@brief_kernel
 def elements_at(segment: Floats1D) -> Equinoctial:
     return elements_of(segment[ROW_X:])
 
 
-@kernel
+@brief_kernel
 def element_differences(states: Floats2D, others: Floats2D) -> Array:
     """The elements (n, 6) of states less those of others, with the longitude between -π and π."""
     differences = np.empty((len(states), STATE_SIZE))
@@ -119,7 +119,7 @@ def element_differences(states: Floats2D, others: Floats2D) -> Array:
     return differences
 
 
-@kernel
+@brief_kernel
 def changed_segments(segments: Floats2D, changes: Floats2D) -> Array:
     """Segments with `changes` (n, CHANGES) added. NaN where that leaves no bound orbit."""
     out = np.empty((len(segments), SEGMENT_SIZE))
@@ -133,7 +133,7 @@ def changed_segments(segments: Floats2D, changes: Floats2D) -> Array:
     return out
 
 
-@kernel
+@brief_kernel
 def spread_states(states: Floats2D, changes: Floats3D, count: int) -> Array:
     """`count` rows (count, m, 6): the m states, then with each of their `changes` (m, k, 6) of elements, then again."""
     out = np.empty((count, len(states), STATE_SIZE))

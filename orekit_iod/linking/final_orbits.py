@@ -27,6 +27,7 @@ from orekit_iod.linking.carrying import carried_forward
 from orekit_iod.linking.continuity import Heir
 from orekit_iod.linking.stages import Linked, Rules
 from orekit_iod.linking.survey import Group, Survey, Track, by_prior
+from orekit_iod.propagation import make_propagator
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.segments import segment_states
@@ -66,13 +67,14 @@ def final_orbits(
     """
     few = len(heirs) <= _FEW_OBJECTS
     carriable = {heir.members for heir in heirs if not few and heir.earlier and heir.earlier.members in current}
-    work = partial(_fit_tracks, linked.corrected, linked.errors, linked.survey, rules.confirm, carriable)
+    confirm = make_propagator(rules.confirmed_by, rules.forces)
+    work = partial(_fit_tracks, linked.corrected, linked.errors, linked.survey, confirm, carriable)
 
     def fitted(numbers: Sequence[int], stage: str, *, check: bool) -> list[FinalOrbit | None]:
         return _in_blocks(partial(work, check), [heirs[number] for number in numbers], stage, pool, checkpoints)
 
     every = range(len(heirs))
-    if rules.check_all or few or rules.confirm.name == CompiledPropagator.name:
+    if rules.check_all or few or confirm.name == CompiledPropagator.name:
         return fitted(every, "finals", check=True)
     finals = fitted(every, "unchecked", check=False)
     sample = _sample({number: final.orbit for number, final in enumerate(finals) if final and not final.checked})
@@ -139,7 +141,8 @@ def _fit_tracks(
         prior = priors[track.members]
         may_carry = heir.members in carriable and not needs_orekit
         if may_carry and (orbit := carried_forward(survey, heir, angles_of, prior, epoch_s)):
-            return FinalOrbit(orbit, track.p_value, np.nan, False)
+            assert heir.earlier
+            return FinalOrbit(orbit, track.p_value if np.isfinite(track.score) else heir.earlier.p_value, np.nan, False)
         earlier = heir.earlier.orbit if heir.earlier else None
         return _final_orbit(angles_of(track.members), track, epoch_s, prior, confirm, earlier, check)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy.special import chdtri
 
 from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats
@@ -12,13 +13,15 @@ from orekit_iod.core.orbit import Orbit, rows_of
 from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.fits import FALSE_REJECTION
 from orekit_iod.kernels.attributables import EPOCH
-from orekit_iod.kernels.attribution import GAIN
+from orekit_iod.kernels.attribution import CHI2, GAIN
+from orekit_iod.linking.carrying import DOUBT
 from orekit_iod.linking.growth import FARTHEST_DAYS, SURE_GAIN
 from orekit_iod.linking.matching import match, match_tumbling
 from orekit_iod.linking.survey import ESTABLISHED, UNWEIGHED, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
 
 _LONGEST_UPDATE_S = 1.5 * DAY  # the tracklets of several nights are better taken one by one, each fit finding the next
+_USUAL_CHI2 = chdtri(4, DOUBT)  # of a tracklet's angles and rates
 
 Forecast = tuple[Track, Orbit]
 """A stored object whose orbit fits its tracklets, as a track and as the orbit with its covariance."""
@@ -42,27 +45,34 @@ def followed_tracks(survey: Survey, forecasts: Sequence[Forecast], taken: set[in
         return {}
     gated = in_chunks(pool, partial(_gated, survey.searching(new)), established)
     claims = Counter(k for track, _ in gated for k in track.members)
-    clear = {
-        stored.members: track
-        for (stored, _), (track, gains) in zip(established, gated, strict=True)
-        if (gains > SURE_GAIN).all() and taken.isdisjoint(track.members) and all(claims[k] == 1 for k in track.members)
-    }
-    seen = {group: track for group, track in clear.items() if track.members != group}
-    clear.update(zip(seen, in_chunks(pool, partial(weigh, survey), [*seen.values()]), strict=True))
+    clear = {}
+    unchecked = {}
+    for (stored, _), (track, figures) in zip(established, gated, strict=True):
+        alone = taken.isdisjoint(track.members) and all(claims[k] == 1 for k in track.members)
+        if alone and (figures[:, GAIN] > SURE_GAIN).all():
+            clear[stored.members] = track
+            # A fit under a varying SRP is costly, and has no better test of the new tracklets than the forecast had.
+            if len(figures) and (track.segments is None or figures[:, CHI2].max() > _USUAL_CHI2):
+                unchecked[stored.members] = track
+    clear.update(zip(unchecked, in_chunks(pool, partial(weigh, survey), [*unchecked.values()]), strict=True))
     return {group: track for group, track in clear.items() if track.p_value > FALSE_REJECTION}
 
 
 def _gated(survey: Survey, forecasts: Sequence[Forecast]) -> list[tuple[Track, Floats]]:
-    """Each track with all the tracklets in the gate of its forecast, and their log-likelihoods against clutter."""
+    """Each track with all the tracklets in the gate of its forecast, and their figures from `match`."""
     clutter = np.full(len(survey), survey.log_clutter)
+    matches = {}
+    if steady := {track.members: orbit for track, orbit in forecasts if not orbit.wander}:
+        covariances = np.array([orbit.covariance_si for orbit in steady.values()])
+        together = match(survey, clutter, [*steady], rows_of([*steady.values()]), covariances, FARTHEST_DAYS)
+        matches = dict(zip(steady, zip(*together, strict=True), strict=True))
     gated = []
     for track, orbit in forecasts:
         if orbit.wander:
             found, figures, segments = match_tumbling(survey, clutter, track.members, orbit.wander, FARTHEST_DAYS)
             track = track if track.segments is None or (found < 0).all() else track._replace(segments=segments)
         else:
-            covariances = np.array([orbit.covariance_si])
-            (found,), (figures,) = match(survey, clutter, [track.members], rows_of([orbit]), covariances, FARTHEST_DAYS)
+            found, figures = matches[track.members]
         members = (*track.members, *sorted(found[found >= 0].tolist()))
-        gated.append((track._replace(members=members, score=UNWEIGHED), figures[found >= 0, GAIN]))
+        gated.append((track._replace(members=members, score=UNWEIGHED), figures[found >= 0]))
     return gated

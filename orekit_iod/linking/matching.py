@@ -1,6 +1,7 @@
 """Gating: which tracklets lie within the predicted uncertainty of an orbit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -74,5 +75,8 @@ def _within_reach(survey: Survey, groups: Sequence[Group], reach_days: float) ->
 def _roots(covariances: Floats) -> tuple[Floats, Floats]:
     """The sigmas, and rows whose outer products add up to each covariance."""
     sigmas = np.sqrt(np.maximum(np.einsum("nii->ni", covariances), 1e-40))
-    variances, axes = np.linalg.eigh(np.nan_to_num(covariances / sigmas[:, None] / sigmas[..., None]))
+    correlations = np.nan_to_num(covariances / sigmas[:, None] / sigmas[..., None])
+    with suppress(np.linalg.LinAlgError):  # Cholesky's factor is several times quicker, but one may not exist.
+        return sigmas, (sigmas[..., None] * np.linalg.cholesky(correlations)).mT
+    variances, axes = np.linalg.eigh(correlations)
     return sigmas, (sigmas[..., None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]).mT

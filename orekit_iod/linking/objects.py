@@ -124,6 +124,7 @@ def finished(
             if np.isnan(track.score):
                 track = track._replace(score=final.log_likelihood + linked.survey.worth([track.members])[0])
             odds = log_odds(linked.survey, linked.excess, track)
+            odds = earlier.log_odds if earlier and np.isnan(odds) else odds  # A Kalman update does not weigh the arc.
             since_s = earlier.since_s if earlier else None
             fitted[members] = LinkedObject(members, orbit, final.p_value, odds, since_s, final.checked)
         else:

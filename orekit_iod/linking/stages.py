@@ -9,6 +9,7 @@ import numpy as np
 
 from orekit_iod.constants import ARCSEC, DAY
 from orekit_iod.core.arrays import Flags, Floats
+from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.station import night_of
 from orekit_iod.fitting.priors import Prior
@@ -26,7 +27,6 @@ from orekit_iod.linking.satellites import coasting_arcs, long_coasts, reconciled
 from orekit_iod.linking.sparse import hidden_by_noise, with_sparse_objects
 from orekit_iod.linking.survey import Ages, Group, Survey, Track, observing_clock
 from orekit_iod.linking.zones import passes
-from orekit_iod.propagation.protocol import Propagator
 from orekit_iod.propagation.segments import segment_states
 from orekit_iod.storage.checkpoint import Checkpoints
 from orekit_iod.storage.codec import Record
@@ -53,8 +53,9 @@ class Rules:
     least: int
     min_log_odds: float | None
     prior: Prior
-    confirm: Propagator
-    check_all: bool = False  # whether `confirm` checks every final orbit, or a sample
+    forces: ForceModel
+    confirmed_by: str  # the name of a propagator, which is made only at the end, so that Java can start meanwhile
+    check_all: bool = False  # whether it checks every final orbit, or a sample
 
 
 class Linked(NamedTuple):
@@ -160,7 +161,7 @@ def link(
 
 def unsearched(tracklets: Tracklets, arcs: Sequence[Track], ages: Ages, rules: Rules, errors: StationErrors) -> Linked:
     """What the final fits need, if the `arcs` and the stations' `errors` are taken as they are."""
-    orbits = [(arc.members, partial(segment_states, rules.confirm.forces, arc.path)) for arc in arcs]
+    orbits = [(arc.members, partial(segment_states, rules.forces, arc.path)) for arc in arcs]
     tracklets = with_slow_errors_shown(tracklets, orbits)
     corrected = errors.applied(tracklets)
     survey = _survey(corrected, errors, rules, ages, _UNKNOWN)
@@ -190,9 +191,10 @@ def _run_passes(linker: Linker, known: Sequence[Track], name: str, checkpoints: 
 def _survey(corrected: Tracklets, errors: StationErrors, rules: Rules, ages: Ages, unknown: float) -> Survey:
     """An object is seldom seen more than twice a night, so to the linker a night's error is one of each tracklet."""
     applied = errors.relocated(corrected).for_search()
-    nights = np.array([errors.scatter(name).night_sigma_arcsec for name in applied.table["station"]]) * ARCSEC
+    codes, names = applied.table["station"].factorize()
+    nights = np.array([errors.scatter(name).night_sigma_arcsec for name in names])[codes] * ARCSEC
     shared = np.hypot(unknown, nights / point_sigmas(applied))
-    return Survey.build(applied, rules.prior, rules.confirm.forces, shared, ages)
+    return Survey.build(applied, rules.prior, rules.forces, shared, ages)
 
 
 def _near_in_time(tracklets: Tracklets, new: Flags) -> Flags:

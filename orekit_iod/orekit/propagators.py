@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.orekit import dynamics
@@ -36,6 +37,7 @@ _CARTESIAN_TOLERANCE = 0.01  # of the usual one, for the same accuracy
 # Within this share of the semimajor axis the first step shrinks with the time scale of the motion. A whole step near a
 # low perigee tries points under the ground, where Orekit's shadow and atmosphere raise an error.
 _NEAR_PERIGEE = 0.8
+_EQUINOX_S = 9210 * DAY  # in March 2025, when a geostationary orbit has eclipses
 _shared_gravity_models = lru_cache(maxsize=64)(dynamics.gravity_models)
 
 
@@ -166,3 +168,9 @@ def propagate(
         except FAILURES:
             continue
     return states[which]
+
+
+def rehearse() -> None:
+    """Propagate a geostationary orbit for a few days, so that Java loads and compiles the code that all others need."""
+    state = np.array([42164e3, 0, 0, 0, 3075.0, 0])
+    propagate("numerical", ForceModel(), _EQUINOX_S, state, [1.0], np.array([_EQUINOX_S + 3 * DAY]), 900.0)

@@ -78,7 +78,7 @@ def with_known(
     pool: Pool,
 ) -> tuple[Linking, dict[int, str]]:
     """The linking with the objects that rest on known orbits, and by object the known name that it should have."""
-    forces = rules.confirm.forces
+    forces = rules.forces
     carried = {name: item for name, item in stored.items() if item.on_known_orbit}
     if not (carried or known.references):
         return linking, {}
@@ -158,7 +158,7 @@ def _voted_names(objects: Sequence[LinkedObject], labels: Mapping[int, str]) -> 
 
 def _on_prior(linking: Linking, rules: Rules, reference: Reference, members: Group) -> LinkedObject | None:
     """The object of these tracklets under a known orbit as its prior, unless the two disagree."""
-    forces = rules.confirm.forces
+    forces = rules.forces
     tracklets = linking.corrected
     start = prior_orbit(reference, float(tracklets.table["first_s"].iat[members[0]]))
     if not np.isfinite(start.state_si).all():

@@ -1,5 +1,6 @@
 """Our own propagator: compiled kernels, fed with Orekit's ephemerides, frames and gravity field."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -89,6 +90,16 @@ def dynamics(forces: ForceModel, first_s: ArrayLike, last_s: ArrayLike) -> Dynam
     return Dynamics(
         _almanac_table(start, end, spans), start * almanac.SPACING_S, almanac.SPACING_S, *force_constants(forces)
     )
+
+
+def dynamics_between(forces: ForceModel, first_s: float, last_s: float) -> Dynamics:
+    """`dynamics` for one arc, which is asked for at every step of a fit."""
+    return _dynamics_of_rows(forces, math.floor(first_s / almanac.SPACING_S), math.ceil(last_s / almanac.SPACING_S))
+
+
+@lru_cache(maxsize=256)
+def _dynamics_of_rows(forces: ForceModel, first: int, last: int) -> Dynamics:
+    return dynamics(forces, first * almanac.SPACING_S, last * almanac.SPACING_S)
 
 
 @lru_cache(maxsize=256)

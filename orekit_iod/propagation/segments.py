@@ -9,6 +9,7 @@ from orekit_iod.constants import DAY
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.force_history import AXIS_SHARES, SEGMENT_S, ForceHistory, knots, matern, segment_numbers
 from orekit_iod.core.forces import ForceModel
+from orekit_iod.kernels.covariances import stepped_covariances
 from orekit_iod.kernels.elements import LONGITUDE, MOTION
 from orekit_iod.kernels.forces import Dynamics
 from orekit_iod.kernels.layout import (
@@ -24,13 +25,14 @@ from orekit_iod.kernels.layout import (
     STATE_SIZE,
 )
 from orekit_iod.kernels.segments import coast, linearise_segments, propagate_segments
-from orekit_iod.propagation.compiled import dynamics
+from orekit_iod.propagation.compiled import dynamics_between
 from orekit_iod.propagation.impulses import impulse_covariances
 
 # The mean SRP drifts as the Sun moves round the spin axis, which an arc of a few nights cannot show. A forecast allows
 # for a trend of this fraction of the AMR a day, until it has reached _MOST_DRIFT.
 _DAILY_DRIFT = 0.003
 _MOST_DRIFT = 0.1
+_IDENTITY = np.eye(PROCESS_SIZE)
 _MOVING = slice(STATE_SIZE, MEAN_SRP)  # the SRP and its derivatives
 
 
@@ -44,7 +46,9 @@ class Linearised(NamedTuple):
 
 def as_segment(orbit_row: Floats) -> Floats:
     """An orbit row as the only segment (1, SEGMENT_SIZE) of an orbit of constant AMR."""
-    return np.pad(orbit_row, (0, SEGMENT_SIZE - len(orbit_row)))[None]
+    segments = np.zeros((1, SEGMENT_SIZE))
+    segments[0, : len(orbit_row)] = orbit_row
+    return segments
 
 
 def segment_states(forces: ForceModel, segments: Floats, times_s: Floats, numbers: Ints | None = None) -> Floats:
@@ -140,7 +144,7 @@ def _continued(forces: ForceModel, history: ForceHistory, end: int, times_s: Flo
     origins = np.vstack([start, segments[:-1]])
     if not ahead:
         origins[:, SEGMENT_SRP] = segments[:, SEGMENT_SRP]
-    propagations = np.tile(np.eye(PROCESS_SIZE), (count, 1, 1))
+    propagations = _identities(count)
     propagations[:, STATE, :CHANGES] = linearise(forces, origins, times_s, np.arange(count)).element_partials
     drifts, noises = _process_steps(steps, history)
     drifted = (np.minimum(_DAILY_DRIFT * np.abs(elapsed), _MOST_DRIFT) * mean[0]) ** 2
@@ -151,27 +155,33 @@ def _continued(forces: ForceModel, history: ForceHistory, end: int, times_s: Flo
     if history.manoeuvre_noise.any():
         daily = impulse_covariances(origins, times_s) @ history.daily_allowance
         noises[:, STATE, STATE] += daily * np.abs(steps)[:, None, None]
-    covariances = np.empty_like(transitions)
-    covariance = history.end_covariance(end)
-    for k in range(count):
-        covariance = covariances[k] = transitions[k] @ covariance @ transitions[k].T + noises[k]
-    return segments, process, covariances
+    return segments, process, stepped_covariances(history.end_covariance(end), transitions, noises)
 
 
 def _process_steps(days: Floats, history: ForceHistory) -> tuple[Floats, Floats]:
-    """What the process alone does to the process state in each step, and the noise that it adds."""
-    transitions, gained, _ = matern(days, history.correlation_days)
-    drifts = np.tile(np.eye(PROCESS_SIZE), (len(days), 1, 1))
-    drifts[:, _MOVING, _MOVING] = np.kron(transitions, np.eye(3))
-    drifts[:, _MOVING, MEAN_SRP:] = np.eye(PROCESS_SIZE)[_MOVING, SRP] - drifts[:, _MOVING, SRP]
+    """What the process alone does to the process state in each step, and the noise that it adds.
+
+    All steps but the first are of one length.
+    """
+    transitions, gained, _ = matern(days[:2], history.correlation_days)
+    drifts = _identities(len(transitions))
     noises = np.zeros_like(drifts)
-    noises[:, _MOVING, _MOVING] = np.kron(gained, np.diag(AXIS_SHARES)) * history.process_sigma_m2_kg**2
-    return drifts, noises
+    for axis, share in enumerate(AXIS_SHARES):
+        own = slice(STATE_SIZE + axis, MEAN_SRP, 3)
+        drifts[:, own, own] = transitions
+        noises[:, own, own] = gained * (share * history.process_sigma_m2_kg**2)
+    drifts[:, _MOVING, MEAN_SRP:] = _IDENTITY[_MOVING, SRP] - drifts[:, _MOVING, SRP]
+    like = np.minimum(np.arange(len(days)), 1)
+    return drifts[like], noises[like]
+
+
+def _identities(count: int) -> Floats:
+    return _IDENTITY[None].repeat(count, axis=0)
 
 
 def _dynamics(forces: ForceModel, segments: Floats, times_s: Floats) -> Dynamics:
     times = np.concatenate([segments[:, ROW_EPOCH], times_s])
-    return dynamics(forces, times.min(), times.max())
+    return dynamics_between(forces, times.min(), times.max())
 
 
 def _sorted(forces: ForceModel, segments: Floats, times_s: Floats, numbers: Ints) -> tuple[tuple, Ints]:

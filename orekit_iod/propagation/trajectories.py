@@ -152,9 +152,9 @@ class Trajectory:
         return [(start, stop) for start, stop in pairwise(edges) if stop - start > _SHORTEST_COAST_S]
 
     def _joined(self, times_s: Floats) -> Flags:
-        """The times that lie between segments that do not meet."""
+        """The times between segments that may not meet. Those of a tumbling object part where an update began."""
         history = self.orbit.wander
-        if history is None or history.behaviour not in _UNJOINED or self.needs_orekit:
+        if history is None or history.behaviour == BALLISTIC or self.needs_orekit:
             return np.zeros(len(times_s), dtype=bool)
         return (times_s >= history.times_s[0]) & (times_s < history.times_s[-1])
 

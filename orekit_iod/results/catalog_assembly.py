@@ -168,11 +168,12 @@ def _with_closed(objects: pd.DataFrame, earlier: Catalog, successors: Mapping[st
 
 def _shared_error(tracklets: Tracklets, errors: StationErrors) -> float:
     """The usual error common to a tracklet beyond what its station states, in units of the noise of a point."""
-    names = tracklets.table["station"]
+    codes, names = tracklets.table["station"].factorize()
     beyond = [
         errors.scatter(n).tracklet_sigma_arcsec ** 2 - errors.stations[n].tracklet_sigma_arcsec ** 2 for n in names
     ]
-    return float(np.median(np.sqrt(np.maximum(beyond, 0)) * ARCSEC / point_sigmas(tracklets))) if len(names) else 0.0
+    sigmas = np.sqrt(np.maximum(beyond, 0))[codes] * ARCSEC
+    return float(np.median(sigmas / point_sigmas(tracklets))) if len(names) else 0.0
 
 
 def _earlier_matches(earlier: Catalog, objects: pd.DataFrame) -> pd.DataFrame:

@@ -96,9 +96,11 @@ def rules_of(settings: dict[str, Any], *, check_all: bool = False) -> Rules:
         if check_all:
             raise InputError("the propagator compiled has Orekit check nothing.", "Leave out --check-all.")
         require_compiled_forces(forces, instead="auto")
-    confirm = make_propagator("numerical" if settings["propagator"] == "auto" else "compiled", forces)
+    confirm = "numerical" if settings["propagator"] == "auto" else "compiled"
+    if forces.extra:
+        make_propagator(confirm, forces)  # so that a bad force is refused before any work
     prior = weak_prior(Region(**settings["region"]), assumptions_in(settings))
-    return Rules(settings["min_tracklets"], settings.get("min_log_odds"), prior, confirm, check_all)
+    return Rules(settings["min_tracklets"], settings.get("min_log_odds"), prior, forces, confirm, check_all)
 
 
 def input_digests(observations: Observations, earlier: Catalog | None) -> dict[str, str]:

@@ -44,7 +44,7 @@ def merge(
         )
         log.warning(notes[-1])
     new = new[~repeated]
-    taken = set(old["tracklet"])
+    taken = set(old["tracklet"].unique().tolist())
     taken.update(name for name in new["tracklet"].unique() if name in closed)
     starts = new[is_among(new["tracklet"], taken)].groupby("tracklet", sort=False)["time_s"].first()
     taken.update(new["tracklet"])

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import sky_axes
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.observations import Observations
+from orekit_iod.core.parallel import slices
 from orekit_iod.core.station import Station
 from orekit_iod.propagation.almanac import station_states
 from orekit_iod.tracklets import polynomials
@@ -22,6 +24,7 @@ from orekit_iod.tracklets.rates import rates_as_points
 from orekit_iod.tracklets.sightlines import observed_directions, require_ground_observers
 
 NOISIEST = 10.0  # a tracklet that scatters by more times its stated noise is mixed or corrupt
+_TIMES_TOGETHER = 4096  # so few that their rotation matrices stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,12 @@ class Tracklets:
     @property
     def names(self) -> np.ndarray:
         return np.asarray(self.table["tracklet"], dtype=object)
+
+    @cached_property
+    def stations(self) -> np.ndarray:
+        """The name of each tracklet's station."""
+        codes, names = pd.factorize(self.table["station"])
+        return np.asarray(names, dtype=object)[codes]
 
     @property
     def correlation_factors(self) -> Floats:
@@ -164,8 +173,10 @@ def observer_states(sites: Sequence[Station], owners: Ints, times: Floats) -> Fl
     states = np.empty((len(times), 6))
     codes, distinct = pd.factorize(np.array([site.name for site in sites], dtype=object))
     for code in range(len(distinct)):
-        here = codes[owners] == code
-        states[here] = station_states(sites[int(np.argmax(codes == code))], times[here])
+        site = sites[int(np.argmax(codes == code))]
+        here = np.flatnonzero(codes[owners] == code)
+        for part in slices(len(here), _TIMES_TOGETHER):
+            states[here[part]] = station_states(site, times[here[part]])
     return states
 
 

@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from orekit_iod.constants import ARCSEC, DAY
 from orekit_iod.core.arrays import Floats, Ints
+from orekit_iod.core.identity import is_among
 from orekit_iod.tracklets.sightlines import observed_directions
 
 # Each tolerance is a time in seconds and an angle in radians.
@@ -20,23 +21,27 @@ _DESCRIPTIONS = ("sigma_arcsec", "object", "mag")
 
 def stored_rows(stored: pd.DataFrame, given: pd.DataFrame, tolerance: tuple[float, float]) -> Ints:
     """For each given point, the row of the nearest stored point of its station within the tolerance, or -1."""
+    seconds, radians = tolerance
     if stored.empty or given.empty:
         return np.full(len(given), -1)
+    near = np.flatnonzero(stored["time_s"].between(given["time_s"].min() - seconds, given["time_s"].max() + seconds))
+    if not len(near):
+        return np.full(len(given), -1)
+    stored = stored.iloc[near]
     stations = pd.Index(pd.concat([stored["station"], given["station"]]).unique())
-    seconds, radians = tolerance
 
     def places(table: pd.DataFrame) -> Floats:
         numbers = 2 * stations.get_indexer(table["station"])
         return np.column_stack([numbers, table["time_s"] / seconds, observed_directions(table) / radians])
 
     distances, rows = KDTree(places(stored)).query(places(given), p=np.inf, distance_upper_bound=1.0)
-    return np.where(np.isfinite(distances), rows, -1)
+    return np.where(np.isfinite(distances), near.take(rows, mode="clip"), -1)
 
 
 def copies(stored: pd.DataFrame, given: pd.DataFrame, tolerance: tuple[float, float] = _IDENTICAL) -> pd.DataFrame:
     """Pairs of a `given` tracklet and the `stored` one that has all its points."""
     rows = stored_rows(stored, given, tolerance)
-    return _pairs(stored, given, np.where(given["tracklet"].isin(given["tracklet"][rows < 0]), -1, rows))
+    return _pairs(stored, given, np.where(is_among(given["tracklet"], given["tracklet"][rows < 0]), -1, rows))
 
 
 def revisions(stored: pd.DataFrame, given: pd.DataFrame, *, however_small: bool) -> pd.DataFrame:
@@ -47,7 +52,7 @@ def revisions(stored: pd.DataFrame, given: pd.DataFrame, *, however_small: bool)
     rounding could make count only if they are wanted `however_small`.
     """
     near = stored["time_s"].between(given["time_s"].min() - _LONGEST_SHIFT_S, given["time_s"].max() + _LONGEST_SHIFT_S)
-    stored = stored[stored["tracklet"].isin(stored["tracklet"][near])]
+    stored = stored[is_among(stored["tracklet"], stored["tracklet"][near])]
     namesakes = _namesakes(stored, given)
     if however_small:
         same = _identical(stored, given)

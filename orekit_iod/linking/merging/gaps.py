@@ -1,5 +1,6 @@
 """Proposes arcs on either side of a long gap, where the forecast of one agrees with the orbit of the other."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import compress
@@ -8,23 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.constants import DAY
+from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.force_history import ForceHistory, segment_numbers
 from orekit_iod.core.parallel import Pool
 from orekit_iod.kernels.attributables import EPOCH
-from orekit_iod.kernels.elements import LONGITUDE, MOTION
-from orekit_iod.kernels.layout import ROW_AMR, ROW_EPOCH, ROW_STATE, STATE
+from orekit_iod.kernels.elements import HX, HY, LONGITUDE, MOTION
+from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_STATE, STATE, VELOCITY
 from orekit_iod.kernels.segments import element_differences, elements_at
 from orekit_iod.linking.merging.proposals import Proposal, nearest, residuals_from, spans_of
 from orekit_iod.linking.survey import ESTABLISHED, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
-from orekit_iod.propagation.segments import forecast
+from orekit_iod.propagation.segments import forecast, segment_states
 
 LONGEST_GAP_S = 70 * DAY  # two spells of moonlight with the run between them lost
 SHORTEST_GAP_S = 1.5 * DAY  # arcs on successive nights need no forecast, and are left to `overlaps`
 _MOST_CHI2 = 100.0  # of six elements: generous, since a short arc may understate how its radiation pressure varies
 # On the sky, and as much again for each m²/kg: over ten times what a radiation pressure that is wholly wrong would do.
 _DAILY_STRAYING = np.radians(0.5)
+_TILTING_SHARE = 0.1  # of that: a radiation pressure of 1 m²/kg tilts the plane of a GEO by under 0.01° a day
 _SECOND_ORDER = 1e-3  # what a radian along the track does to the other elements: the largest perturbation ratio
 
 
@@ -97,7 +100,7 @@ def _proposals(survey: Survey, onsets: Sequence[_Onset], arcs: Sequence[Track]) 
     for arc in arcs:
         gaps = firsts[:, ROW_EPOCH] - survey.attributables[arc.members[-1], EPOCH]
         near = np.flatnonzero((gaps > SHORTEST_GAP_S) & (gaps < LONGEST_GAP_S))
-        hopeful = len(near) and _may_reach(survey, arc, openers[near], gaps[near])
+        hopeful = len(near) and _may_reach(survey, arc, openers[near], firsts[near], covariances[near])
         arc, history = survey.smoothed(arc) if hopeful else (arc, None)
         if history is None:
             continue
@@ -109,12 +112,25 @@ def _proposals(survey: Survey, onsets: Sequence[_Onset], arcs: Sequence[Track]) 
     return proposals
 
 
-def _may_reach(survey: Survey, arc: Track, tracklets: Ints, gaps_s: Floats) -> bool:
-    """Whether an arc is worth a forecast. One that earlier updates have established must pass near a tracklet."""
+def _may_reach(survey: Survey, arc: Track, openers: Ints, firsts: Floats, covariances: Floats) -> bool:
+    """Whether an arc is worth a forecast to the later arcs that have these first tracklets and first segments.
+
+    One that earlier updates have established must pass near such a tracklet, in about the plane of its arc.
+    """
     if np.count_nonzero(~survey.ages.new[list(arc.members)]) < ESTABLISHED:
         return True
-    reach = _DAILY_STRAYING * (1 + abs(arc.orbit[ROW_AMR])) * gaps_s / DAY
-    return not (np.linalg.norm(residuals_from(survey, arc, tracklets), axis=1) > reach).all()
+    days = (firsts[:, ROW_EPOCH] - survey.attributables[arc.members[-1], EPOCH]) / DAY
+    straying = _DAILY_STRAYING * (1 + abs(arc.orbit[ROW_AMR])) * days
+    states = segment_states(survey.forces, arc.path, firsts[:, ROW_EPOCH])
+    tilts = np.linalg.norm(_poles(states) - _poles(firsts[:, ROW_STATE]), axis=1)
+    sigmas = 2 * np.sqrt(covariances[:, HX, HX] + covariances[:, HY, HY])  # (hx, hy) has the length tan(i / 2)
+    if not (coplanar := ~(tilts > _TILTING_SHARE * straying + math.sqrt(_MOST_CHI2) * sigmas)).any():
+        return False
+    return not (np.linalg.norm(residuals_from(survey, arc, openers[coplanar]), axis=1) > straying[coplanar]).all()
+
+
+def _poles(states: Floats) -> Floats:
+    return normalised(np.cross(states[:, POSITION], states[:, VELOCITY]))
 
 
 def _misfits(history: ForceHistory, firsts: Floats, covariances: Floats) -> Floats:
