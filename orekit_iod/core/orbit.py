@@ -1,8 +1,9 @@
 """An orbit, its Keplerian elements, and its row in a table."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,9 +101,9 @@ class Orbit:
         return orbit
 
 
-def orbit_in_row(row: "pd.Series") -> Orbit:
+def orbit_in_row(row: "pd.Series | Mapping[str, Any]") -> Orbit:
     covariance = None
-    cells = dict(zip(row.index.tolist(), row.tolist(), strict=True))  # a list of labels is slow to look up in a Series
+    cells = dict(row.items())  # a list of labels is slow to look up in a Series
     values = np.array([cells.get(name, np.nan) for name in COVARIANCE_COLUMNS], dtype=float)
     if np.isfinite(values).all():
         covariance = np.zeros((SIZE, SIZE))
@@ -110,7 +111,7 @@ def orbit_in_row(row: "pd.Series") -> Orbit:
         covariance /= np.outer(_TO_COLUMNS, _TO_COLUMNS)
     state = np.array([cells[name] for name in STATE_COLUMNS], dtype=float) * 1e3
     epoch_s = parse_utc(row["epoch_utc"])
-    mean_drag = row.get(DRAG_COLUMN)
+    mean_drag = cells.get(DRAG_COLUMN, np.nan)
     drag = None if pd.isna(mean_drag) else Drag.steady(float(mean_drag), epoch_s, covariance)
     return Orbit(epoch_s, state, float(row["amr_m2_kg"]), covariance, drag=drag)
 

@@ -14,6 +14,7 @@ from orekit_iod.kernels.attributables import (
     LINE_RATE,
     NORTH,
     RATE_SIGMA,
+    STATION,
     STATION_VELOCITY,
     seen_from,
 )
@@ -24,7 +25,7 @@ from orekit_iod.kernels.layout import (
     STENCIL,
 )
 from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats4D, Ints1D, Ints2D
-from orekit_iod.kernels.vectors import Array, cross, dot, norm, plus, take, unit
+from orekit_iod.kernels.vectors import Array, Vector, cross, dot, norm, plus, take, unit
 
 MOST_MATCHES = 16  # matches for each orbit
 GAIN, CHI2, MISS = range(3)
@@ -119,6 +120,17 @@ def _vagueness(states: Array, scale: float) -> float:
     return math.sqrt(total) / scale
 
 
+@inline
+def _plane(states: Array, scale: float) -> tuple[Vector, float]:
+    """The pole of a predicted orbit, and the standard deviation of its direction."""
+    pole = unit(cross(take(states[0], 0), take(states[0], 3)))
+    total = 0.0
+    for k in range(1, STENCIL):
+        turned = plus(unit(cross(take(states[k], 0), take(states[k], 3))), pole, -1.0)
+        total += dot(turned, turned)
+    return pole, math.sqrt(total) / scale
+
+
 @kernel
 def match_batch(
     attributables: Floats2D,
@@ -159,21 +171,31 @@ def match_batch(
             drift = norm(plus(rate, cross((0.0, 0.0, EARTH_RATE), direction), -1.0))
             reach = width + drift * half + 0.5 * lever * ((motion + EARTH_RATE) * half) ** 2
             key = dot(direction, unit(take(pivot, STATION_VELOCITY)))
+            pole, tilt = _plane(here, scales[n])
+            thickness = radius * (_BOX_SIGMAS * (tilt + blur) + _BOX_FLOOR)
+            speed = norm(take(here[0], 3)) + norm(take(pivot, STATION_VELOCITY))
+            depth = _BOX_SIGMAS * vague * radius + speed * half  # by which the range may differ from `distance`
             stop = index.starts[b + 1]
             for place in range(_first_at_least(index.keys, index.starts[b], stop, key - reach), stop):
                 if index.keys[place] > key + reach:
                     break
                 tracklet = index.tracklets[place]
                 attributable = attributables[tracklet]
+                line = take(attributable, LINE)
+                noise = _NOISE_SIGMAS * attributable[ANGLE_SIGMA]
                 # The Earth's turning leaves the north component of a direction as it is, so the same reach holds there.
-                if abs(attributable[LINE + 2] - direction[2]) > reach + _NOISE_SIGMAS * attributable[ANGLE_SIGMA]:
+                if abs(line[2] - direction[2]) > reach + noise:
+                    continue
+                # A vague forecast is vague mostly along the orbit, so the line of sight must still meet its plane.
+                height = dot(plus(take(attributable, STATION), line, distance), pole)
+                if abs(height) > thickness + abs(dot(line, pole)) * depth + noise * distance:
                     continue
                 duration = attributable[EPOCH] - pivot[EPOCH]
                 if clutter[tracklet] == math.inf or not _offsets(attributable, here[0], duration, offsets[0]):
                     continue
                 miss = math.hypot(offsets[0, 0], offsets[0, 1])
                 slip = math.hypot(offsets[0, 2], offsets[0, 3])
-                if miss > width + _NOISE_SIGMAS * attributable[ANGLE_SIGMA] or _contains(members[n], tracklet):
+                if miss > width + noise or _contains(members[n], tracklet):
                     continue
                 if slip > 2.0 * lever * width * motion + _NOISE_SIGMAS * attributable[RATE_SIGMA]:
                     continue

@@ -124,12 +124,13 @@ class Survey:
         """`shared` is a further error common to each tracklet, in units of the noise of one of its points."""
         attributables = tracklets.attributables
         rows = attributable_rows(attributables)
-        rows[:, ANGLE_SIGMA] = np.sqrt(attributables.covariance[:, 0, 0] + (shared * point_sigmas(tracklets)) ** 2)
+        shared_rad = shared * point_sigmas(tracklets)
+        rows[:, ANGLE_SIGMA] = np.sqrt(attributables.covariance[:, 0, 0] + shared_rad**2)
         ages = ages or Ages(np.ones(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool), 0)
         stations = tracklets.table["station"].factorize()[0]
         index = _index(rows, stations, np.arange(ages.past, len(rows)))
         clock = observing_clock(attributables.epoch_s)
-        return cls(with_shared_error(tracklets, shared).normal, rows, stations, index, clock, prior, forces, ages)
+        return cls(with_shared_error(tracklets.normal, shared_rad), rows, stations, index, clock, prior, forces, ages)
 
     def __len__(self) -> int:
         return len(self.attributables)

@@ -78,7 +78,8 @@ class Catalog(CatalogData, Displayed):
 
     @property
     def orbits(self) -> dict[str, Orbit]:
-        return with_forces({row["object"]: orbit_in_row(row) for _, row in self.objects.iterrows()}, self.wanders, {})
+        rows = self.objects.to_dict("records")
+        return with_forces({row["object"]: orbit_in_row(row) for row in rows}, self.wanders, {})
 
     def trajectories(self) -> dict[str, Trajectory]:
         dynamics = recorded_forces(self.settings["forces"]), self.settings["propagator"]

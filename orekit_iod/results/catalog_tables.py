@@ -7,15 +7,19 @@ import pandas as pd
 
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.angles import apparent_directions, sky_residuals
+from orekit_iod.core.arrays import Floats
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import orbit_table
+from orekit_iod.core.parallel import slices
 from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.verdict import POOR_ORBIT, flags_of
 from orekit_iod.kernels.measurement import DIRECTION, OBSERVER, TIME
+from orekit_iod.linking.continuity import LinkedObject
 from orekit_iod.linking.objects import Linking
 from orekit_iod.propagation.trajectories import Trajectory
 from orekit_iod.storage.force_tables import behaviour_columns
 from orekit_iod.tracklets.errors import StationErrors, point_sigmas
+from orekit_iod.tracklets.points import Points
 from orekit_iod.tracklets.preparation import Tracklets
 
 MANOEUVRED = "manoeuvred"
@@ -26,6 +30,7 @@ MIXTURE = "possible mixture"
 _SPELLINGS = {POOR_ORBIT: "poorly determined"}  # as programs that read catalogues know it
 ALONE = "fits no other tracklet"
 TOO_FEW = "too few tracklets"
+_OBJECTS_TOGETHER = 100  # whose points are enough to outweigh the cost of calling NumPy, and take little memory
 
 
 def objects_table(
@@ -82,23 +87,31 @@ def member_tables(
     groups = [item.members for item in objects]
     order = np.argsort(np.array(names, dtype=str))
     members = np.array([k for number in order for k in groups[number]], dtype=int)
-    corrected = linking.corrected.raw
-    parts = [np.empty((0, 3))]
-    for number in order:
-        rows = corrected.of(groups[number])
-        states = Trajectory.fitted(objects[number].orbit, forces, "auto").smoothed(rows[:, TIME])
-        computed = apparent_directions(states, rows[:, OBSERVER : OBSERVER + 3])
-        misses = sky_residuals(rows[:, DIRECTION : DIRECTION + 3], computed) / ARCSEC
-        parts.append(np.column_stack([tracklets.raw.of(groups[number])[:, TIME], misses.round(4)]))
-    times, east, north = np.concatenate(parts).T
+    misses: list[Floats] = [np.empty((0, 2))]
+    for part in slices(len(order), _OBJECTS_TOGETHER):
+        misses.append(_misses(linking.corrected.raw, [objects[number] for number in order[part]], forces))
+    east, north = np.concatenate(misses).round(4).T
+    times = tracklets.raw.rows[tracklets.raw.numbers_of(members), TIME]
     counts = tracklets.raw.counts[members]
     table = _described(tracklets, members)
     table.insert(1, "object", pd.Series([names[number] for number in order for _ in groups[number]], dtype=str))
     squares = np.bincount(np.arange(len(members)).repeat(counts), east**2 + north**2, len(members))
-    points = table.loc[table.index.repeat(counts)].reset_index(drop=True)
+    points = table.loc[table.index.repeat(counts), ["tracklet", "object", "station"]].reset_index(drop=True)
     points = points.assign(time_utc=format_utc(times), dra_cosdec_arcsec=east, ddec_arcsec=north)
     columns = ["tracklet", "time_utc", "dra_cosdec_arcsec", "ddec_arcsec", "object", "station"]
     return table.assign(rms_arcsec=np.sqrt(squares / (2 * counts)).round(4)), points[columns]
+
+
+def _misses(points: Points, objects: Sequence[LinkedObject], forces: ForceModel) -> Floats:
+    """The residuals (n, 2) of the objects' points, in arcseconds."""
+    numbers = [points.numbers_of(item.members) for item in objects]
+    states = [
+        Trajectory.fitted(item.orbit, forces, "auto").smoothed(points.rows[own, TIME])
+        for item, own in zip(objects, numbers, strict=True)
+    ]
+    rows = points.rows[np.concatenate(numbers)]
+    computed = apparent_directions(np.concatenate(states), rows[:, OBSERVER : OBSERVER + 3])
+    return sky_residuals(rows[:, DIRECTION : DIRECTION + 3], computed) / ARCSEC
 
 
 def unlinked_table(

@@ -1,6 +1,7 @@
 """Writing a catalogue's folder. The blocks of closed nights that it has already stay as they are."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,11 @@ import pandas as pd
 from orekit_iod.core.time import parse_utc
 from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.formats.text.cells import bytes_between, read_table, table_bytes
-from orekit_iod.formats.text.output import Content
+from orekit_iod.formats.text.output import Content, content_bytes
 from orekit_iod.storage import exact
 from orekit_iod.storage.catalog_data import TRACKLET_TABLES, CatalogData, Data, stored_points
 from orekit_iod.storage.catalog_reading import CATALOG_VERSION, with_omitted
-from orekit_iod.storage.codec import pack_histories
+from orekit_iod.storage.codec import pack_histories, write_histories
 from orekit_iod.storage.folder import HISTORY_FILE, RUN_FILE, opened, write_results
 from orekit_iod.storage.force_tables import burns_table, forces_table
 from orekit_iod.storage.ledger import (
@@ -26,7 +27,7 @@ from orekit_iod.storage.ledger import (
     name_hashes,
     rows_in,
 )
-from orekit_iod.storage.undo import UNDO_FILE, undo_record
+from orekit_iod.storage.undo import UNDO_FILE, write_undo_record
 
 _ROUNDING_S = 1.0  # This margin covers the rounding of a time that is stored as text.
 _READ_BACK = [f"{name}.csv" for name in (*TRACKLET_TABLES, "observations")]  # These growing tables get exact copies.
@@ -85,9 +86,12 @@ def write_catalog(
         tails[file] = journal.extended(pd.DataFrame()).content
     files: dict[str, Content] = {**tails, **rewritten, **derived_files(with_omitted(current, ledger))}
     if source:
-        files[UNDO_FILE] = undo_record(source, retained, {file: retained[file] + len(tails[file]) for file in tails})
+        final_sizes = {file: retained[file] + len(tail) for file, tail in tails.items()}
+        undo = partial(write_undo_record, source, retained, final_sizes)
+        # Another folder is read at once, so that no run waits for one lock while it holds a second.
+        files[UNDO_FILE] = undo if source.resolve() == folder.resolve() else content_bytes(undo)
     if current.wanders:
-        files[HISTORY_FILE] = pack_histories(current.wanders)
+        files[HISTORY_FILE] = partial(write_histories, current.wanders)
     record = {
         "catalog_version": CATALOG_VERSION,
         "points": len(current.observations.table) + rows_in(ledger, "observations"),

@@ -11,8 +11,9 @@ import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from orekit_iod.core.errors import InputError
 from orekit_iod.core.force_history import BEHAVIOURS, ForceHistory
 from orekit_iod.core.orbit import Orbit, orbit_of, rows_of
 from orekit_iod.formats.text.cells import bytes_between
+from orekit_iod.formats.text.output import content_bytes
 from orekit_iod.kernels.layout import CHANGES, PROCESS_SIZE
 
 Record = dict[str, Any]
@@ -54,11 +56,13 @@ def decode_orbit(record: Record) -> Orbit:
 
 def pack_histories(histories: Mapping[str, ForceHistory]) -> bytes:
     """The content of `wander.npz`, or no bytes if there are no histories."""
-    if not histories:
-        return b""
-    records = {name: _encode_history(history) for name, history in histories.items()}
-    return _pack(
-        records,
+    return content_bytes(partial(write_histories, histories)) if histories else b""
+
+
+def write_histories(histories: Mapping[str, ForceHistory], file: BinaryIO) -> None:
+    _write_archive(
+        file,
+        {name: _encode_history(history) for name, history in histories.items()},
         concatenated=("burns", "pieces", "covariances"),
         counts=[len(history.segments) for history in histories.values()],
         burn_owners=np.repeat(range(len(histories)), [len(history.burns) for history in histories.values()]),
@@ -69,7 +73,8 @@ def pack_drags(drags: Mapping[str, Drag]) -> bytes:
     """The content of `drag.npz`."""
     records = {name: _encode_drag(drag) for name, drag in drags.items()}
     counts = [len(drag.spans) for drag in drags.values()]
-    return _pack(records, concatenated=("spans", "departures", "covariances"), counts=counts)
+    _write_archive(buffer := io.BytesIO(), records, concatenated=("spans", "departures", "covariances"), counts=counts)
+    return buffer.getvalue()
 
 
 def load_histories(path: Path, start: int = 0, stop: int | None = None) -> dict[str, ForceHistory]:
@@ -141,7 +146,7 @@ def _decode_drag(record: Record) -> Drag:
     return Drag(mean, process_sigma, record["spans"].astype(int), record["departures"], covariance)
 
 
-def _pack(records: Mapping[str, Record], concatenated: Collection[str], **index: Any) -> bytes:
+def _write_archive(file: BinaryIO, records: Mapping[str, Record], concatenated: Collection[str], **index: Any) -> None:
     """An archive of all objects' records, with the `index` arrays that tell where each object's rows lie.
 
     The arrays in `concatenated` differ in length between objects. The others are stacked, with a row for each object.
@@ -150,9 +155,7 @@ def _pack(records: Mapping[str, Record], concatenated: Collection[str], **index:
     for name in next(iter(records.values())):
         parts = [record[name] for record in records.values()]
         arrays[name] = np.concatenate(parts) if name in concatenated else np.array(parts)
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)  # Compression would save a fifth, and take seconds in each update of a large catalogue.
-    return buffer.getvalue()
+    np.savez(file, **arrays)  # Compression would save a fifth, and take seconds in each update of a large catalogue.
 
 
 def _unpack(arrays: Record, **lengths: Ints) -> dict[str, Record]:

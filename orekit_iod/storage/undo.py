@@ -4,7 +4,6 @@ A commit keeps the leading bytes of each growing file and replaces the rest. `un
 bytes that were replaced, so it is no larger than the open nights, and putting them back restores each file exactly.
 """
 
-import io
 import json
 import logging
 import os
@@ -12,10 +11,9 @@ import shutil
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from orekit_iod.core.errors import InputError
-from orekit_iod.formats.text.cells import bytes_between
 from orekit_iod.storage import checkpoint, exact
 from orekit_iod.storage.codec import DAMAGED_ARCHIVE
 from orekit_iod.storage.folder import RUN_FILE, opened, restore_results
@@ -32,21 +30,22 @@ class Tail(NamedTuple):
     content: bytes
 
 
-def undo_record(source: Path, retained: Mapping[str, int], sizes: Mapping[str, int]) -> bytes:
-    """What is needed to get the folder `source` back from files of these `sizes` that share its `retained` bytes.
+def write_undo_record(source: Path, retained: Mapping[str, int], sizes: Mapping[str, int], file: BinaryIO) -> None:
+    """Write what is needed to get the folder `source` back from files of these `sizes`, with its `retained` bytes.
 
     The archive is not compressed, since that would add to the time of every update. A file that the user had
     deleted comes back empty, and so does the record of the step before.
     """
-    with opened(source) as run, zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+    with opened(source) as run, zipfile.ZipFile(file, "w") as archive:
         index = {}
         for name in (*run["files"], RUN_FILE):
             index[name] = retained.get(name, 0), sizes.get(name, 0)
-            is_kept = name != UNDO_FILE and (source / name).is_file()
-            content = bytes_between(source / name, retained.get(name, 0), None) if is_kept else b""
-            archive.writestr(zipfile.ZipInfo(name), content)
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as part:
+                if name != UNDO_FILE and (source / name).is_file():
+                    with (source / name).open("rb") as old:
+                        old.seek(retained.get(name, 0))
+                        shutil.copyfileobj(old, part)
         archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index))
-    return buffer.getvalue()
 
 
 def undo(folder: Path) -> None:

@@ -299,17 +299,10 @@ def point_sigmas(tracklets: Tracklets) -> Floats:
     return np.sqrt(tracklets.raw.counts / tracklets.raw.information)
 
 
-def with_shared_error(tracklets: Tracklets, shared: float | Floats) -> Tracklets:
-    """The tracklets with a further error common to each one's points, of `shared` times the noise of a point."""
-    variances = (shared * point_sigmas(tracklets)) ** 2
-
-    def widened(points: Points) -> Points:
-        rows = points.rows.copy()
-        rows[:, SHARE] = shares(points.owners, rows[:, WEIGHT], np.sqrt(points.shared_variances + variances))
-        return Points(rows, points.starts)
-
-    return (
-        replace(tracklets, raw=widened(tracklets.raw), normal=widened(tracklets.normal))
-        if np.any(shared)
-        else tracklets
-    )
+def with_shared_error(points: Points, sigmas_rad: Floats) -> Points:
+    """The points with a further error that is common to each tracklet's."""
+    if not sigmas_rad.any():
+        return points
+    rows = points.rows.copy()
+    rows[:, SHARE] = shares(points.owners, rows[:, WEIGHT], np.sqrt(points.shared_variances + sigmas_rad**2))
+    return Points(rows, points.starts)

@@ -20,7 +20,13 @@ class Points:
     starts: Ints
 
     def of(self, tracklets: Sequence[int] | Ints) -> Floats:
-        return np.concatenate([self.rows[self.starts[k] : self.starts[k + 1]] for k in tracklets])
+        return self.rows[self.numbers_of(tracklets)]
+
+    def numbers_of(self, tracklets: Sequence[int] | Ints) -> Ints:
+        """The numbers of the rows that hold these tracklets."""
+        chosen = np.asarray(tracklets, dtype=int)
+        counts = self.starts[chosen + 1] - self.starts[chosen]
+        return np.arange(counts.sum()) + (self.starts[chosen + 1] - np.cumsum(counts)).repeat(counts)
 
     def moved(self, offsets_m: Floats) -> "Points":
         """The points as if the object were displaced by these vectors (n, 3)."""
@@ -32,8 +38,7 @@ class Points:
         """The points of some tracklets, numbered anew."""
         numbers = np.asarray(tracklets)
         counts = self.starts[numbers + 1] - self.starts[numbers]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        return Points(self.rows[np.arange(starts[-1]) + (self.starts[numbers] - starts[:-1]).repeat(counts)], starts)
+        return Points(self.of(numbers), np.concatenate([[0], np.cumsum(counts)]))
 
     def diluted(self, factors: Floats) -> "Points":
         """The points with the noise of each tracklet multiplied by its factor, and its shared error as it is."""

@@ -18,7 +18,7 @@ from orekit_iod.kernels.pair_search import Starts, near_pairs
 from orekit_iod.linking.assignment import Assignment
 from orekit_iod.linking.seeds import find_seeds
 from orekit_iod.linking.survey import Survey, Track, observing_clock
-from orekit_iod.tracklets.errors import with_shared_error
+from orekit_iod.tracklets.errors import point_sigmas, with_shared_error
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
 share = st.floats(0, 1)
@@ -55,9 +55,11 @@ def test_a_shared_error_added_afterwards_weighs_as_one_that_the_station_states()
     stated = synthetic.observations(
         survey(0).table, site=synthetic.Station("ZIMMERWALD", 46.8772, 7.4652, 951.0, tracklet_sigma_arcsec=5)
     )
-    twice = with_shared_error(with_shared_error(prepare_tracklets(survey(0)), 3.0), 4.0)
-    as_noisy_as_stated = np.flatnonzero(twice.table["noise_factor"] == 1)
-    assert np.allclose(twice.normal.of(as_noisy_as_stated), prepare_tracklets(stated).normal.of(as_noisy_as_stated))
+    tracklets = prepare_tracklets(survey(0))
+    sigmas = point_sigmas(tracklets)
+    twice = with_shared_error(with_shared_error(tracklets.normal, 3 * sigmas), 4 * sigmas)
+    as_noisy_as_stated = np.flatnonzero(tracklets.table["noise_factor"] == 1)
+    assert np.allclose(twice.of(as_noisy_as_stated), prepare_tracklets(stated).normal.of(as_noisy_as_stated))
 
 
 def test_the_clock_skips_cloudy_nights_but_not_a_season():

@@ -1,10 +1,10 @@
 """The CSV tables that we write, and reading them back."""
 
-import csv
 import io
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from orekit_iod.core.errors import InputError
@@ -20,6 +20,8 @@ COMMENT_MARKS = ("#", "//", "```")
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _FORMULA = r"('*[=+\-@\t\r])"
 _FORMULA_STARTS = tuple("'=+-@\t\r")  # Testing for these first spares most cells the regular expression.
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]').search
+_ROWS_TOGETHER = 20_000  # whose cells take some ten megabytes as Python's strings
 
 
 def guard(texts: "pd.Series") -> "pd.Series":
@@ -38,21 +40,39 @@ def _rewrite(texts: "pd.Series", pattern: str, replacement: str) -> "pd.Series":
 
 
 def table_bytes(table: pd.DataFrame) -> bytes:
-    """UTF-8 CSV, with every digit of each number, `true` and `false`, and an empty cell where there is no value."""
-    columns = {}
-    for name, column in table.items():
-        if pd.api.types.is_bool_dtype(column):
-            columns[name] = column.map({True: "true", False: "false"})
-        elif column.dtype == float:
-            columns[name] = column.astype(object)  # Python prints the same digits as NumPy, in half the time.
-        else:
-            columns[name] = column if pd.api.types.is_numeric_dtype(column) else guard(column)
-    guarded = pd.DataFrame(columns)
+    """UTF-8 CSV, with every digit of each number, `true` and `false`, and an empty cell where there is no value.
+
+    `DataFrame.to_csv` takes twice as long, which would be a tenth of a large catalogue's update.
+    """
     # Without quotes, a row that starts like a comment would be read as one.
-    starts = guarded.iloc[:, 0].unique() if columns else ()
-    commented = any(isinstance(text, str) and text.startswith(COMMENT_MARKS) for text in starts)
-    quoting = csv.QUOTE_NONNUMERIC if commented else csv.QUOTE_MINIMAL
-    return str(guarded.to_csv(index=False, lineterminator="\n", quoting=quoting)).encode()
+    starts = table.iloc[:, 0].unique().tolist() if table.shape[1] else ()
+    quoting = any(isinstance(text, str) and text.startswith(COMMENT_MARKS) for text in starts)
+    parts = [_lines([[_quoted(str(name), quoting)] for name in table])]
+    for first in range(0, len(table), _ROWS_TOGETHER):
+        rows = table.iloc[first : first + _ROWS_TOGETHER]
+        parts.append(_lines([_cells(column, quoting) for _, column in rows.items()]))
+    return b"".join(parts)
+
+
+def _cells(column: "pd.Series", quoting: bool) -> list[str]:
+    if column.dtype == float:
+        return ["" if cell == "nan" else cell for cell in map(repr, column.tolist())]
+    if pd.api.types.is_bool_dtype(column):
+        column = column.map({True: "true", False: "false"})
+    numeric = pd.api.types.is_numeric_dtype(column)
+    codes, distinct = pd.factorize((column if numeric else guard(column)).astype(str))
+    texts = np.array([_quoted(text, quoting and not numeric) for text in distinct.tolist()] + [""], dtype=object)
+    return texts[np.where(column.isna(), -1, codes)].tolist()
+
+
+def _quoted(text: str, always: bool) -> str:
+    return '"' + text.replace('"', '""') + '"' if always or _NEEDS_QUOTES(text) else text
+
+
+def _lines(columns: list[list[str]]) -> bytes:
+    """A row whose only cell is empty gets quotes, or it would be a blank line."""
+    rows = (row or '""' for row in map(",".join, zip(*columns, strict=True)))
+    return ("\n".join(rows) + "\n").encode()
 
 
 def bytes_between(path: Path, start: int, stop: int | None) -> bytes:

@@ -1,18 +1,20 @@
 """Writing a file whole or not at all, and never through a link."""
 
+import io
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import BinaryIO, TypeAlias
 
 import pandas as pd
 
 from orekit_iod.core.errors import InputError
 from orekit_iod.formats.text.cells import table_bytes
 
-Content: TypeAlias = pd.DataFrame | str | bytes
+Content: TypeAlias = pd.DataFrame | str | bytes | Callable[[BinaryIO], None]
+"""What a file holds, or a function that writes a large one without holding all of it in memory."""
 
 
 def write_file(path: str | Path, content: Content, *, overwrite: bool = False) -> None:
@@ -37,7 +39,10 @@ def write_file(path: str | Path, content: Content, *, overwrite: bool = False) -
 def write_durably(path: Path, content: Content) -> None:
     path.unlink(missing_ok=True)
     with path.open("xb") as file:
-        file.write(content_bytes(content))
+        if callable(content):
+            content(file)
+        else:
+            file.write(content_bytes(content))
         file.flush()
         os.fsync(file.fileno())
 
@@ -45,6 +50,9 @@ def write_durably(path: Path, content: Content) -> None:
 def content_bytes(content: Content) -> bytes:
     if isinstance(content, pd.DataFrame):
         return table_bytes(content)
+    if callable(content):
+        content(buffer := io.BytesIO())
+        return buffer.getvalue()
     return content.encode() if isinstance(content, str) else content
 
 
