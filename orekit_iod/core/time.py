@@ -73,7 +73,8 @@ def format_utc(time_s: ArrayLike) -> list[str]:
     micros = np.floor(seconds * 1e6).astype(np.int64)
     leap = micros >= 86_400_000_000
     micros += mjd.astype(np.int64) * 86_400_000_000 - leap * 1_000_000
-    texts: list[str] = np.datetime_as_string(np.datetime64(_MJD_ZERO, "us") + micros.astype("m8[us]")).tolist()
+    stamps = (np.datetime64(_MJD_ZERO, "us") + micros.astype("m8[us]")).astype("S")  # as text, four times the memory
+    texts = [stamp.decode() for stamp in stamps.tolist()]
     for index in np.flatnonzero(leap):
         texts[index] = f"{texts[index][:17]}60{texts[index][19:]}"
     return texts

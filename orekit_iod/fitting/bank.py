@@ -20,7 +20,7 @@ from orekit_iod.core.parallel import slices
 from orekit_iod.fitting.angles import Angles
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.srp_models import CANNONBALL, FINE, Models
-from orekit_iod.kernels.columns import Solved, solve_columns
+from orekit_iod.kernels.columns import Solved, scan_models, solve_columns
 from orekit_iod.kernels.elements import EX, EY, HX, HY, MOTION
 from orekit_iod.kernels.kalman import (
     DATA,
@@ -43,6 +43,7 @@ _NO_FORCE = np.empty((0, WIDTH))
 _SRP_COLUMNS = slice(FIRST_SRP, FIRST_BIAS)
 _SIDEWAYS = range(SRP.start + 1, SRP.stop)
 _FINE_BANKS = [FINE[part] for part in slices(len(FINE), WIDTH)]
+_FINE_LANES = np.array([models.lanes for models in _FINE_BANKS])
 Propagate: TypeAlias = Callable[[Floats, Floats, Ints], Linearised]
 """Takes segments, times, and the segment from which each time is reached."""
 
@@ -173,7 +174,8 @@ def solve_bank(
     system = linear_system(linear, angles, prior, mean_srp, models, scale_m2_kg, impulse_noise)
     columns = _ColumnPriors.about(linear.segments[0], mean_srp, prior, angles.systematics.bias_root, bounded=bounded)
     filtered = run_filters(system, remember)
-    solved = columns.solved(filtered, models.sideways(prior) * scale_m2_kg, force_sigmas)
+    means, spreads = columns.in_lanes(models.sideways(prior) * scale_m2_kg, force_sigmas)
+    solved = solve_columns(filtered, means, spreads, columns.least_amr)
     if not np.isfinite(solved.log_evidence).all():
         return None
     solved.log_evidence[:] += columns.log_orientation_density
@@ -184,13 +186,13 @@ def likeliest_models(linear: Linearisation, angles: Angles, prior: Prior, scale_
     """The cannonball, and as many of the likeliest models of the fine set as one bank holds."""
     mean_srp = linear.segments[:, SEGMENT_SRP].mean(axis=0)
     system = linear_system(linear, angles, prior, mean_srp, _FINE_BANKS[0], scale_m2_kg)
+    drift, noise, steady = np.empty_like(_FINE_LANES[0])
+    system = system._replace(drift=drift, noise=noise, steady=steady)
     columns = _ColumnPriors.about(linear.segments[0], mean_srp, prior, angles.systematics.bias_root, bounded=True)
-    log_evidence = []
-    for models, sideways in zip(_FINE_BANKS, FINE.sideways(prior).reshape(-1, WIDTH) * scale_m2_kg, strict=True):
-        drift, noise, steady = models.lanes
-        filtered = run_filters(system._replace(drift=drift, noise=noise, steady=steady), False)
-        log_evidence.append(columns.solved(filtered, sideways, _NO_FORCE).log_evidence)
-    scores = FINE.log_priors(scale_m2_kg, prior) + np.concatenate(log_evidence)
+    sideways = FINE.sideways(prior).reshape(-1, WIDTH) * scale_m2_kg
+    means, spreads = columns.in_lanes(sideways[0], _NO_FORCE)
+    log_evidence = scan_models(system, _FINE_LANES, means, spreads, sideways, columns.least_amr)
+    scores = FINE.log_priors(scale_m2_kg, prior) + log_evidence.ravel()
     scores[CANNONBALL] = np.inf
     return FINE[np.argsort(-scores, kind="stable")[:WIDTH]]  # NaN comes last
 
@@ -262,7 +264,7 @@ def linear_system(
 
 
 class _ColumnPriors(NamedTuple):
-    """The prior means and covariance root of all columns but the data's. `solved` adds the SRP across the Sun line.
+    """The prior means and covariance root of all columns but the data's.
 
     The priors are those of `kernels.least_squares`. Plane and phase have none, for which a sigma of one radian stands.
     See the manual (equations.md, eq. 25).
@@ -290,11 +292,12 @@ class _ColumnPriors(NamedTuple):
         least_amr = -float(mean_srp[0]) if bounded and prior.amr_sigma_m2_kg else -np.inf
         return cls(means, root, least_amr, 2 * math.log(2 / (1 + elements[HX] ** 2 + elements[HY] ** 2)))
 
-    def solved(self, filtered: Filtered, sideways_m2_kg: Floats, force_sigmas: Floats) -> Solved:
+    def in_lanes(self, sideways_m2_kg: Floats, force_sigmas: Floats) -> tuple[Floats, Floats]:
+        """The means and each lane's root, with the SRP across the Sun line and the columns of a further force."""
         own = len(self.means)
         means = np.concatenate([self.means, np.zeros(len(force_sigmas))])
         spreads = np.zeros((len(means), len(means), WIDTH))
         spreads[:own, :own] = self.root[..., None]
         for column, sigmas in (*enumerate(force_sigmas, own), *((column, sideways_m2_kg) for column in _SIDEWAYS)):
             spreads[column, column] = sigmas
-        return solve_columns(filtered, means, spreads, self.least_amr)
+        return means, spreads

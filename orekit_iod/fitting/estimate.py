@@ -52,7 +52,8 @@ def estimate(
 
     The tracklets must be in order of time. The `prior` may hold an earlier orbit with its covariance.
     """
-    best = max(_rivals(angles, guess, prior, forces, tolerance), key=_merit, default=None)
+    rivals = list(_rivals(angles, guess, prior, forces, tolerance))
+    best = rivals[0] if len(rivals) == 1 else max(rivals, key=_merit, default=None)
     if best is None or best.history.has_engine or not (prior.assumptions.manoeuvres and _in_slot(best)):
         return best
     # A satellite in a geostationary slot will manoeuvre, even if no burn has been observed yet.

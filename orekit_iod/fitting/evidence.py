@@ -73,12 +73,11 @@ def _population_gains(values: Floats, covariances: Floats, prior: Prior) -> Floa
     free = 3 if prior.amr_sigma_m2_kg else 2
     mean = (values - [0, 0, prior.amr_m2_kg])[:, :free]
     weak = np.array([prior.e_spread, prior.e_spread, prior.amr_sigma_m2_kg])[:free]
-    terms = [np.full(len(values), math.log(1 - sum(share for share, _, _ in prior.assumptions.population)))]
-    for share, e_sigma, amr_sigma in prior.assumptions.population:
-        tight = np.minimum([e_sigma, e_sigma, amr_sigma][:free], _NARROWER * weak)
-        extra = 1 / (tight**-2 - weak**-2)
-        spread = covariances[:, :free, :free] + np.diag(extra)
-        distance = np.sum(mean * np.linalg.solve(spread, mean[..., None])[..., 0], axis=-1)
-        gain = np.log(weak / tight).sum() + (np.log(extra).sum() - np.linalg.slogdet(spread)[1] - distance) / 2
-        terms.append(math.log(share) + gain)
-    return np.logaddexp.reduce(terms, axis=0)
+    shares, e_sigmas, amr_sigmas = np.reshape(prior.assumptions.population, (-1, 3)).T
+    tight = np.minimum(np.array([e_sigmas, e_sigmas, amr_sigmas]).T[:, :free], _NARROWER * weak)
+    extra = 1 / (tight**-2 - weak**-2)
+    spread = covariances[:, None, :free, :free] + extra[..., None] * np.eye(free)  # for each fit and class
+    distances = np.sum(mean[:, None] * np.linalg.solve(spread, mean[:, None, :, None])[..., 0], axis=-1)
+    volumes = np.log(extra).sum(axis=1) - np.linalg.slogdet(spread)[1]
+    gains = np.log(weak / tight).sum(axis=1) + (volumes - distances) / 2
+    return np.logaddexp.reduce(np.log(shares) + gains, axis=1, initial=math.log(1 - shares.sum()))

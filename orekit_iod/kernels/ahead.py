@@ -21,7 +21,7 @@ GROUPS = {
     "seeds": {"seeds": ["admissible_boxes", "pair_seeds"]},
     "filters": {
         "kalman": ["run_filters", "run_smoothers"],
-        "columns": ["solve_columns"],
+        "columns": ["solve_columns", "scan_models"],
         "covariances": ["stepped_covariances"],
         "segments": ["elements_at", "element_differences", "changed_segments", "spread_states"],
     },

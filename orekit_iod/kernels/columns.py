@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orekit_iod.kernels.jit import brief_kernel, helper, inline
-from orekit_iod.kernels.kalman import DATA, FIRST_ELEMENTS, FIRST_SRP, Filtered
+from orekit_iod.kernels.jit import brief_kernel, helper, inline, kernel
+from orekit_iod.kernels.kalman import DATA, FIRST_ELEMENTS, FIRST_SRP, Filtered, System, run_filters
 from orekit_iod.kernels.lanes import WIDTH, Lanes, greater, put_row, row, spread, sqrt
-from orekit_iod.kernels.matrices import add, at, multiply, put
-from orekit_iod.kernels.signatures import Floats1D, Floats3D
+from orekit_iod.kernels.matrices import add, at, copy_rows, multiply, put
+from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D, Floats5D
 from orekit_iod.kernels.vectors import Array
 
 _AMR = FIRST_SRP - FIRST_ELEMENTS
@@ -122,3 +122,24 @@ def solve_columns(filtered: Filtered, means: Floats1D, spreads: Floats3D, least_
     for k in range(WIDTH):
         log_evidence[k] = -costs[k] / 2 - _log_product(pivots, k) - _log_product(filtered.variances, k) / 2
     return solved
+
+
+@kernel
+def scan_models(
+    system: System, models: Floats5D, means: Floats1D, spreads: Floats3D, sideways: Floats2D, least_amr: float
+) -> Array:
+    """The log evidence (b, WIDTH) under b banks of `models`, each of which is a `drift`, a `noise` and a `steady`.
+
+    `sideways` has each bank's prior sigmas of the mean SRP across the Sun line. Each bank is written in turn into
+    `system` and `spreads`.
+    """
+    log_evidence = np.empty_like(sideways)
+    for bank in range(len(models)):
+        for column in range(_AMR + 1, _AMR + 3):
+            put(spreads, column, column, row(sideways, bank))
+        copy_rows(models[bank, 0], system.drift)
+        copy_rows(models[bank, 1], system.noise)
+        copy_rows(models[bank, 2], system.steady)
+        filtered = run_filters(system, False)
+        put_row(log_evidence, bank, row(solve_columns(filtered, means, spreads, least_amr).log_evidence, 0))
+    return log_evidence

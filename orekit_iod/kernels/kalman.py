@@ -13,7 +13,7 @@ import numpy as np
 from orekit_iod.kernels.jit import helper, inline, kernel
 from orekit_iod.kernels.lanes import WIDTH, Lanes, put_row, row, spread, total
 from orekit_iod.kernels.layout import CHANGES, MEAN_SRP, ORDER, PROCESS_SIZE, STATE_SIZE
-from orekit_iod.kernels.matrices import add, at, dot_rows, multiply, put, zeros
+from orekit_iod.kernels.matrices import add, at, copy_rows, dot_rows, multiply, put, zeros
 from orekit_iod.kernels.signatures import Floats1D, Floats2D, Floats3D, Floats4D, Ints1D
 from orekit_iod.kernels.vectors import Array
 
@@ -148,13 +148,6 @@ def _measure(system: System, m: int, mean: Array, covariance: Array, filtered: F
 
 
 @inline
-def _copy(source: Array, target: Array) -> None:
-    """As many rows as the target has."""
-    for k in range(target.shape[0] * target.shape[1]):
-        put_row(target, k, row(source, k))
-
-
-@inline
 def _place(block: Array, matrix: Array, top: int, left: int) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
@@ -190,12 +183,12 @@ def run_filters(system: System, remember: bool) -> Filtered:
         put(covariance, i, i, spread(1.0))
     for segment in range(segments):
         if remember:
-            _copy(mean, filtered.means[segment])
-            _copy(covariance, filtered.covariances[segment])
+            copy_rows(mean, filtered.means[segment])
+            copy_rows(covariance, filtered.covariances[segment])
             for end in range(2):
                 if segment == end * (segments - 1):
-                    _copy(mean, filtered.end_means[end])
-                    _copy(covariance, filtered.end_covariances[end])
+                    copy_rows(mean, filtered.end_means[end])
+                    copy_rows(covariance, filtered.end_covariances[end])
         for m in range(system.starts[segment], system.starts[segment + 1]):
             _measure(system, m, mean, covariance, filtered)
         if segment + 1 < segments:
@@ -314,7 +307,7 @@ def run_smoothers(system: System, filtered: Filtered, solution: Floats3D, centre
                 )
         if segment > 0:
             _retreat(system, segment - 1, gradient, smoothed)
-            _copy(smoothed, gradient)
+            copy_rows(smoothed, gradient)
             _retreat(system, segment - 1, information, work)
             _transpose(work)
             _retreat(system, segment - 1, work, information)

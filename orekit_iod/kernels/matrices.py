@@ -24,6 +24,13 @@ def add(matrix: Array, i: int, j: int, value: Lanes) -> None:
     put(matrix, i, j, at(matrix, i, j) + value)
 
 
+@inline
+def copy_rows(source: Array, target: Array) -> None:
+    """As many rows as the target has."""
+    for k in range(target.shape[0] * target.shape[1]):
+        put_row(target, k, row(source, k))
+
+
 @helper
 def zeros(rows: int, columns: int) -> Array:
     """A matrix that starts on a cache line, so that no load of its lanes is split between two."""

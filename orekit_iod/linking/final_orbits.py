@@ -131,7 +131,6 @@ def _fit_tracks(
 ) -> list[FinalOrbit | None]:
     tracks = [heir.track for heir in heirs if heir.track]
     priors = {track.members: prior for prior, some in by_prior(survey, tracks) for track in some}
-    names = tracklets.table["tracklet"]
     needs_orekit = check and confirm.name != CompiledPropagator.name
 
     def final(track: Track, heir: Heir) -> FinalOrbit | None:
@@ -148,7 +147,7 @@ def _fit_tracks(
 
     finals = []
     for track, heir in zip(tracks, heirs, strict=True):
-        subject = f"The object of tracklet {quoted(names.iat[track.members[0]])}"
+        subject = f"The object of tracklet {quoted(tracklets.names[track.members[0]])}"
         finals.append(unless_it_fails(subject, partial(final, track, heir), lambda _: None))
     return finals
 

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -112,7 +112,14 @@ def catalog(
             log.info("The catalogue has all of these observations already.")
             result = dataclasses.replace(earlier, figures=earlier.figures | UNCHANGED | {"changes": {}})
         else:
-            result = _build(intake, store, settings, rules, known_orbits, pool, reading=reading, restart=restart)
+            horizons = Horizons.of(intake.observations.table, intake.new)
+            intake, open_part = _with_old_nights_closed(intake, store, horizons)
+            digests = input_digests(intake.observations, open_part)
+            checkpoints = Checkpoints(store.folder, settings, digests, restart=restart)
+            result = _build(intake, open_part, horizons, settings, rules, known_orbits, pool, checkpoints)
+            provenance = {"digests": digests, "reading": dict(reading)}
+            result = dataclasses.replace(result, figures=result.figures | provenance)
+            del open_part  # Its tables are as large as those that are about to be written.
         if sets is not None:
             result = _identified(result, sets, tle_file)
         if intake.new or not (earlier and result.objects.equals(earlier.objects)):
@@ -130,31 +137,30 @@ def _identified(result: Catalog, sets: Sequence[ElementSet], file: TextFile) -> 
     return dataclasses.replace(with_matches(result, matches), observations=observations)
 
 
+def _with_old_nights_closed(
+    intake: Intake, store: CatalogStore[Catalog], horizons: Horizons
+) -> tuple[Intake, Catalog | None]:
+    """The observations of the nights that stay open, and the part of the earlier catalogue that does."""
+    if store.earlier is None:
+        return intake, None
+    closing = closing_tracklets(store.earlier, horizons.open_s)
+    points = intake.observations.table
+    points = points[~is_among(points["tracklet"], closing)].reset_index(drop=True)
+    return intake._replace(observations=dataclasses.replace(intake.observations, table=points)), store.close(closing)
+
+
 def _build(
     intake: Intake,
-    store: CatalogStore[Catalog],
+    earlier: Catalog | None,
+    horizons: Horizons,
     settings: dict[str, Any],
     rules: Rules,
     known_orbits: KnownOrbits,
     pool: Pool,
-    *,
-    reading: Mapping[str, Any],
-    restart: bool,
+    checkpoints: Checkpoints,
 ) -> Catalog:
-    """Close the old nights, link the new tracklets with those of the open nights, and make the tables."""
+    """Link the new tracklets with those of the `earlier` catalogue's open nights, and make the tables."""
     observations, new = intake.observations, intake.new
-    horizons = Horizons.of(observations.table, new)
-    earlier = store.earlier
-    if earlier:
-        closing = closing_tracklets(earlier, horizons.open_s)
-        earlier = store.close(closing)
-        points = observations.table
-        observations = dataclasses.replace(
-            observations, table=points[~is_among(points["tracklet"], closing)].reset_index(drop=True)
-        )
-    digests = input_digests(observations, earlier)
-    checkpoints = Checkpoints(store.folder, settings, digests, restart=restart)
-
     tracklets = prepare_tracklets(observations)
     aside = tracklets.set_aside
     warn_of_set_aside(dataclasses.replace(tracklets, set_aside=aside[aside["tracklet"].isin(new)]))
@@ -177,8 +183,7 @@ def _build(
     warn_of_drag(result.objects)
     used = result.trajectories()
     warn_of_substitutes(used, settings["propagator"], recorded_forces(settings["forces"]))
-    provenance = {"digests": digests, "used": dynamics_used(used), "reading": dict(reading)}
-    return dataclasses.replace(result, figures=result.figures | provenance)
+    return dataclasses.replace(result, figures=result.figures | {"used": dynamics_used(used)})
 
 
 def _warn_of_biases(objects: pd.DataFrame, errors: StationErrors) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -68,8 +68,8 @@ def write_catalog(
         ends = {file: retained[file] + len(content) for file, content in new_block.items()}
         ledger.append(Block(_until_s(closed, current), rows, ends))
 
-    tails = {file: content + open_rows.get(file, b"") for file, content in new_block.items()}
-    sizes = {file: retained[file] + len(tail) for file, tail in tails.items()}
+    tails = {file: [content, open_rows.get(file, b"")] for file, content in new_block.items()}
+    sizes = _sizes(retained, tails)
     rewritten = {
         "objects.csv": table_bytes(current.objects),
         "retired.csv": table_bytes(current.retired),
@@ -77,17 +77,20 @@ def write_catalog(
         "withdrawn.csv": table_bytes(current.withdrawn),
         "stations.csv": stations_csv(current.observations.stations).encode(),
     }
-    additions = [{file: part[file] for file in _READ_BACK} for part in ((new_block, open_rows) if closed else (tails,))]
+    if closed:
+        additions = [{file: part[file] for file in _READ_BACK} for part in (new_block, open_rows)]
+    else:
+        additions = [{file: b"".join(tails[file]) for file in _READ_BACK}]
     additions[-1] |= rewritten
     retained[exact.EXACT_FILE], copies, sections = _exact_copies(folder, blocks, additions)
-    tails[exact.EXACT_FILE] = copies
+    tails[exact.EXACT_FILE] = [copies]
     for file, journal in current.journals.items():
         retained[file] = journal.unread
-        tails[file] = journal.extended(pd.DataFrame()).content
-    files: dict[str, Content] = {**tails, **rewritten, **derived_files(with_omitted(current, ledger))}
+        tails[file] = [journal.extended(pd.DataFrame()).content]
+    files: dict[str, Content] = {file: partial(_write_parts, parts) for file, parts in tails.items()}
+    files |= {**rewritten, **derived_files(with_omitted(current, ledger))}
     if source:
-        final_sizes = {file: retained[file] + len(tail) for file, tail in tails.items()}
-        undo = partial(write_undo_record, source, retained, final_sizes)
+        undo = partial(write_undo_record, source, retained, _sizes(retained, tails))
         # Another folder is read at once, so that no run waits for one lock while it holds a second.
         files[UNDO_FILE] = undo if source.resolve() == folder.resolve() else content_bytes(undo)
     if current.wanders:
@@ -103,6 +106,14 @@ def write_catalog(
     }
     write_results(folder, "catalog", files, record, overwrite=overwrite, retained=retained)
     return ledger
+
+
+def _sizes(retained: Mapping[str, int], tails: Mapping[str, Sequence[bytes]]) -> dict[str, int]:
+    return {file: retained[file] + sum(map(len, parts)) for file, parts in tails.items()}
+
+
+def _write_parts(parts: Sequence[bytes], file: BinaryIO) -> None:
+    file.writelines(parts)
 
 
 def _exact_copies(
@@ -153,8 +164,7 @@ def _growing_tables(catalog: CatalogData) -> dict[str, pd.DataFrame]:
 
 
 def _csv(table: pd.DataFrame, columns: list[str], *, heading: bool) -> bytes:
-    content = table_bytes(table.reindex(columns=columns))
-    return content if heading else content.partition(b"\n")[2]
+    return table_bytes(table.reindex(columns=columns), heading=heading)
 
 
 def _until_s(closed: CatalogData, current: CatalogData) -> float:

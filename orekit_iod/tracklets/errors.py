@@ -178,7 +178,7 @@ class StationErrors:
     def bias_covariance_of(self, names: Sequence[str]) -> Floats:
         """The covariance (3n, 3n) of the biases of n different stations."""
         columns = (BIAS_COUNT * self._numbers_of(names)[:, None] + np.arange(BIAS_COUNT)).ravel()
-        return np.pad(self.bias_covariance, (0, BIAS_COUNT))[np.ix_(columns, columns)]
+        return self._padded_covariance[columns][:, columns]
 
     @property
     def largest_offset_arcsec(self) -> float:
@@ -280,6 +280,11 @@ class StationErrors:
         old = tracklets.attributables
         observers = old.observer_si + np.pad(offsets_m(old.epoch_s, here), ((0, 0), (0, 3)))
         return replace(tracklets, attributables=replace(old, observer_si=observers), raw=raw, normal=normal)
+
+    @cached_property
+    def _padded_covariance(self) -> Floats:
+        """The biases' covariance, and zeros for a station that has no estimate."""
+        return np.pad(self.bias_covariance, (0, BIAS_COUNT))
 
     @cached_property
     def _numbers(self) -> dict[str, int]:

@@ -45,7 +45,7 @@ class Tracklets:
     def __len__(self) -> int:
         return len(self.table)
 
-    @property
+    @cached_property
     def names(self) -> np.ndarray:
         return np.asarray(self.table["tracklet"], dtype=object)
 

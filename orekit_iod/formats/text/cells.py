@@ -39,7 +39,7 @@ def _rewrite(texts: "pd.Series", pattern: str, replacement: str) -> "pd.Series":
     return texts.astype(object).map(lambda text: changes.get(text, text)) if changes else texts
 
 
-def table_bytes(table: pd.DataFrame) -> bytes:
+def table_bytes(table: pd.DataFrame, *, heading: bool = True) -> bytes:
     """UTF-8 CSV, with every digit of each number, `true` and `false`, and an empty cell where there is no value.
 
     `DataFrame.to_csv` takes twice as long, which would be a tenth of a large catalogue's update.
@@ -47,7 +47,7 @@ def table_bytes(table: pd.DataFrame) -> bytes:
     # Without quotes, a row that starts like a comment would be read as one.
     starts = table.iloc[:, 0].unique().tolist() if table.shape[1] else ()
     quoting = any(isinstance(text, str) and text.startswith(COMMENT_MARKS) for text in starts)
-    parts = [_lines([[_quoted(str(name), quoting)] for name in table])]
+    parts = [_lines([[_quoted(str(name), quoting)] for name in table])] if heading else []
     for first in range(0, len(table), _ROWS_TOGETHER):
         rows = table.iloc[first : first + _ROWS_TOGETHER]
         parts.append(_lines([_cells(column, quoting) for _, column in rows.items()]))

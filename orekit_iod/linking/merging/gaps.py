@@ -1,6 +1,5 @@
 """Proposes arcs on either side of a long gap, where the forecast of one agrees with the orbit of the other."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import compress
@@ -9,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.constants import DAY
-from orekit_iod.core.angles import normalised
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.force_history import ForceHistory, segment_numbers
 from orekit_iod.core.parallel import Pool
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.elements import HX, HY, LONGITUDE, MOTION
-from orekit_iod.kernels.layout import POSITION, ROW_AMR, ROW_EPOCH, ROW_STATE, STATE, VELOCITY
+from orekit_iod.kernels.layout import ROW_AMR, ROW_EPOCH, ROW_STATE, STATE
 from orekit_iod.kernels.segments import element_differences, elements_at
 from orekit_iod.linking.merging.proposals import Proposal, nearest, residuals_from, spans_of
 from orekit_iod.linking.survey import ESTABLISHED, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track, weigh
@@ -27,7 +25,7 @@ SHORTEST_GAP_S = 1.5 * DAY  # arcs on successive nights need no forecast, and ar
 _MOST_CHI2 = 100.0  # of six elements: generous, since a short arc may understate how its radiation pressure varies
 # On the sky, and as much again for each m²/kg: over ten times what a radiation pressure that is wholly wrong would do.
 _DAILY_STRAYING = np.radians(0.5)
-_TILTING_SHARE = 0.1  # of that: a radiation pressure of 1 m²/kg tilts the plane of a GEO by under 0.01° a day
+_SLOW_SHARE = 0.02  # of that, as a sigma of the other elements: what all of 1 m²/kg does to the eccentricity of a GEO
 _SECOND_ORDER = 1e-3  # what a radian along the track does to the other elements: the largest perturbation ratio
 
 
@@ -115,22 +113,23 @@ def _proposals(survey: Survey, onsets: Sequence[_Onset], arcs: Sequence[Track]) 
 def _may_reach(survey: Survey, arc: Track, openers: Ints, firsts: Floats, covariances: Floats) -> bool:
     """Whether an arc is worth a forecast to the later arcs that have these first tracklets and first segments.
 
-    One that earlier updates have established must pass near such a tracklet, in about the plane of its arc.
+    One that earlier updates have established must pass near such a tracklet, on an orbit like its arc's.
     """
     if np.count_nonzero(~survey.ages.new[list(arc.members)]) < ESTABLISHED:
         return True
     days = (firsts[:, ROW_EPOCH] - survey.attributables[arc.members[-1], EPOCH]) / DAY
     straying = _DAILY_STRAYING * (1 + abs(arc.orbit[ROW_AMR])) * days
     states = segment_states(survey.forces, arc.path, firsts[:, ROW_EPOCH])
-    tilts = np.linalg.norm(_poles(states) - _poles(firsts[:, ROW_STATE]), axis=1)
-    sigmas = 2 * np.sqrt(covariances[:, HX, HX] + covariances[:, HY, HY])  # (hx, hy) has the length tan(i / 2)
-    if not (coplanar := ~(tilts > _TILTING_SHARE * straying + math.sqrt(_MOST_CHI2) * sigmas)).any():
+    misses = element_differences(firsts[:, ROW_STATE].copy(), states)[:, :LONGITUDE]
+    elements = elements_at(arc.path[-1])
+    units = np.ones(LONGITUDE)
+    units[MOTION] = elements[MOTION]
+    units[[HX, HY]] = 1 + elements[HX] ** 2 + elements[HY] ** 2
+    allowances = (_SLOW_SHARE * straying[:, None, None]) ** 2 * np.eye(LONGITUDE)
+    spreads = covariances[:, :LONGITUDE, :LONGITUDE] / np.outer(units, units) + allowances
+    if not (alike := ~(_chi2(misses / units, spreads) > _MOST_CHI2)).any():
         return False
-    return not (np.linalg.norm(residuals_from(survey, arc, openers[coplanar]), axis=1) > straying[coplanar]).all()
-
-
-def _poles(states: Floats) -> Floats:
-    return normalised(np.cross(states[:, POSITION], states[:, VELOCITY]))
+    return not (np.linalg.norm(residuals_from(survey, arc, openers[alike]), axis=1) > straying[alike]).all()
 
 
 def _misfits(history: ForceHistory, firsts: Floats, covariances: Floats) -> Floats:
@@ -140,8 +139,13 @@ def _misfits(history: ForceHistory, firsts: Floats, covariances: Floats) -> Floa
     units = np.where(np.arange(6) == MOTION, elements_at(history.segments[0])[MOTION], 1.0)
     spreads = (history.covariances[numbers, STATE, STATE] + covariances) / np.outer(units, units)
     second_order = _SECOND_ORDER**2 * spreads[:, LONGITUDE, LONGITUDE, None, None] * np.eye(6)
-    usable = np.isfinite(spreads).all(axis=(1, 2))
-    scaled = (misses / units)[usable, :, None]
-    chi2 = np.full(len(firsts), np.inf)
-    chi2[usable] = np.sum(scaled * np.linalg.solve((spreads + second_order)[usable], scaled), axis=(1, 2))
+    return _chi2(misses / units, spreads + second_order)
+
+
+def _chi2(misses: Floats, covariances: Floats) -> Floats:
+    """It is infinite where the covariance is not finite."""
+    usable = np.isfinite(covariances).all(axis=(1, 2))
+    columns = misses[usable, :, None]
+    chi2 = np.full(len(misses), np.inf)
+    chi2[usable] = np.sum(columns * np.linalg.solve(covariances[usable], columns), axis=(1, 2))
     return chi2

@@ -13,11 +13,12 @@ from scipy.spatial import KDTree
 
 from orekit_iod.constants import ARCSEC, DAY
 from orekit_iod.core.arrays import Floats
+from orekit_iod.core.force_history import segment_numbers
 from orekit_iod.fitting.burns import keeps_slot
 from orekit_iod.kernels.attributables import ANGLE_SIGMA, EPOCH
 from orekit_iod.kernels.layout import POSITION, ROW_STATE
 from orekit_iod.linking.merging.gaps import SHORTEST_GAP_S
-from orekit_iod.linking.merging.proposals import Proposal, burns_among, crowding, nearest, residuals_from
+from orekit_iod.linking.merging.proposals import Proposal, burns_among, crowding, nearest, residuals_from, spans_of
 from orekit_iod.linking.survey import Group, Survey, Track
 from orekit_iod.propagation.segments import segment_states
 
@@ -37,8 +38,7 @@ class Overlapping:
 
     def __call__(self, arcs: Sequence[Track]) -> Iterator[Proposal]:
         survey = self._survey
-        new = {arc.members: _daily_places(survey, arc) for arc in arcs if arc.members not in self._places}
-        if not new:
+        if not (new := _daily_places(survey, [arc for arc in arcs if arc.members not in self._places])):
             return
         self._places |= new
         places = [self._places[arc.members] for arc in arcs]
@@ -55,13 +55,23 @@ class Overlapping:
                 yield Proposal(pair, _start(*pair), -crowding(self._excess, pair))
 
 
-def _daily_places(survey: Survey, arc: Track) -> Floats:
-    """The day and the position (n, 4) at each midnight in and next to the arc, scaled so that near is under 1."""
-    first_s, last_s = survey.attributables[[arc.members[0], arc.members[-1]], EPOCH]
-    days = np.arange(first_s // DAY, (last_s + SHORTEST_GAP_S) // DAY + 1)
-    positions = segment_states(survey.forces, arc.path, days * DAY)[:, POSITION]
-    places = np.column_stack([2 * days, positions / _NEAR_M])
-    return places[np.isfinite(places).all(axis=1)]
+def _daily_places(survey: Survey, arcs: Sequence[Track]) -> dict[Group, Floats]:
+    """The day and the position (n, 4) at each midnight in and next to each arc, scaled so that near is under 1."""
+    if not arcs:
+        return {}
+    days = [
+        np.arange(first_s // DAY, (last_s + SHORTEST_GAP_S) // DAY + 1)
+        for first_s, last_s in zip(*spans_of(survey, arcs), strict=True)
+    ]
+    paths = [arc.path for arc in arcs]
+    offsets = np.cumsum([0, *map(len, paths[:-1])])
+    numbers = [
+        offset + segment_numbers(path, own * DAY) for offset, path, own in zip(offsets, paths, days, strict=True)
+    ]
+    all_days = np.concatenate(days)
+    states = segment_states(survey.forces, np.concatenate(paths), all_days * DAY, np.concatenate(numbers))
+    places = np.split(np.column_stack([2 * all_days, states[:, POSITION] / _NEAR_M]), np.cumsum([*map(len, days)])[:-1])
+    return {arc.members: own[np.isfinite(own).all(axis=1)] for arc, own in zip(arcs, places, strict=True)}
 
 
 def _open(survey: Survey, first: Track, second: Track) -> bool:
