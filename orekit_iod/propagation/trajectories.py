@@ -19,7 +19,7 @@ from orekit_iod.core.force_history import (
 )
 from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.orbit import Orbit, orbit_axes
-from orekit_iod.kernels.layout import AMR, CHANGES, ROW_AMR, SEGMENT_SRP, SRP, STATE_SIZE
+from orekit_iod.kernels.layout import AMR, CHANGES, POSITION, ROW_AMR, ROW_POSITION, SEGMENT_SRP, SRP, STATE_SIZE
 from orekit_iod.propagation import compiled_stand_in, make_propagator
 from orekit_iod.propagation.joins import joined_covariances, joined_path
 from orekit_iod.propagation.orekit import beyond_compiled, propagate_with_orekit
@@ -27,6 +27,7 @@ from orekit_iod.propagation.segments import expected_segments, forecast, lineari
 from orekit_iod.propagation.spans import propagate_spans, span_covariances
 
 _UNJOINED = (IMPULSIVE, LOW_THRUST, PERTURBED)  # the behaviours whose segments do not meet
+_LEAST_SEAM_M = 15.0  # under 0.1" at GEO: the segments of one fit may miss each other by as much
 _SHORTEST_COAST_S = 1e-3  # times are written to the microsecond
 
 
@@ -152,11 +153,18 @@ class Trajectory:
         return [(start, stop) for start, stop in pairwise(edges) if stop - start > _SHORTEST_COAST_S]
 
     def _joined(self, times_s: Floats) -> Flags:
-        """The times between segments that may not meet. Those of a tumbling object part where an update began."""
+        """The times between segments that do not meet. Those of a tumbling object part where an update began."""
         history = self.orbit.wander
         if history is None or history.behaviour == BALLISTIC or self.needs_orekit:
             return np.zeros(len(times_s), dtype=bool)
-        return (times_s >= history.times_s[0]) & (times_s < history.times_s[-1])
+        within = (times_s >= history.times_s[0]) & (times_s < history.times_s[-1])
+        if history.behaviour in _UNJOINED or not within.any():
+            return within
+        numbers, places = np.unique(segment_numbers(history.segments, times_s[within]), return_inverse=True)
+        ends = segment_states(compiled_stand_in(self.forces), history.segments, history.times_s[numbers + 1], numbers)
+        steps_m = np.linalg.norm(ends[:, POSITION] - history.segments[numbers + 1, ROW_POSITION], axis=1)
+        within[within] = (steps_m > _LEAST_SEAM_M)[places]
+        return within
 
     def _propagate(self, segments: Floats, times_s: Floats, numbers: Ints) -> Floats:
         propagate = propagate_with_orekit if self.propagator == "numerical" else segment_states

@@ -51,5 +51,9 @@ def test_the_path_has_no_step_where_an_update_began():
     found = carried(true_segments())
     trajectory = Trajectory(found.orbit(found.history.times_s[-1]), FORCES)
     seams_s = found.history.times_s[1:]
-    before, after = (trajectory.states(seams_s + shift_s) for shift_s in (-1e-3, 0))
-    assert np.abs(after[:, :3] - before[:, :3] - 1e-3 * after[:, 3:]).max() < 0.1
+
+    def largest_step_m(states_at):
+        before, after = (states_at(seams_s + shift_s) for shift_s in (-1e-3, 0))
+        return np.abs(after[:, :3] - before[:, :3] - 1e-3 * after[:, 3:]).max()
+
+    assert largest_step_m(trajectory.states) < 15 < largest_step_m(trajectory.smoothed)
