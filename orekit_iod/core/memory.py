@@ -76,17 +76,22 @@ def keep_freed_memory() -> None:
 
     By default it returns them all, and fetching the pages again takes as long as running a Kalman filter in them.
     """
-    _tune_malloc(_M_MMAP_THRESHOLD, _LARGE_ARRAY)
-    _tune_malloc(_M_TRIM_THRESHOLD, 4 * _LARGE_ARRAY)
+    _ask_glibc("mallopt", _M_MMAP_THRESHOLD, _LARGE_ARRAY)
+    _ask_glibc("mallopt", _M_TRIM_THRESHOLD, 4 * _LARGE_ARRAY)
 
 
 def share_malloc_arenas() -> None:
     """Under `ulimit -v`, stop glibc from reserving 64 MB for each new thread, of which Java alone has a dozen."""
     if address_space_limit() < math.inf and "MALLOC_ARENA_MAX" not in os.environ:
-        _tune_malloc(_M_ARENA_MAX, 1)
+        _ask_glibc("mallopt", _M_ARENA_MAX, 1)
 
 
-def _tune_malloc(option: int, value: int) -> None:
+def return_freed_memory() -> None:
+    """Give the system the gaps that a stage has left in the heap, which the next stage's large arrays cannot use."""
+    _ask_glibc("malloc_trim", 0)
+
+
+def _ask_glibc(function: str, *arguments: int) -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(option, value)
+            getattr(ctypes.CDLL(None), function)(*arguments)

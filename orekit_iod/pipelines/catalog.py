@@ -15,6 +15,7 @@ from orekit_iod.core.element_set import ElementSet
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import ForceModel, recorded_forces
 from orekit_iod.core.identity import is_among
+from orekit_iod.core.memory import return_freed_memory
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.parallel import Pool, Progress, Scheduler
 from orekit_iod.core.region import Region
@@ -40,6 +41,7 @@ from orekit_iod.results.catalog_history import recorded
 from orekit_iod.results.catalog_settings import given_settings, input_digests, rules_of, settled
 from orekit_iod.results.dynamics_used import dynamics_used, warn_of_substitutes
 from orekit_iod.results.station_warnings import warn_of_stations
+from orekit_iod.storage.catalog_data import with_rows
 from orekit_iod.storage.catalog_store import CatalogStore
 from orekit_iod.storage.checkpoint import Checkpoints
 from orekit_iod.tracklets.errors import LARGE_OFFSET_ARCSEC, StationErrors
@@ -107,23 +109,25 @@ def catalog(
         rules = rules_of(settings, check_all=check_all)
         pool = Pool(workers, progress, scheduler)
         intake = taken_in(store, observations, pool, replacing=replace)
-        earlier = store.earlier
-        if earlier and not intake.new:
+        if store.earlier and not intake.new:
             log.info("The catalogue has all of these observations already.")
-            result = dataclasses.replace(earlier, figures=earlier.figures | UNCHANGED | {"changes": {}})
+            result = dataclasses.replace(store.earlier, figures=store.earlier.figures | UNCHANGED | {"changes": {}})
         else:
             horizons = Horizons.of(intake.observations.table, intake.new)
             intake, open_part = _with_old_nights_closed(intake, store, horizons)
             digests = input_digests(intake.observations, open_part)
             checkpoints = Checkpoints(store.folder, settings, digests, restart=restart)
+            intake = intake._replace(before=_outline(intake.before))
+            store.earlier, open_part = _outline(store.earlier), _outline(open_part)
             result = _build(intake, open_part, horizons, settings, rules, known_orbits, pool, checkpoints)
             provenance = {"digests": digests, "reading": dict(reading)}
             result = dataclasses.replace(result, figures=result.figures | provenance)
-            del open_part  # Its tables are as large as those that are about to be written.
         if sets is not None:
             result = _identified(result, sets, tle_file)
+        earlier = store.earlier
         if intake.new or not (earlier and result.objects.equals(earlier.objects)):
             result = recorded(result, intake.before, "update" if earlier else "build", len(intake.new))
+        return_freed_memory()
         store.commit(result, derived_files)
         return store.completed(result, recent=recent)
 
@@ -147,6 +151,14 @@ def _with_old_nights_closed(
     points = intake.observations.table
     points = points[~is_among(points["tracklet"], closing)].reset_index(drop=True)
     return intake._replace(observations=dataclasses.replace(intake.observations, table=points)), store.close(closing)
+
+
+def _outline(catalog: Catalog | None) -> Catalog | None:
+    """The catalogue with one point of each tracklet and no residuals, which saves memory and is all that is needed."""
+    if catalog is None:
+        return None
+    points = catalog.observations.table.drop_duplicates("tracklet")
+    return with_rows(catalog, {"residuals": catalog.residuals.take([])}, points)
 
 
 def _build(
@@ -174,6 +186,7 @@ def _build(
     linking = find_objects(tracklets, linked, decisions, added, horizons, rules, errors, pool, checkpoints)
     retired = set(earlier.retired["object"]) if earlier else set()
     linking, offered = with_known(linking, tracklets, added, known_orbits, known, decisions, retired, rules, pool)
+    return_freed_memory()
     reserved = [item.name for item in known_orbits.references]
     result = assemble_catalog(
         observations, tracklets, linking, settings, earlier, known, new, offered, reserved, intake.vacated

@@ -31,6 +31,8 @@ from orekit_iod.storage.undo import UNDO_FILE, write_undo_record
 
 _ROUNDING_S = 1.0  # This margin covers the rounding of a time that is stored as text.
 _READ_BACK = [f"{name}.csv" for name in (*TRACKLET_TABLES, "observations")]  # These growing tables get exact copies.
+_Tails = dict[str, list[bytes]]
+"""By file, the bytes of the newly closed nights if there are any, and then those of the open nights."""
 
 
 def write_catalog(
@@ -48,28 +50,6 @@ def write_catalog(
     `derived_files` makes the files that are never read back, such as the report. All the blocks are returned.
     `source` is the folder of the catalogue that this one was made from, to which an undo returns.
     """
-    if closed and closed.observations.table.empty:
-        closed = None
-    open_tables = _growing_tables(current)
-    closed_tables = _growing_tables(closed) if closed else {name: table[:0] for name, table in open_tables.items()}
-    new_block: dict[str, bytes] = {}
-    open_rows: dict[str, bytes] = {}
-    for name, table in open_tables.items():
-        columns = list(dict.fromkeys([*table, *closed_tables[name]]))
-        new_block[f"{name}.csv"] = _csv(closed_tables[name], columns, heading=not blocks)
-        open_rows[f"{name}.csv"] = _csv(table, columns, heading=False)
-    if blocks or closed:
-        new_block[SEGMENTS_FILE] = pack_histories(closed.wanders if closed else {})
-        new_block[NAMES_FILE] = name_hashes(closed_tables["observations"]["tracklet"].unique())
-    retained = {file: end_of(blocks, file) for file in new_block}
-    ledger = list(blocks)
-    if closed:
-        rows = {name: len(table) for name, table in closed_tables.items()}
-        ends = {file: retained[file] + len(content) for file, content in new_block.items()}
-        ledger.append(Block(_until_s(closed, current), rows, ends))
-
-    tails = {file: [content, open_rows.get(file, b"")] for file, content in new_block.items()}
-    sizes = _sizes(retained, tails)
     rewritten = {
         "objects.csv": table_bytes(current.objects),
         "retired.csv": table_bytes(current.retired),
@@ -77,13 +57,10 @@ def write_catalog(
         "withdrawn.csv": table_bytes(current.withdrawn),
         "stations.csv": stations_csv(current.observations.stations).encode(),
     }
-    if closed:
-        additions = [{file: part[file] for file in _READ_BACK} for part in (new_block, open_rows)]
-    else:
-        additions = [{file: b"".join(tails[file]) for file in _READ_BACK}]
-    additions[-1] |= rewritten
-    retained[exact.EXACT_FILE], copies, sections = _exact_copies(folder, blocks, additions)
-    tails[exact.EXACT_FILE] = [copies]
+    tails, ledger = _tails(current, closed, blocks)
+    retained = {file: end_of(blocks, file) for file in tails}
+    sizes = _sizes(retained, tails)
+    retained[exact.EXACT_FILE], tails[exact.EXACT_FILE], sections = _exact_copies(folder, blocks, tails, rewritten)
     for file, journal in current.journals.items():
         retained[file] = journal.unread
         tails[file] = [journal.extended(pd.DataFrame()).content]
@@ -108,17 +85,40 @@ def write_catalog(
     return ledger
 
 
-def _sizes(retained: Mapping[str, int], tails: Mapping[str, Sequence[bytes]]) -> dict[str, int]:
+def _tails(current: CatalogData, closed: CatalogData | None, blocks: Sequence[Block]) -> tuple[_Tails, list[Block]]:
+    """What follows the `blocks` in each growing file, and all the blocks."""
+    if closed and closed.observations.table.empty:
+        closed = None
+    open_tables = _growing_tables(current)
+    closed_tables = _growing_tables(closed) if closed else {name: table[:0] for name, table in open_tables.items()}
+    tails: _Tails = {}
+    for name, table in open_tables.items():
+        columns = list(dict.fromkeys([*table, *closed_tables[name]]))
+        new_block = table_bytes(closed_tables[name].reindex(columns=columns), heading=not blocks)
+        tails[f"{name}.csv"] = [new_block, table_bytes(table.reindex(columns=columns), heading=False)]
+    if blocks or closed:
+        tails[SEGMENTS_FILE] = [pack_histories(closed.wanders if closed else {}), b""]
+        tails[NAMES_FILE] = [name_hashes(closed_tables["observations"]["tracklet"].unique()), b""]
+    if not closed:
+        return {file: [b"".join(parts)] for file, parts in tails.items()}, list(blocks)
+    rows = {name: len(table) for name, table in closed_tables.items()}
+    ends = {file: end_of(blocks, file) + len(new_block) for file, (new_block, _) in tails.items()}
+    return tails, [*blocks, Block(_until_s(closed, current), rows, ends)]
+
+
+def _sizes(retained: Mapping[str, int], tails: _Tails) -> dict[str, int]:
     return {file: retained[file] + sum(map(len, parts)) for file, parts in tails.items()}
 
 
-def _write_parts(parts: Sequence[bytes], file: BinaryIO) -> None:
+def _write_parts(parts: list[bytes], file: BinaryIO) -> None:
+    """The parts are given up once they are written, which makes room for the force histories."""
     file.writelines(parts)
+    parts.clear()
 
 
 def _exact_copies(
-    folder: Path, blocks: Sequence[Block], additions: list[dict[str, bytes]]
-) -> tuple[int, bytes, dict[str, Any]]:
+    folder: Path, blocks: Sequence[Block], tails: _Tails, rewritten: dict[str, bytes]
+) -> tuple[int, list[bytes], dict[str, Any]]:
     """How many bytes of the exact copies stay, the bytes that follow them, and their record for `run.json`.
 
     Each of the `blocks` keeps its section. Those that an earlier release closed have none, and get one now.
@@ -132,7 +132,11 @@ def _exact_copies(
         for number, block in enumerate(blocks)
         if number >= len(kept)
     ]
-    return kept[-1].end if kept else 0, *exact.packed(kept, [*uncopied, *additions])
+    copied = [tails[file] for file in _READ_BACK]
+    additions = [dict(zip(_READ_BACK, parts, strict=True)) for parts in zip(*copied, strict=True)]
+    additions[-1] |= rewritten
+    copies, sections = exact.packed(kept, [*uncopied, *additions])
+    return kept[-1].end if kept else 0, [copies], sections
 
 
 def reusable_blocks(
@@ -161,10 +165,6 @@ def _growing_tables(catalog: CatalogData) -> dict[str, pd.DataFrame]:
         "forces": forces_table(catalog.wanders),
         "observations": stored_points(catalog.observations),
     }
-
-
-def _csv(table: pd.DataFrame, columns: list[str], *, heading: bool) -> bytes:
-    return table_bytes(table.reindex(columns=columns), heading=heading)
 
 
 def _until_s(closed: CatalogData, current: CatalogData) -> float:
