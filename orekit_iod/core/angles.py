@@ -56,6 +56,14 @@ def apparent_directions(states: Floats, observer_m: Floats) -> Floats:
     return normalised(line - states[..., 3:] * delay)
 
 
+def directions_and_rates(states: Floats, observers: Floats) -> tuple[Floats, Floats]:
+    """The `apparent_directions` of objects from observers in these states (..., 6), and their change in a second."""
+    directions = apparent_directions(states, observers[..., :3])
+    relative = states - observers
+    rates = relative[..., 3:] / np.linalg.norm(relative[..., :3], axis=-1, keepdims=True)
+    return directions, rates - directions * np.sum(rates * directions, axis=-1, keepdims=True)
+
+
 def sky_residuals(observed: Floats, computed: Floats) -> Floats:
     """Observed minus computed unit vectors as on-sky angles (..., 2): RA·cos(Dec), then Dec."""
     east, north = sky_axes(observed)

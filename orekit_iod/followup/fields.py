@@ -40,4 +40,5 @@ def within(ra: Floats, dec: Floats, centre_ra: Floats | float, centre_dec: Float
 
 
 def _turned(angles: Floats) -> Floats:
+    """As `core.angles.signed`, without its slow remainder."""
     return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))

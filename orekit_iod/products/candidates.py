@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orekit_iod.constants import ARCSEC, MU
-from orekit_iod.core.angles import apparent_directions, on_sky, sky_residuals
+from orekit_iod.core.angles import directions_and_rates, on_sky, sky_residuals
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.orbit import cartesian_states, keplerian_elements
 from orekit_iod.kernels.layout import POSITION, STATE, STEPS, VELOCITY
@@ -94,10 +94,7 @@ def candidates_of(ends: Attributable, references: Sequence[Reference], times_s: 
 
 def _computed(seen: Attributable, states: Floats) -> Floats:
     """The angles, from the observed direction, and the rates (m, 4) at which these states would be seen."""
-    relative = states - seen.observer_si
-    directions = apparent_directions(states, seen.observer_si[:, POSITION])
-    across = relative[:, VELOCITY] - directions * np.sum(relative[:, VELOCITY] * directions, axis=1, keepdims=True)
-    rates = across / np.linalg.norm(relative[:, POSITION], axis=1, keepdims=True)
+    directions, rates = directions_and_rates(states, seen.observer_si)
     return np.hstack([-sky_residuals(seen.direction, directions), on_sky(seen.direction, rates)])
 
 

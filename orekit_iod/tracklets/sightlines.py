@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orekit_iod.constants import ARCSEC, EARTH_RATE
-from orekit_iod.core.angles import apparent_directions, on_sky, ra_dec, unit_vectors
+from orekit_iod.core.angles import directions_and_rates, on_sky, ra_dec, unit_vectors
 from orekit_iod.core.arrays import Floats
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.station import Station
@@ -48,10 +48,7 @@ class Sites:
 
     def sight(self, states: Floats) -> tuple[Floats, Floats]:
         """Unit vectors to objects in these states (..., n, 6), and their change in a second."""
-        directions = apparent_directions(states, self.states[:, :3])
-        relative = states - self.states
-        rates = relative[..., 3:] / np.linalg.norm(relative[..., :3], axis=-1, keepdims=True)
-        return directions, rates - directions * np.sum(rates * directions, axis=-1, keepdims=True)
+        return directions_and_rates(states, self.states)
 
     def to_horizon(self, vectors: Floats) -> Floats:
         """North, east and zenith parts, whose "right ascension and declination" are azimuth and elevation."""
