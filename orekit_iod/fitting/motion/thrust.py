@@ -32,7 +32,8 @@ _APART = 3  # gaps: changes this far apart are nearly independent, so one sweep 
 _WORTH_CHANGING = 0.1  # of the log of the evidence
 _FURTHER_GAIN = 2.0  # the gains of a climb fall off, so that all of them hardly come to more than twice the next one
 _SWEEPS = 30
-_ROUNDING = 1e-7  # of the filter's variances: a hundred times what the smoother was seen to lose after a large burn
+_ROUNDING = 1e-7  # of the filter's variances: a hundred times what the smoother usually loses after a large burn
+_LOSS_MARGIN = 3.0  # a negative variance shows how much was lost, and the others may have lost somewhat more
 _LEAD_S = 1e-3  # keeps apart the segments of two stations' tracklets that start together
 # The final fit averages over the ratio of this object's thrust to the typical one, which is mostly 0.5 to 2.
 _LEVELS = np.geomspace(1 / 6, 6, WIDTH)
@@ -102,7 +103,8 @@ class _Thrusting(MotionModel):
         # Weeks of coasting data remove nearly all the variance that a burn added, so rounding may make it negative.
         elements = np.arange(STATE_SIZE)
         filtered = bank.filtered.covariances[:, elements, elements] @ bank.weights
-        history.covariances[:, elements, elements] += _ROUNDING * filtered
+        losses = -history.covariances[:, elements, elements][filtered > 0] / filtered[filtered > 0]
+        history.covariances[:, elements, elements] += max(_ROUNDING, _LOSS_MARGIN * losses.max(initial=0)) * filtered
         if not (history.covariances[:, elements, elements] > 0).all():
             return None
         numbers = segment_numbers(history.segments, self.starts_s)
