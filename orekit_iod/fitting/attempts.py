@@ -20,7 +20,10 @@ from orekit_iod.propagation.orekit import beyond_compiled
 
 LEAST_POINTS = 4  # eight angles for seven unknowns
 MOST_EDITED = 0.35  # if a larger fraction of the points is rejected, the orbit fits only a part of the arc
-ADVICE = "Look for a manoeuvre, tracklets of another object, or a station's clock or position."
+ADVICE = (
+    "Look for a manoeuvre, tracklets of another object, or a station's clock or position. "
+    "If the nights lie many revolutions apart, the search may have missed the orbit: give --initial."
+)
 _SPARED = 10.0  # sigmas by which a tumbling first orbit, fitted with inflated errors, may miss a tracklet
 _TESTING_TRACKLETS = 5  # their directions alone test an orbit, so that their rates are free to show the noise
 _STARTING_TRACKLETS = 3  # the fewest that test an orbit

@@ -157,7 +157,9 @@ def calibration_lines(station: Any, steps: pd.DataFrame) -> list[str]:
     if station.finding == OR_REFERENCE:
         return [
             "There is an offset, but too few objects show it to tell the station's error from that of their orbits.",
-            f"Were those exact: {_figures(station)}" if steps.empty else "It changes between nights; see nights.csv.",
+            f"With exact orbits, that would give: {_figures(station)}"
+            if steps.empty
+            else "It changes between nights; see nights.csv.",
             "Apply no correction on this evidence. Observe three objects or more, or one with a precise ephemeris.",
         ]
     if station.finding == VARIES:
