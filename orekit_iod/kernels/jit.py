@@ -117,11 +117,11 @@ class _HelperCompiler(_KernelCompiler):
 
 class _Helper(CPUDispatcher):
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
-        """Numba would compile the helper anew for each constant that it is called with."""
+        """Numba would compile the function anew for each constant that it is called with."""
         return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
 
 
-class _Kernel(CPUDispatcher):
+class _Kernel(_Helper):
     """Holds Ctrl-C back until a result is whole. Numba runs Python code to wrap one, and crashes if that raises."""
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
