@@ -42,7 +42,7 @@ def _rewrite(texts: "pd.Series", pattern: str, replacement: str) -> "pd.Series":
 def table_bytes(table: pd.DataFrame, *, heading: bool = True) -> bytes:
     """UTF-8 CSV, with every digit of each number, `true` and `false`, and an empty cell where there is no value.
 
-    `DataFrame.to_csv` takes twice as long, which would be a tenth of a large catalogue's update.
+    `DataFrame.to_csv` takes half as long again, which would add seconds to a large catalogue's update.
     """
     # Without quotes, a row that starts like a comment would be read as one.
     starts = table.iloc[:, 0].unique().tolist() if table.shape[1] else ()
