@@ -17,6 +17,7 @@ from orekit_iod.tracklets.errors import BIAS_COUNT, CLOCK, POINTING
 SITE = slice(BIAS_COUNT, BIAS_COUNT + 3)  # how far the station lies east, north and above its listed place, in km
 ABERRATION = SITE.stop  # one if its angles lack the annual aberration, which would otherwise pass for a wrong position
 STATION_SIZE = ABERRATION + 1
+FEWEST_OBJECTS = 3  # With fewer, a manoeuvre or a bad orbit of one could not be told from a bias of the station.
 
 _WIDE = np.array([10.0, 30.0, 30.0, 10.0, 10.0, 10.0, 3.0])  # far beyond what a working telescope has
 _CLOCK_WIDTHS_S = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)  # from a shutter's delay to a clock that is set by hand

@@ -20,7 +20,7 @@ from orekit_iod.core.forces import ForceModel
 from orekit_iod.core.parallel import Pool
 from orekit_iod.core.station import Station, night_numbers, night_of
 from orekit_iod.fitting.angles import Angles
-from orekit_iod.fitting.biases import STATION_SIZE, clock_differences, shown_biases
+from orekit_iod.fitting.biases import FEWEST_OBJECTS, STATION_SIZE, clock_differences, shown_biases
 from orekit_iod.fitting.network import MISFIT_CHANCE, SIGNIFICANT, Network
 from orekit_iod.fitting.priors import Prior
 from orekit_iod.fitting.stretches import NIGHT, Sighted, Stretch
@@ -41,7 +41,6 @@ _SHORTEST_HALF = 4  # tracklets: the fewest with more angles than an orbit has u
 _STEADY_M2_KG = 0.05
 _SAMPLE = 250  # stretches of each station, which fix its sigmas to a few per cent
 _VOTERS = 30  # stretches of a station that are enough to judge its nights without those of a varying SRP
-_FEWEST_OBJECTS = 3  # with fewer, one object's burn could not be told from a bias of its station
 _SAME_NOISE = 0.1  # a smaller change of the noise is not worth making
 _LEAST_NOISE = 0.3  # of the stated one: points that agree better have probably been smoothed
 _TRUSTED = 50  # tracklets: with fewer, the noise is never lowered, since a shared error could hide behind it
@@ -115,7 +114,7 @@ def _shown_errors(
     first = network.first_night
     of_nights = network.prior_sigmas(verdict.possible)[first:][verdict.possible]
     evidence = found.evidence.marginalised(np.concatenate([np.zeros(first), of_nights]))
-    if len({stretch.owner for stretch, _ in found.well_fitted}) < _FEWEST_OBJECTS:
+    if len({stretch.owner for stretch, _ in found.well_fitted}) < FEWEST_OBJECTS:
         evidence = replace(evidence, gradient=0 * evidence.gradient)
     biases, covariance, sites = shown_biases(evidence, with_sites=bool(nights.any()))
 

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 from orekit_iod.core.arrays import Flags, Floats, Ints
-from orekit_iod.fitting.biases import BiasEvidence
+from orekit_iod.fitting.biases import FEWEST_OBJECTS, BiasEvidence
 from orekit_iod.fitting.residuals import robust_scale
 
 SIZE = 3  # The offsets of a night are those of the clock, to the east and to the north.
@@ -29,7 +29,6 @@ _REFERENCE_SHARE = 1 / 4
 _OUTLIER_SIGMAS = 6.0  # Real errors have longer tails than a Gaussian's, so only a gross one is left out.
 _LEAST_TO_EDIT = 5  # Fewer tracklets in a night cannot outvote a wrong one.
 _REWEIGHTINGS = 20
-_FEWEST_OBJECTS = 3  # With fewer, a manoeuvre or a bad orbit of one could not be told from an offset of the station.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +42,12 @@ class TrackletMeans:
     nights: Ints
     objects: Ints
     night_sigma_arcsec: float = 0.0
-    precise: Flags | bool = True  # whether the reference is an ephemeris, and not a TLE or a forecast
+    precise: Flags | bool = True  # whether the reference is good enough to judge a station by one object
 
     def can_blame_the_station(self, first: int, stop: int) -> bool:
         """Whether an offset over the nights from `first` up to `stop` cannot be the error of one object's reference."""
         own = (first <= self.nights) & (self.nights < stop) & ~self.outliers
-        return bool((own & self.precise).any() or len(np.unique(self.objects[own])) >= _FEWEST_OBJECTS)
+        return bool((own & self.precise).any() or len(np.unique(self.objects[own])) >= FEWEST_OBJECTS)
 
     @cached_property
     def partials(self) -> Floats:

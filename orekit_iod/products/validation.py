@@ -27,7 +27,7 @@ from orekit_iod.products.any_orbits import AnyOrbits, read_any_orbits
 from orekit_iod.products.calibration import UNKNOWN, calibrate, calibration_lines
 from orekit_iod.products.identification import matches_of
 from orekit_iod.products.offset_likelihood import TrackletMeans
-from orekit_iod.products.references import Ephemeris, Reference, References, warn_of_old_elements, warned
+from orekit_iod.products.references import Reference, References, warn_of_old_elements, warned
 from orekit_iod.propagation import almanac
 from orekit_iod.results.display import Displayed
 from orekit_iod.storage.folder import write_results
@@ -47,6 +47,8 @@ _ABERRATION_HINTS = {
 }
 _MOST_LEFT = 1 / 4  # of the mean square residual: correcting a real mistake must at least halve the RMS
 _LEAST_TRACKLETS = 3  # An offset of the clock may fit fewer by chance.
+# A reference with a smaller position sigma, 1" at GEO, comes from tracking that would have shown a manoeuvre too.
+_PRECISE_M = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +159,7 @@ def validate(observations: Observations, reference: AnyOrbits, *, object: str | 
     ranges_m = np.linalg.norm((states - sites.states)[:, :3], axis=1)
     shifts = on_sky(directions[:, None], orbit_axes(states) * (sigmas_m / ranges_m[:, None])[..., None])
     motion = np.hstack([on_sky(directions, rates), shifts.mT.reshape(-1, 6)]) / ARCSEC
-    precise = rows["object"].isin([item.name for item in chosen.values() if isinstance(item, Ephemeris)]).to_numpy()
-    points = residuals.assign(time_s=times, precise=precise)
+    points = residuals.assign(time_s=times, precise=np.linalg.norm(sigmas_m, axis=1) < _PRECISE_M)
     offsets, nights, steps, outliers = _calibrate(points, motion, observations.stations)
     stations = stations.join(offsets, on="station")
     stations.insert(stations.columns.get_loc("time_bias_sigma_s"), "aberration_hint", stations.pop("aberration_hint"))
@@ -290,7 +291,7 @@ def _calibrate(
         objects = pd.factorize(groups["object"].first())[0]
         rates, errors = moving[:, :2], moving[:, 2:].reshape(-1, 2, 3)
         residuals = groups[ANGLES].mean().to_numpy()
-        precise = groups["precise"].first().to_numpy()
+        precise = groups["precise"].all().to_numpy()
         means = TrackletMeans(residuals, rates, variances, errors, nights, objects, station.night_sigma_arcsec, precise)
         found[name] = calibrate(means, (_FIRST_NIGHT + days).astype(str).tolist())
         outliers += noise.index[means.outliers].tolist()

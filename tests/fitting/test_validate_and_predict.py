@@ -43,6 +43,13 @@ def test_a_clock_that_runs_ahead_is_found(nights, orbit_files):
     assert station["clock_alone_sigma_s"] < 0.05
 
 
+@pytest.mark.parametrize(("sigma_m", "blames_station"), [(30.0, True), (1000.0, False)])
+def test_one_object_judges_a_station_only_if_its_orbit_is_precise(nights, orbit, sigma_m, blames_station):
+    reference = replace(orbit, covariance_si=np.diag([1.0, 1.0, sigma_m**2, 1e-12, 1e-12, 1e-12, 1e-12]))
+    station = validate(changed(nights, time_s=nights.table["time_s"] + 30), {"one": reference}).stations.iloc[0]
+    assert station["finding"] in (("clock", "clock or pointing") if blames_station else ("station or reference",))
+
+
 @pytest.mark.parametrize("bias_s", [-1.2, 1.2, 37.0])
 def test_a_large_clock_error_is_taken_neither_for_aberration_nor_for_pointing(nights, orbit_files, bias_s):
     result = validate(changed(nights, time_s=nights.table["time_s"] + bias_s), orbit_files["oem"])
