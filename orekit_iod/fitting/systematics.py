@@ -23,7 +23,8 @@ def station_angles(
     """The normal points of some tracklets, to which the `errors` have been applied. `states` is a rough orbit."""
     numbers = np.asarray(group)
     points = tracklets.normal.only(numbers)
-    names = tracklets.stations[numbers].repeat(points.counts)
+    codes, stations = tracklets.stations
+    names = stations[codes[numbers]].repeat(points.counts)
     rates = tracklets.attributables.rate[numbers].repeat(points.counts, axis=0)
     sky_rates = (_sky_axes(points.rows) @ rates[..., None])[..., 0]
     return Angles(points, systematics(errors, names, points, sky_rates, states))

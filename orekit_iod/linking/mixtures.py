@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from orekit_iod.core.arrays import Flags
-from orekit_iod.core.force_history import IMPULSIVE, LOW_THRUST
 from orekit_iod.fitting.fits import FALSE_REJECTION
 from orekit_iod.linking.chance import earth_fixed_places
 from orekit_iod.linking.continuity import LinkedObject
@@ -26,7 +25,7 @@ def possible_mixtures(tracklets: Tracklets, survey: Survey, objects: Sequence[Li
     much freedom that it predicts its own tracklets little better than the density of the crowd does. Over a
     long gap, routine burns alone can take a satellite to where any of its neighbours is.
     """
-    stations = tracklets.table["station"].factorize()[0]
+    stations = survey.stations
     spans_s = tracklets.table[["first_s", "last_s"]].to_numpy(float)
     places = earth_fixed_places(survey) / [_NEAR, _NEAR, _NEAR_RATE, _NEAR_RATE]
     tree = KDTree(places)
@@ -39,7 +38,8 @@ def possible_mixtures(tracklets: Tracklets, survey: Survey, objects: Sequence[Li
         return float(np.diff(spans_s[list(item.members), 0]).max(initial=0))
 
     def is_in_doubt(item: LinkedObject) -> bool:
-        burns_unseen = item.orbit.behaviour in (IMPULSIVE, LOW_THRUST) and longest_gap_s(item) > LONG_GAP_S
+        history = item.orbit.wander
+        burns_unseen = history is not None and history.has_engine and longest_gap_s(item) > LONG_GAP_S
         weak = item.log_odds < _SURE_LOG_ODDS * (len(item.members) - 1)
         return item.p_value < FALSE_REJECTION or weak or burns_unseen
 

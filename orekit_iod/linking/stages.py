@@ -191,7 +191,7 @@ def _run_passes(linker: Linker, known: Sequence[Track], name: str, checkpoints: 
 def _survey(corrected: Tracklets, errors: StationErrors, rules: Rules, ages: Ages, unknown: float) -> Survey:
     """An object is seldom seen more than twice a night, so to the linker a night's error is one of each tracklet."""
     applied = errors.relocated(corrected).for_search()
-    codes, names = applied.table["station"].factorize()
+    codes, names = applied.stations
     nights = np.array([errors.scatter(name).night_sigma_arcsec for name in names])[codes] * ARCSEC
     shared = np.hypot(unknown, nights / point_sigmas(applied))
     return Survey.build(applied, rules.prior, rules.forces, shared, ages)

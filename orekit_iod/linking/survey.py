@@ -127,7 +127,7 @@ class Survey:
         shared_rad = shared * point_sigmas(tracklets)
         rows[:, ANGLE_SIGMA] = np.sqrt(attributables.covariance[:, 0, 0] + shared_rad**2)
         ages = ages or Ages(np.ones(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool), 0)
-        stations = tracklets.table["station"].factorize()[0]
+        stations = tracklets.stations[0]
         index = _index(rows, stations, np.arange(ages.past, len(rows)))
         clock = observing_clock(attributables.epoch_s)
         return cls(with_shared_error(tracklets.normal, shared_rad), rows, stations, index, clock, prior, forces, ages)

@@ -168,7 +168,7 @@ def _with_closed(objects: pd.DataFrame, earlier: Catalog, successors: Mapping[st
 
 def _shared_error(tracklets: Tracklets, errors: StationErrors) -> float:
     """The usual error common to a tracklet beyond what its station states, in units of the noise of a point."""
-    codes, names = tracklets.table["station"].factorize()
+    codes, names = tracklets.stations
     beyond = [
         errors.scatter(n).tracklet_sigma_arcsec ** 2 - errors.stations[n].tracklet_sigma_arcsec ** 2 for n in names
     ]

@@ -50,10 +50,10 @@ class Tracklets:
         return np.asarray(self.table["tracklet"], dtype=object)
 
     @cached_property
-    def stations(self) -> np.ndarray:
-        """The name of each tracklet's station."""
-        codes, names = pd.factorize(self.table["station"])
-        return np.asarray(names, dtype=object)[codes]
+    def stations(self) -> tuple[Ints, np.ndarray]:
+        """The number of each tracklet's station, and the names that those numbers stand for."""
+        numbers, names = pd.factorize(self.table["station"])
+        return numbers, np.asarray(names, dtype=object)
 
     @property
     def correlation_factors(self) -> Floats:
