@@ -4,11 +4,11 @@ Raise that bound only once the tests pass on the new release. A kernel is cached
 Numba's own cache watches one file and would miss a change in another. A checksum reveals a damaged entry.
 """
 
+import _signal as signal  # The public module turns each handler into an enum, which costs more than a brief kernel.
 import ast
 import hashlib
 import logging
 import pickle
-import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
