@@ -71,7 +71,9 @@ def final_orbits(
     work = partial(_fit_tracks, linked.corrected, linked.errors, linked.survey, confirm, carriable)
 
     def fitted(numbers: Sequence[int], stage: str, *, check: bool) -> list[FinalOrbit | None]:
-        return _in_blocks(partial(work, check), [heirs[number] for number in numbers], stage, pool, checkpoints)
+        # Java runs in this process alone.
+        own = replace(pool, side=None) if check and confirm.name != CompiledPropagator.name else pool
+        return _in_blocks(partial(work, check), [heirs[number] for number in numbers], stage, own, checkpoints)
 
     every = range(len(heirs))
     if rules.check_all or few or confirm.name == CompiledPropagator.name:

@@ -43,6 +43,7 @@ class Linking:
     errors: StationErrors
     corrected: Tracklets  # with those errors applied
     mixtures: Flags  # the objects that may hold tracklets of several
+    untested: frozenset[Group]  # the objects that were not tested again as the continuation of another
 
     def extended(self, objects: Sequence[LinkedObject], continued: Sequence[Group]) -> "Linking":
         """The linking with further objects, which rest on known orbits."""
@@ -153,7 +154,8 @@ def finished(
     ]
     mixtures = possible_mixtures(tracklets, linked.survey, objects)
     found = objects, may_follow, manoeuvres, hints, reasons, candidates, continued
-    return Linking(*found, linked.errors, linked.corrected, mixtures)
+    untested = frozenset(group for group in numbers if not linked.survey.ages.may_continue_another(group))
+    return Linking(*found, linked.errors, linked.corrected, mixtures, untested)
 
 
 def _as_it_was(heir: Heir, old: Flags) -> LinkedObject | None:

@@ -96,14 +96,14 @@ class Linker:
         """The same tracks, scored under the true noise of `survey`, which is less than the passes assumed.
 
         A track that then fits badly may lose tracklets, where that adds to the evidence. It is never dropped
-        altogether.
+        altogether. A stored object that has not changed was judged by an earlier update.
         """
         old = self.assignment
         sharp = Linker(survey.lenient, self.assignment.least, self.fresh, self.pool)
         new = sharp.assignment
         sharp._trust(self.tracks)
         new.offer(new.weigh(old.hopeful(old.reserve)))
-        judged: set[Group] = set()
+        judged = set(survey.ages.examined)
         while tracks := [track for group, track in sorted(new.standing.items()) if group not in judged]:
             judged.update(track.members for track in tracks)
             poor = [track for track in tracks if track.p_value < FALSE_REJECTION]

@@ -1,6 +1,7 @@
 """Writing a catalogue's folder. The blocks of closed nights that it has already stay as they are."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,7 +13,7 @@ from orekit_iod.formats.observations.stations import stations_csv
 from orekit_iod.formats.text.cells import bytes_between, read_table, table_bytes
 from orekit_iod.formats.text.output import Content, content_bytes
 from orekit_iod.storage import exact
-from orekit_iod.storage.catalog_data import TRACKLET_TABLES, CatalogData, Data, stored_points
+from orekit_iod.storage.catalog_data import TRACKLET_TABLES, CatalogData, Data, stored_points, with_rows
 from orekit_iod.storage.catalog_reading import CATALOG_VERSION, with_omitted
 from orekit_iod.storage.codec import pack_histories, write_histories
 from orekit_iod.storage.folder import HISTORY_FILE, RUN_FILE, opened, write_results
@@ -147,7 +148,8 @@ def reusable_blocks(
     None is reusable if a table has gained a column. If an object is retired that has more tracklets than the open
     nights of the `earlier` catalogue hold, the blocks since its start have its name.
     """
-    for name, table in _growing_tables(current).items():
+    headings = with_rows(replace(current, wanders={}), {}, current.observations.table.head(1))
+    for name, table in _growing_tables(headings).items():
         end = end_of(blocks, f"{name}.csv")
         if list(read_table(folder / f"{name}.csv", end, end)) != list(table):
             return ()

@@ -10,7 +10,7 @@ import numpy as np
 from orekit_iod.core.parallel import Pool
 from orekit_iod.fitting.burns import LARGE
 from orekit_iod.linking.merging.proposals import Proposal
-from orekit_iod.linking.survey import Group, Survey, Track
+from orekit_iod.linking.survey import UNWEIGHED, Group, Survey, Track
 from orekit_iod.linking.tasks import in_chunks
 
 
@@ -54,10 +54,10 @@ class MergeTest:
         return [Merge(own, self._log_odds(own, joint), joint) for own, joint in zip(proposals, joints, strict=True)]
 
     def _log_odds(self, proposal: Proposal, joint: Track) -> float:
+        if proposal.log_prior_odds == math.inf and joint.score != -math.inf:
+            return math.inf
         if not math.isfinite(joint.score):
             return -math.inf
-        if proposal.log_prior_odds == math.inf:
-            return math.inf
         # Each arc counts with its best known score, and at least as unrelated tracklets. A satellite's may be NaN.
         apart = sum(np.nanmax([self._alone[arc.members], arc.score, 0.0]) for arc in proposal.arcs)
         # The scores pay the search's margin of safety for long gaps, which is no part of the evidence.
@@ -83,8 +83,11 @@ def _joint_fits(survey: Survey, proposals: Sequence[Proposal]) -> list[Track]:
     joints = []
     for proposal in proposals:
         start = proposal.start(survey) if callable(proposal.start) else proposal.start
-        starts = [start]
         certain = proposal.log_prior_odds == math.inf
+        if certain and start.members in survey.ages.examined:
+            joints.append(start._replace(score=UNWEIGHED))  # The stored orbit still holds.
+            continue
+        starts = [start]
         if start.kinds is not None and not certain and all(arc.kinds is None for arc in proposal.arcs):
             starts.append(start._replace(kinds=None))  # what looks like a first burn may be a change of the SRP
         tested = survey.lenient if certain else survey
