@@ -12,7 +12,7 @@ from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.kernels.attribution import GAIN, match_batch
 from orekit_iod.kernels.layout import POSITION, STENCIL, unpack_rows
 from orekit_iod.kernels.segments import spread_states
-from orekit_iod.linking.survey import LONG_GAP_S, Group, Survey, has_high_amr
+from orekit_iod.linking.survey import BIN_S, LONG_GAP_S, Group, Survey, has_high_amr
 from orekit_iod.propagation.compiled import CompiledPropagator
 from orekit_iod.propagation.segments import forecast, rough_element_covariances, segment_states
 
@@ -22,10 +22,16 @@ _SPANS = 2  # a track looks this many times its own span further than a seed doe
 
 
 def match(
-    survey: Survey, clutter: Floats, groups: Sequence[Group], orbits: Floats, covariances: Floats, reach_days: float
+    survey: Survey,
+    clutter: Floats,
+    groups: Sequence[Group],
+    orbits: Floats,
+    covariances: Floats,
+    reach_days: float,
+    firsts: Sequence[int] = (),
 ) -> tuple[Ints, Floats]:
-    """`kernels.attribution.match_batch` for orbit rows of constant AMR."""
-    members, bins = _within_reach(survey, groups, reach_days)
+    """`kernels.attribution.match_batch` for orbit rows of constant AMR. `firsts` are as in `_within_reach`."""
+    members, bins = _within_reach(survey, groups, reach_days, firsts)
     # One night's arc is too uncertain to cross a long gap, and `match_tumbling` takes a high-AMR object across it.
     spans = survey.attributables[np.column_stack([members[:, 0], members.max(axis=1)]), EPOCH]
     near = np.searchsorted(
@@ -61,15 +67,26 @@ def match_tumbling(
     return found[0], figures[0], history.segments
 
 
-def _within_reach(survey: Survey, groups: Sequence[Group], reach_days: float) -> tuple[Ints, Ints]:
-    """The groups as rows padded with -1, and for each the span of the index's bins to search."""
+def _within_reach(
+    survey: Survey, groups: Sequence[Group], reach_days: float, firsts: Sequence[int] = ()
+) -> tuple[Ints, Ints]:
+    """The groups as rows padded with -1, and for each the span of the index's bins to search.
+
+    Each search starts no earlier than at one of the tracklets `firsts`. By default only an unchanged stored object has
+    such a limit, since an earlier update has compared it with the stored tracklets.
+    """
+    ages = survey.ages
+    first_new = ages.first_new
+    firsts = firsts or [first_new if group in ages.examined else 0 for group in groups]
     members = np.full((len(groups), max(map(len, groups))), -1)
     for row, group in zip(members, groups, strict=True):
         row[: len(group)] = group
     first = survey.clock[members[:, 0]]
     last = survey.clock[members.max(axis=1)]
     reach = reach_days + _SPANS * (last - first)
-    return members, np.searchsorted(survey.clock[survey.index.pivots], np.column_stack([first - reach, last + reach]))
+    stop = last + reach
+    start = np.clip(survey.clock[list(firsts)] - BIN_S / DAY, first - reach, stop)
+    return members, np.searchsorted(survey.clock[survey.index.pivots], np.column_stack([start, stop]))
 
 
 def _roots(covariances: Floats) -> tuple[Floats, Floats]:

@@ -19,7 +19,7 @@ from orekit_iod.kernels.layout import (
 )
 from orekit_iod.linking.growth import REACH_DAYS
 from orekit_iod.linking.matching import match
-from orekit_iod.linking.survey import Group, Survey, has_high_amr
+from orekit_iod.linking.survey import ESTABLISHED, Ages, Group, Survey, has_high_amr
 from orekit_iod.linking.tasks import in_chunks
 
 _DELAY_S = 1e4  # a burn at a time that is not known has moved the object by its size times about so long
@@ -44,6 +44,7 @@ class Manoeuvres(NamedTuple):
     follows: dict[int, int]
     suspected: set[int]
     nearest: dict[int, NearMiss]  # by unlinked tracklet
+    searched_from: dict[int, int]  # by track, the first tracklet that it was compared with
 
 
 def find_manoeuvres(
@@ -51,7 +52,7 @@ def find_manoeuvres(
 ) -> Manoeuvres:
     """Look near each orbit for unlinked tracklets, and for the start of a track that begins after this one ends."""
     if not survey.prior.assumptions.manoeuvres:
-        return Manoeuvres({}, set(), {})
+        return Manoeuvres({}, set(), {}, {})
     clutter = np.full(len(survey), survey.log_clutter)
     starters = {k: number for number, group in enumerate(groups) if not survey.ages.old[group[0]] for k in group[:2]}
     clutter[[k for group in groups for k in group if k not in starters]] = np.inf
@@ -62,7 +63,7 @@ def find_manoeuvres(
         (k, (groups[k], orbits[k])) for k in np.flatnonzero(~has_high_amr(rows_of(orbits), covariances, 3.0)).tolist()
     ]
     open_tracklets = survey.ages.past + np.flatnonzero(np.isfinite(clutter[survey.ages.past :]))
-    result = Manoeuvres({}, set(), {})
+    result = Manoeuvres({}, set(), {}, {k: _first_searched(survey.ages, groups[k]) for k, _ in intact})
     if not len(open_tracklets):
         return result
     found = in_chunks(pool, partial(_near_misses, survey.searching(open_tracklets), clutter), intact)
@@ -84,6 +85,11 @@ def find_manoeuvres(
     return result
 
 
+def _first_searched(ages: Ages, group: Group) -> int:
+    """The tracklet at which the search starts. An earlier update has looked along the arc of an established object."""
+    return min(group[-1], ages.first_new) if len(ages.examined_part(group)) >= ESTABLISHED else 0
+
+
 def _one_burn(assumptions: Assumptions) -> Floats:
     """The covariance (SIZE, SIZE) that a routine burn adds to an orbit, in any direction."""
     variance = variances_of(np.array([NORTH_SOUTH]), np.ones(1), assumptions).mean()
@@ -94,7 +100,8 @@ def _near_misses(survey: Survey, clutter: Floats, tracks: Sequence[tuple[int, tu
     groups, orbits = zip(*(track for _, track in tracks), strict=True)
     rows = rows_of(orbits)
     covariances = np.array([orbit.covariance_si for orbit in orbits]) + _one_burn(survey.prior.assumptions)
-    found, figures = match(survey, clutter, groups, rows, covariances, REACH_DAYS)
+    firsts = [_first_searched(survey.ages, group) for group in groups]
+    found, figures = match(survey, clutter, groups, rows, covariances, REACH_DAYS, firsts)
     return [
         NearMiss(figures[n, k, GAIN], figures[n, k, MISS], int(found[n, k]), tracks[n][0])
         for n, k in np.argwhere(figures[..., GAIN] > _LEAST_GAIN)

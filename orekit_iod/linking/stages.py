@@ -138,6 +138,7 @@ def link(
             break
         elif followed:
             known = stored.tracks  # a followed track may share tracklets with the others
+        ages = ages._replace(examined=frozenset())  # What earlier updates decided rested on the wrong errors.
     hints = list(linker.hints.values())
     linker = linker.sharpened(_survey(corrected(errors, tracklets), errors, rules, ages, _UNKNOWN))
     survey = replace(linker.survey, false_rejection=Survey.false_rejection)

@@ -51,7 +51,7 @@ ONE_NIGHT_S = DAY / 2  # a shorter arc gives no orbit that could be propagated a
 LONG_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
 GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
 _WALL_MARGIN = 0.15  # of the region's width: an orbit this near to the edge of the part near GEO may lie beyond it
-_BIN_S = 2400.0  # Kepler's laws alone carry a prediction across a bin of the index
+BIN_S = 2400.0  # Kepler's laws alone carry a prediction across a bin of the index
 _LONGEST_PAUSE_DAYS = 30.0  # no seed is tried across a longer one
 # Rough densities for the likelihood ratio: of unrelated tracklets, in angles and in rates over the mean motion; and
 # of objects, in direction and heading. Only their logarithms matter.
@@ -100,8 +100,17 @@ class Ages(NamedTuple):
         """Whether an arc is worth testing as the later part of a merge, which an earlier update may have ruled out."""
         if self.old[group[0]]:
             return False
+        stored = self.examined_part(group)
+        return not stored or has_grown_much(len(stored), len(group))
+
+    def examined_part(self, group: Group) -> Group:
+        """The `examined` group that this one consists of, apart from new tracklets. It is empty if there is none."""
         stored = tuple(k for k in group if not self.new[k])
-        return stored not in self.examined or has_grown_much(len(stored), len(group))
+        return stored if stored in self.examined else ()
+
+    @property
+    def first_new(self) -> int:
+        return int(self.new.argmax())
 
 
 def has_grown_much(before: int, now: int) -> bool:
@@ -274,7 +283,7 @@ def _index(attributables: Floats, stations: Ints, numbers: Ints) -> Index:
     attributables = attributables[numbers]
     stations = stations[numbers]
     epochs = attributables[:, EPOCH]
-    cells = np.floor(epochs / _BIN_S).astype(int) * (stations.max(initial=0) + 1) + stations
+    cells = np.floor(epochs / BIN_S).astype(int) * (stations.max(initial=0) + 1) + stations
     _, cell, counts = np.unique(cells, return_inverse=True, return_counts=True)
     pivots = np.argsort(cell, kind="stable")[np.cumsum(counts) - (counts + 1) // 2]
     east = normalised(attributables[:, STATION_VELOCITY : STATION_VELOCITY + 3])

@@ -119,18 +119,24 @@ def unlinked_table(
 ) -> pd.DataFrame:
     """Each tracklet in none of the groups, with the best group that was too small and the nearest object.
 
-    A tracklet keeps the group that it has in `earlier`, unless it makes one with a new tracklet.
+    A tracklet keeps the group that it has in `earlier`, unless it makes one with a new tracklet. It keeps its nearest
+    object, if the two were not compared again.
     """
     free = np.setdiff1d(np.arange(len(tracklets)), [k for item in linking.objects for k in item.members])
     labels = tracklets.names
     best: dict[str, tuple[str, float]] = {}
+    near: dict[str, tuple[str, float]] = {}
     if earlier is not None:
-        best = {row[0]: (row[1], row[2]) for row in earlier[["tracklet", "group", "log_likelihood_ratio"]].to_numpy()}
+        best = _pairs(earlier, "group", "log_likelihood_ratio")
+        near = _pairs(earlier, "nearest_object", "miss_arcsec")
+    firsts = {names[track]: first for track, first in linking.manoeuvres.searched_from.items()}
+    near = {labels[k]: pair for k in free if (pair := near.get(labels[k])) and k < firsts.get(pair[0], 0)}
     for track in sorted(linking.hints, key=lambda track: (track.score, track.members)):
         group = " + ".join(labels[list(track.members)]), round(track.score, 1)
         best.update((labels[k], group) for k in track.members)
     chosen = [best.get(name, ("", np.nan)) for name in labels[free]]
-    nearest = [linking.manoeuvres.nearest.get(k) for k in free]
+    near |= {labels[k]: (names[miss.track], miss.miss_rad / ARCSEC) for k, miss in linking.manoeuvres.nearest.items()}
+    nearest = [near.get(name, ("", np.nan)) for name in labels[free]]
     return _described(tracklets, free).assign(
         reason=pd.Series(
             [linking.reasons.get(k, TOO_FEW if group else ALONE) for k, (group, _) in zip(free, chosen, strict=True)],
@@ -138,10 +144,15 @@ def unlinked_table(
         ),
         group=pd.Series([group for group, _ in chosen], dtype=str),
         log_likelihood_ratio=np.array([score for _, score in chosen], dtype=float),
-        nearest_object=pd.Series([names[near.track] if near else "" for near in nearest], dtype=str),
-        miss_arcsec=np.round([near.miss_rad / ARCSEC if near else np.nan for near in nearest], 1),
+        nearest_object=pd.Series([name for name, _ in nearest], dtype=str),
+        miss_arcsec=np.round([miss for _, miss in nearest], 1),
         candidates=pd.Series(["; ".join(names[n] for n in linking.candidates.get(k, ())) for k in free], dtype=str),
     )
+
+
+def _pairs(unlinked: pd.DataFrame, text: str, number: str) -> dict[str, tuple[str, float]]:
+    """The cells of two columns, by tracklet."""
+    return {row[0]: (row[1], row[2]) for row in unlinked.reindex(columns=["tracklet", text, number]).to_numpy()}
 
 
 def _described(tracklets: Tracklets, numbers: np.ndarray) -> pd.DataFrame:

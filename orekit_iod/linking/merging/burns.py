@@ -75,7 +75,7 @@ def _meeting(survey: Survey, arcs: Sequence[Track]) -> Iterator[_Pair]:
         near = np.flatnonzero((starts[later] > end) & (firsts - last < len(steps)))
         if not len(near):
             continue
-        future = _states(survey, arc, last + steps)
+        future = _states(survey, arc, np.arange(last, firsts[near].max() + 1))
         near = near[_alike(pasts[near, 0], future[firsts[near] - last])]
         places = (firsts[near] - last)[:, None] - steps
         misses = pasts[near] - future[np.maximum(places, 0)]

@@ -12,7 +12,7 @@ from orekit_iod.kernels.layout import SIZE, STATE_SIZE
 from orekit_iod.linking.growth import REACH_DAYS, follow
 from orekit_iod.linking.matching import match
 from orekit_iod.linking.merging.proposals import is_intact
-from orekit_iod.linking.survey import Group, Survey, Track, orbits_of
+from orekit_iod.linking.survey import Survey, Track, orbits_of
 from orekit_iod.linking.tasks import in_chunks
 
 # How far a slowly tumbling object may be from its orbit of constant AMR: 20" at GEO, and a drift of as much in a day.
@@ -29,20 +29,12 @@ def completed(survey: Survey, tracks: Sequence[Track], usable: set[int], pool: P
     passive = [track for track in tracks if track.kinds is None]
     if not free:
         return sorted(tracks, key=lambda track: track.members)
-    numbers = np.array(sorted(free))
-    # An earlier update has compared the stored objects with the stored tracklets.
-    examined = [track for track in passive if track.members in survey.ages.examined]
-    changed = [track for track in passive if track.members not in survey.ages.examined]
-    longer: dict[Group, Track] = {}
-    for some, candidates in ((examined, numbers[survey.ages.new[numbers]]), (changed, numbers)):
-        if len(candidates):
-            followed = in_chunks(pool, partial(_followed, survey.searching(candidates), taken), some)
-            longer.update(zip((track.members for track in some), followed, strict=True))
-    claims = np.bincount([k for track in longer.values() for k in track.members], minlength=len(survey))
+    longer: list[Track] = in_chunks(pool, partial(_followed, survey.searching(np.array(sorted(free))), taken), passive)
+    claims = np.bincount([k for track in longer for k in track.members], minlength=len(survey))
     grown = {
-        group: track
-        for group, track in longer.items()
-        if len(track.members) > len(group) and claims[list(track.members)].max() == 1
+        track.members: other
+        for track, other in zip(passive, longer, strict=True)
+        if len(other.members) > len(track.members) and claims[list(other.members)].max() == 1
     }
     return sorted((grown.get(track.members, track) for track in tracks), key=lambda track: track.members)
 
