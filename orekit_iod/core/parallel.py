@@ -3,15 +3,14 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 from orekit_iod.core.cluster import Cluster
-from orekit_iod.core.side_processes import SideProcesses
 from orekit_iod.kernels import interrupts
 
 Task = TypeVar("Task")
@@ -31,21 +30,13 @@ def core_count() -> int:
 class Pool:
     """Where tasks run: on the workers of `scheduler`, or else on threads.
 
-    The kernels and the JVM both release the interpreter's lock. For a cluster or for `side` processes, the function
+    Threads suffice, because the kernels and the JVM both release the interpreter's lock. For a cluster, the function
     is a module-level one or a `functools.partial` of one, whose arguments travel once to each worker.
     """
 
     workers: int | None = None
     progress: Progress | None = None
     scheduler: Scheduler | None = None
-    side: SideProcesses | None = None
-
-    @contextmanager
-    def with_side_processes(self, most: int, module: str) -> Iterator["Pool"]:
-        """This pool, with a process for each worker but one, and at `most` so many. They import `module` at once."""
-        count = 0 if self.scheduler else min((self.workers or core_count()) - 1, most)
-        with SideProcesses(count, module) as side:
-            yield replace(self, side=side) if count > 0 else self
 
     def map(self, function: Callable[[Task], Outcome], tasks: Sequence[Task], stage: str = "") -> list[Outcome]:
         """`function` of each task, in order. A named `stage` reports its progress."""
@@ -71,7 +62,6 @@ class Pool:
         if workers < 2:
             yield from map(function, tasks)
             return
-        function = self.side.sharing(function, workers - 1) if self.side else function
         stop = threading.Event()
         threads = ThreadPoolExecutor(workers, initializer=interrupts.obey, initargs=(stop,))
         try:

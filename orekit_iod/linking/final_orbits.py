@@ -71,9 +71,7 @@ def final_orbits(
     work = partial(_fit_tracks, linked.corrected, linked.errors, linked.survey, confirm, carriable)
 
     def fitted(numbers: Sequence[int], stage: str, *, check: bool) -> list[FinalOrbit | None]:
-        # Java runs in this process alone.
-        own = replace(pool, side=None) if check and confirm.name != CompiledPropagator.name else pool
-        return _in_blocks(partial(work, check), [heirs[number] for number in numbers], stage, own, checkpoints)
+        return _in_blocks(partial(work, check), [heirs[number] for number in numbers], stage, pool, checkpoints)
 
     every = range(len(heirs))
     if rules.check_all or few or confirm.name == CompiledPropagator.name:

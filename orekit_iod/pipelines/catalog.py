@@ -29,7 +29,6 @@ from orekit_iod.linking.closing import closing_tracklets
 from orekit_iod.linking.nights import Horizons, reach_back_s
 from orekit_iod.linking.objects import find_objects
 from orekit_iod.linking.stages import Rules
-from orekit_iod.linking.tasks import with_processes
 from orekit_iod.pipelines.known_objects import KnownOrbits, with_known
 from orekit_iod.pipelines.replacement import Intake, taken_in
 from orekit_iod.products.any_orbits import AnyOrbits
@@ -184,8 +183,7 @@ def _build(
     added = pd.Index(tracklets.names).isin(new)
     decisions = binding_decisions(earlier, tracklets, known) if earlier else {}
     linked = [item for item in known.values() if not item.on_known_orbit]
-    with with_processes(pool, len(tracklets)) as linkers:
-        linking = find_objects(tracklets, linked, decisions, added, horizons, rules, errors, linkers, checkpoints)
+    linking = find_objects(tracklets, linked, decisions, added, horizons, rules, errors, pool, checkpoints)
     retired = set(earlier.retired["object"]) if earlier else set()
     linking, offered = with_known(linking, tracklets, added, known_orbits, known, decisions, retired, rules, pool)
     return_freed_memory()
