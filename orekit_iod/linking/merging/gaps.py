@@ -12,19 +12,25 @@ from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.force_history import ForceHistory, segment_numbers
 from orekit_iod.core.parallel import Pool
 from orekit_iod.kernels.attributables import EPOCH
-from orekit_iod.kernels.elements import LONGITUDE, MOTION
+from orekit_iod.kernels.elements import HX, HY, LONGITUDE, MOTION
 from orekit_iod.kernels.layout import ROW_AMR, ROW_EPOCH, ROW_STATE, STATE
 from orekit_iod.kernels.segments import element_differences, elements_at
 from orekit_iod.linking.merging.proposals import Proposal, nearest, residuals_from, spans_of
-from orekit_iod.linking.survey import LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track, weigh
+from orekit_iod.linking.survey import ESTABLISHED, LONG_GAP_S, ONE_NIGHT_S, Group, Survey, Track, weigh
 from orekit_iod.linking.tasks import in_chunks
-from orekit_iod.propagation.segments import forecast
+from orekit_iod.propagation.segments import forecast, segment_states
 
 LONGEST_GAP_S = 70 * DAY  # two spells of moonlight with the run between them lost
 SHORTEST_GAP_S = 1.5 * DAY  # arcs on successive nights need no forecast, and are left to `overlaps`
 _MOST_CHI2 = 100.0  # of six elements: generous, since a short arc may understate how its radiation pressure varies
-# On the sky, and as much again for each m²/kg: over ten times what a radiation pressure that is wholly wrong would do.
+# On the sky, for each m²/kg: over ten times what a radiation pressure that is wholly wrong would do.
 _DAILY_STRAYING = np.radians(0.5)
+# Of that, as a sigma of the other elements. At `_MOST_CHI2` it allows twice what all of the radiation pressure does to
+# the eccentricity of a GEO.
+_SLOW_SHARE = 0.005
+# These many m²/kg are added to the AMR of an established arc and of a shorter one, for the errors of its fit.
+_UNSURE_AMR = 1.0
+_SHORT_ARC_AMR = 10.0
 _SECOND_ORDER = 1e-3  # what a radian along the track does to the other elements: the largest perturbation ratio
 
 
@@ -97,7 +103,7 @@ def _proposals(survey: Survey, onsets: Sequence[_Onset], arcs: Sequence[Track]) 
     for arc in arcs:
         gaps = firsts[:, ROW_EPOCH] - survey.attributables[arc.members[-1], EPOCH]
         near = np.flatnonzero((gaps > SHORTEST_GAP_S) & (gaps < LONGEST_GAP_S))
-        hopeful = len(near) and _may_reach(survey, arc, openers[near])
+        hopeful = len(near) and _may_reach(survey, arc, openers[near], firsts[near], covariances[near])
         arc, history = survey.smoothed(arc) if hopeful else (arc, None)
         if history is None:
             continue
@@ -109,17 +115,27 @@ def _proposals(survey: Survey, onsets: Sequence[_Onset], arcs: Sequence[Track]) 
     return proposals
 
 
-def _may_reach(survey: Survey, arc: Track, openers: Ints) -> bool:
-    """Whether an arc is worth a forecast to the later arcs that have these first tracklets.
+def _may_reach(survey: Survey, arc: Track, openers: Ints, firsts: Floats, covariances: Floats) -> bool:
+    """Whether an arc is worth a forecast to the later arcs that have these first tracklets and first segments.
 
-    A stored object of several nights, whose orbit an earlier update has fitted, must pass near such a tracklet.
+    A stored object of several nights must pass near such a tracklet, on an orbit like its arc's.
     """
     first_s, last_s = spans_of(survey, [arc])[:, 0]
     if arc.members not in survey.ages.examined or last_s - first_s < SHORTEST_GAP_S:
         return True
-    days = (survey.attributables[openers, EPOCH] - last_s) / DAY
-    straying = _DAILY_STRAYING * (1 + abs(arc.orbit[ROW_AMR])) * days
-    return not (np.linalg.norm(residuals_from(survey, arc, openers), axis=1) > straying).all()
+    amr = abs(arc.orbit[ROW_AMR]) + (_UNSURE_AMR if len(arc.members) >= ESTABLISHED else _SHORT_ARC_AMR)
+    straying = _DAILY_STRAYING * amr * (firsts[:, ROW_EPOCH] - last_s) / DAY
+    states = segment_states(survey.forces, arc.path, firsts[:, ROW_EPOCH])
+    misses = element_differences(firsts[:, ROW_STATE].copy(), states)[:, :LONGITUDE]
+    elements = elements_at(arc.path[-1])
+    units = np.ones(LONGITUDE)
+    units[MOTION] = elements[MOTION]
+    units[[HX, HY]] = 1 + elements[HX] ** 2 + elements[HY] ** 2
+    allowances = (_SLOW_SHARE * straying[:, None, None]) ** 2 * np.eye(LONGITUDE)
+    spreads = covariances[:, :LONGITUDE, :LONGITUDE] / np.outer(units, units) + allowances
+    if not (alike := ~(_chi2(misses / units, spreads) > _MOST_CHI2)).any():
+        return False
+    return not (np.linalg.norm(residuals_from(survey, arc, openers[alike]), axis=1) > straying[alike]).all()
 
 
 def _misfits(history: ForceHistory, firsts: Floats, covariances: Floats) -> Floats:
