@@ -34,6 +34,8 @@ def take_over() -> None:
             stream.reconfigure(errors="backslashreplace")
     # NumPy and SciPy each start a thread with a buffer for every core, and our matrices are too small to gain.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Where PyArrow is installed, pandas keeps text in it, and its own allocator would hold on to what is freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     os.environ.pop("NUMBA_DISABLE_JIT", None)  # meant for debugging other programs: our kernels run only compiled
     memory.share_malloc_arenas()
     memory.keep_freed_memory()

@@ -150,10 +150,11 @@ def _write_archive(file: BinaryIO, records: Mapping[str, Record], concatenated: 
     """An archive of all objects' records, with the `index` arrays that tell where each object's rows lie.
 
     The arrays in `concatenated` differ in length between objects. The others are stacked, with a row for each object.
+    The records are emptied on the way, to save memory.
     """
     arrays = {"objects": np.array(list(records), dtype=str), **index}
-    for name in next(iter(records.values())):
-        parts = [record[name] for record in records.values()]
+    for name in list(next(iter(records.values()))):
+        parts = [record.pop(name) for record in records.values()]
         arrays[name] = np.concatenate(parts) if name in concatenated else np.array(parts)
     np.savez(file, **arrays)  # Compression would save a fifth, and take seconds in each update of a large catalogue.
 
