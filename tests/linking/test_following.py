@@ -3,17 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import synthetic
+from hypothesis import given
+from hypothesis import strategies as st
 from linking.scenes import kicked, objects_of, visits
 from synthetic import SOLSTICE, overhead
 
-from orekit_iod import ForceModel, catalog
+from orekit_iod import Assumptions, ForceModel, Orbit, Region, catalog
 from orekit_iod.constants import DAY
 from orekit_iod.core.orbit import rows_of
+from orekit_iod.fitting.priors import weak_prior
 from orekit_iod.linking import final_orbits, stages
+from orekit_iod.linking.merging import gaps
 from orekit_iod.linking.mistimed import with_mistimed
-from orekit_iod.linking.survey import Track
+from orekit_iod.linking.survey import ESTABLISHED, Ages, Survey, Track, has_grown_much
+from orekit_iod.propagation import make_propagator
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
 NIGHTS = (0, 1, 2, 3, *range(5, 14))  # enough to close the first
@@ -98,7 +104,7 @@ def test_an_orbit_that_is_carried_forward_agrees_with_a_fit_of_all_the_open_nigh
     monkeypatch.setattr(final_orbits, "_FEW_OBJECTS", 4)
     carried = []
     update = final_orbits.carried_forward
-    monkeypatch.setattr(final_orbits, "carried_forward", lambda *given: carried.append(update(*given)) or carried[-1])
+    monkeypatch.setattr(final_orbits, "carried_forward", lambda *heir: carried.append(update(*heir)) or carried[-1])
     quick = catalog(night(DRIFTERS), update=earlier, workers=1)
     assert sum(orbit is not None for orbit in carried) >= len(DRIFTERS) / 2
 
@@ -108,3 +114,43 @@ def test_an_orbit_that_is_carried_forward_agrees_with_a_fit_of_all_the_open_nigh
         sigmas = np.sqrt(np.diag(orbit.covariance_si)[:6])
         assert np.all(np.abs(quick.orbits[name].state_si - orbit.state_si) < 1.5 * sigmas)
         assert np.sqrt(np.diag(quick.orbits[name].covariance_si)[:6]) == pytest.approx(sigmas, rel=0.4)
+
+
+@given(st.integers(2, 500), st.integers(0, 500))
+def test_an_arc_is_examined_again_before_it_has_grown_by_half(before, added):
+    nightly = [has_grown_much(count, count + 1) for count in range(before, before + added)]
+    assert has_grown_much(before, before + added) == any(nightly)
+    assert any(nightly) or added < before / 2
+    assert sum(nightly) <= ESTABLISHED + np.log2(1 + added) * 2
+
+
+@pytest.mark.parametrize("amr", [0.02, 6.0])
+@pytest.mark.parametrize("stored_nights", [(0, 1, 2), (0, 1, 2, 3, 5)])
+def test_a_stored_object_is_forecast_across_a_gap_only_to_an_arc_that_it_could_have_become(amr, stored_nights):
+    orbit = overhead(SOLSTICE, e=0.08, amr=amr)
+    epoch_s = SOLSTICE + 6 * DAY
+    state = make_propagator().propagate(orbit.epoch_s, orbit.state_si, amr, epoch_s)[0, 0]
+
+    def is_forecast(later):
+        seen = synthetic.observations(*visits("it", orbit, stored_nights), *visits("later", later, [21, 22, 23]))
+        tracklets = prepare_tracklets(seen)
+        new = tracklets.table["tracklet"].str.startswith("later").to_numpy()
+        stored, young = (tuple(np.flatnonzero(own).tolist()) for own in (~new, new))
+        ages = Ages(new, np.zeros_like(new), 0, frozenset([stored]))
+        survey = Survey.build(tracklets, weak_prior(Region.named("high"), Assumptions()), ForceModel(), 0.2, ages)
+        rows = rows_of([orbit, later])
+        ((arc, covariance),) = gaps._onsets(survey, [Track(young, rows[1], 0.0)])
+        return gaps._may_reach(survey, Track(stored, rows[0], 0.0), np.array(young[:1]), arc.path[:1], covariance[None])
+
+    assert is_forecast(Orbit(epoch_s, state, 1.5 * amr))
+    assert not is_forecast(overhead(SOLSTICE, e=0.3, i_deg=25, amr=amr))
+
+
+def test_an_unlinked_tracklet_keeps_its_nearest_object():
+    orbit = DRIFTERS["drifter0"]
+    stray = visits("stray", kicked(orbit, 3.5 * DAY, along_m_s=0.3), [4], [1.0])
+    seen = synthetic.observations(*visits("it", orbit, NIGHTS[:7]), *stray)
+    stored = catalog(seen, propagator="compiled", workers=1)
+    assert stored.unlinked["nearest_object"].tolist() == ["OBJ00001"]
+    result = catalog(synthetic.observations(*visits("it", orbit, [8])), update=stored, workers=1)
+    pd.testing.assert_frame_equal(result.unlinked, stored.unlinked)
