@@ -56,6 +56,11 @@ def wall_time(*arguments: object, cores: int | None = None, **environment: str) 
     return run_command(*arguments, cores=cores, **environment)[0]
 
 
+def _cpu_time_s() -> float:
+    """That of all the commands which have ended."""
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def files_of(folder: Path, out: Path) -> tuple[object, ...]:
     return folder / "observations.csv", "--stations", folder / "stations.csv", "--out", out, "--overwrite"
 
@@ -110,7 +115,10 @@ def month(data: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         wall_time("catalog", *files_of(data / "skies" / "belt", Path(scratch)), "--propagator", "compiled")
         run = partial(wall_time, "catalog", *files_of(sky, Path(scratch)))
-        yield Row("`catalog` on `skies/month`", run(), tracklets_in(sky), "a tracklet")
+        spent_s = _cpu_time_s()
+        seconds = run()
+        cpu_s = _cpu_time_s() - spent_s
+        yield Row(f"`catalog` on `skies/month`: {cpu_s:.0f} s of CPU", seconds, tracklets_in(sky), "a tracklet")
         yield Row("The same, held to one core", run(cores=1), tracklets_in(sky), "a tracklet")
     yield from last_night(sky)
 
@@ -123,9 +131,9 @@ def last_night(sky: Path, *options: object) -> Iterator[Row]:
         stations = "--stations", sky / "stations.csv"
         wall_time("catalog", *early, *stations, "--out", scratch / "catalogue", *options)
         wall_time("catalog", before, "--update", scratch / "catalogue")
-        spent = resource.getrusage(resource.RUSAGE_CHILDREN)
+        spent_s = _cpu_time_s()
         seconds, memory_gb = run_command("catalog", last, "--update", scratch / "catalogue")
-        cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(spent[:2])
+        cpu_s = _cpu_time_s() - spent_s
         yield Row(f"The last night of `{sky.name}`: {cpu_s:.0f} s of CPU, {memory_gb:.2f} GB", seconds)
         night = "--night", np.datetime64(last.stem) + 1, "--field-deg", 0.3, "--out", scratch / "plan"
         yield Row("`plan` for the night after", wall_time("plan", scratch / "catalogue", *stations, *night))

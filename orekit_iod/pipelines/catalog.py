@@ -175,12 +175,12 @@ def _build(
     observations, new = intake.observations, intake.new
     tracklets = prepare_tracklets(observations)
     aside = tracklets.set_aside
-    warn_of_set_aside(dataclasses.replace(tracklets, set_aside=aside[aside["tracklet"].isin(new)]))
+    warn_of_set_aside(dataclasses.replace(tracklets, set_aside=aside[is_among(aside["tracklet"], new)]))
     known = stored_objects(earlier, tracklets) if earlier else {}
     errors = StationErrors.from_record(
         earlier.figures.get("station_errors") if earlier else None, observations.stations
     )
-    added = pd.Index(tracklets.names).isin(new)
+    added = is_among(tracklets.table["tracklet"], new)
     decisions = binding_decisions(earlier, tracklets, known) if earlier else {}
     linked = [item for item in known.values() if not item.on_known_orbit]
     linking = find_objects(tracklets, linked, decisions, added, horizons, rules, errors, pool, checkpoints)

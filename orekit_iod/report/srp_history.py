@@ -10,6 +10,7 @@ import pandas as pd
 from orekit_iod.core.angles import signed
 from orekit_iod.core.arrays import Floats, Ints
 from orekit_iod.core.force_history import BURN_WINDOW, IMPULSIVE, ForceHistory
+from orekit_iod.core.identity import is_among
 from orekit_iod.core.orbit import keplerian_elements
 from orekit_iod.core.time import format_utc
 from orekit_iod.fitting.residuals import ANGLES
@@ -34,7 +35,7 @@ def srp_plot_data(forces: pd.DataFrame, residuals: pd.DataFrame) -> list[dict[st
     """
     if forces.empty:
         return []
-    tracklets = _tracklet_means(residuals[residuals["object"].isin(forces["object"])])
+    tracklets = _tracklet_means(residuals[is_among(residuals["object"], forces["object"].unique())])
     minutes = _minutes(forces["time_utc"])
     values = forces[SRP_COLUMNS].to_numpy(float)
     sigmas = forces[[name.replace("_m2_kg", "_sigma_m2_kg") for name in SRP_COLUMNS]].to_numpy(float)
@@ -67,7 +68,7 @@ def _with_magnitudes(
     """The `series` with the reduced magnitudes of `members` added, and a new one for any object that had none."""
     if "reduced_mag" not in members or (members := members.dropna(subset="reduced_mag")).empty:
         return series
-    residuals = residuals[residuals["object"].isin(members["object"])]
+    residuals = residuals[is_among(residuals["object"], members["object"].unique())]
     tracklets = _tracklet_means(residuals)
     firsts = residuals.drop_duplicates("tracklet")
     minutes = pd.Series(_minutes(firsts["time_utc"]), firsts["tracklet"])

@@ -13,6 +13,7 @@ import pandas as pd
 from orekit_iod.constants import ARCSEC
 from orekit_iod.core.errors import InputError
 from orekit_iod.core.forces import recorded_forces
+from orekit_iod.core.identity import is_among
 from orekit_iod.core.observations import Observations
 from orekit_iod.core.orbit import COVARIANCE_COLUMNS
 from orekit_iod.core.time import parse_utc
@@ -109,7 +110,8 @@ def assemble_catalog(
         born = len(set(names) - set(old_groups))
         changed = len(set(groups) - set(old_groups.values())) - born
         figures.update(zip(UNCHANGED, (len(new), born, changed, len(retired)), strict=True))
-        figures["changes"] = changes(known, named, tracklets.attributables.epoch_s, pd.Index(tracklets.names).isin(new))
+        added = is_among(tracklets.table["tracklet"], new)
+        figures["changes"] = changes(known, named, tracklets.attributables.epoch_s, added)
         figures["changes"]["new"] = sorted(set(names) - set(old_groups))
         retired = pd.concat([earlier.retired, retired], ignore_index=True)
     unlinked = unlinked_table(tracklets, linking, names, earlier.unlinked if earlier else None)
