@@ -21,7 +21,7 @@ from orekit_iod.fitting.verdict import widened
 from orekit_iod.kernels.attributables import EPOCH
 from orekit_iod.linking.continuity import Heir, LinkedObject
 from orekit_iod.linking.nights import OPEN_NIGHTS
-from orekit_iod.linking.survey import ESTABLISHED, Group, Survey, Track, has_grown_much
+from orekit_iod.linking.survey import ESTABLISHED, Group, Survey, Track
 from orekit_iod.propagation.trajectories import Trajectory
 
 # Under this p-value, of the innovations or of the whole arc at a constant AMR, the motion model is chosen anew.
@@ -44,7 +44,7 @@ def carried_forward(
     if track is None or earlier is None or track.members[: len(earlier.members)] != earlier.members:
         return None
     added = track.members[len(earlier.members) :]
-    if not (added and _model_holds(survey, track, earlier)) or _due_for_a_fit(survey, track, earlier, epoch_s):
+    if not (added and _model_holds(survey, track, earlier)) or _due_for_a_fit(survey, earlier, epoch_s):
         return None
     stored = earlier.orbit
     if stored.wander:
@@ -73,12 +73,12 @@ def _model_holds(survey: Survey, track: Track, earlier: LinkedObject) -> bool:
     return orbit.behaviour == BALLISTIC and track.segments is None and bool(np.isfinite(track.score))
 
 
-def _due_for_a_fit(survey: Survey, track: Track, earlier: LinkedObject, epoch_s: float) -> bool:
-    """Whether a young object has grown much, or a new period of an object's life has begun.
+def _due_for_a_fit(survey: Survey, earlier: LinkedObject, epoch_s: float) -> bool:
+    """Whether the object is young, or a new period of its life has begun.
 
     The second of the minute in which it was first seen sets the phase, so each night has an even share of these fits.
     """
     since_s = earlier.since_s or survey.attributables[earlier.members[0], EPOCH]
     ages = (np.array([earlier.orbit.epoch_s, epoch_s]) - since_s) / _REFIT_S
     before, now = np.floor(ages + since_s % 60 / 60)
-    return bool(before != now or (ages[0] < 1 and has_grown_much(len(earlier.members), len(track.members))))
+    return bool(ages[0] < 1 or before != now)

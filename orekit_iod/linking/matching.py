@@ -72,8 +72,8 @@ def _within_reach(
 ) -> tuple[Ints, Ints]:
     """The groups as rows padded with -1, and for each the span of the index's bins to search.
 
-    Each search starts no earlier than at one of the tracklets `firsts`. By default only an unchanged stored object has
-    such a limit, since an earlier update has compared it with the stored tracklets.
+    `firsts` has the tracklet before which each group's search does not go. By default an unchanged stored object
+    starts at the first new tracklet, since an earlier update has compared it with the others.
     """
     ages = survey.ages
     first_new = ages.first_new

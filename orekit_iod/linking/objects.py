@@ -43,7 +43,6 @@ class Linking:
     errors: StationErrors
     corrected: Tracklets  # with those errors applied
     mixtures: Flags  # the objects that may hold tracklets of several
-    untested: frozenset[Group]  # the objects that were not tested again as the continuation of another
 
     def extended(self, objects: Sequence[LinkedObject], continued: Sequence[Group]) -> "Linking":
         """The linking with further objects, which rest on known orbits."""
@@ -154,8 +153,7 @@ def finished(
     ]
     mixtures = possible_mixtures(tracklets, linked.survey, objects)
     found = objects, may_follow, manoeuvres, hints, reasons, candidates, continued
-    untested = frozenset(group for group in numbers if not linked.survey.ages.may_continue_another(group))
-    return Linking(*found, linked.errors, linked.corrected, mixtures, untested)
+    return Linking(*found, linked.errors, linked.corrected, mixtures)
 
 
 def _as_it_was(heir: Heir, old: Flags) -> LinkedObject | None:

@@ -46,7 +46,6 @@ FALSE_REJECTION = 1e-5  # of each step of a track's growth, of which a survey ta
 _POOR_FIT = 0.01  # a p-value under which a high-AMR track is scored again, with a varying SRP
 UNWEIGHED = math.nan  # the score of a track from the slot filter, or of a stored object. A final fit will weigh it.
 ESTABLISHED = 8  # tracklets: a stored object with fewer may be a mixture, or may yet show that its SRP varies
-_MUCH_GROWTH = 1.5  # in tracklets, which about halves the error of an arc's mean motion
 ONE_NIGHT_S = DAY / 2  # a shorter arc gives no orbit that could be propagated across a gap
 LONG_GAP_S = 10 * DAY  # an object may well be missed for less, in cloud or in daylight
 GAP_COST = math.log(100)  # arcs with a longer gap are joined only at these odds, since a wrong join is hard to undo
@@ -98,10 +97,7 @@ class Ages(NamedTuple):
 
     def may_continue_another(self, group: Group) -> bool:
         """Whether an arc is worth testing as the later part of a merge, which an earlier update may have ruled out."""
-        if self.old[group[0]]:
-            return False
-        stored = self.examined_part(group)
-        return not stored or has_grown_much(len(stored), len(group))
+        return not self.old[group[0]] and group not in self.examined
 
     def examined_part(self, group: Group) -> Group:
         """The `examined` group that this one consists of, apart from new tracklets. It is empty if there is none."""
@@ -111,16 +107,6 @@ class Ages(NamedTuple):
     @property
     def first_new(self) -> int:
         return int(self.new.argmax())
-
-
-def has_grown_much(before: int, now: int) -> bool:
-    """Whether an arc that had `before` tracklets has gained enough to put earlier decisions about it in doubt.
-
-    Any tracklet may do that to an arc that is not yet established. A longer one must have reached the next of a
-    geometric series of lengths.
-    """
-    steps = np.floor(np.log(np.array([before, now]) / ESTABLISHED) / math.log(_MUCH_GROWTH))
-    return now > before and bool(before < ESTABLISHED or steps[0] < steps[1])
 
 
 @dataclass(frozen=True, eq=False)

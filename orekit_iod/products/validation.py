@@ -47,7 +47,7 @@ _ABERRATION_HINTS = {
 }
 _MOST_LEFT = 1 / 4  # of the mean square residual: correcting a real mistake must at least halve the RMS
 _LEAST_TRACKLETS = 3  # An offset of the clock may fit fewer by chance.
-# A reference with a smaller position sigma, 1" at GEO, comes from tracking that would have shown a manoeuvre too.
+# This position sigma is 1" at GEO. A TLE, or the forecast of an object that may manoeuvre, has a larger one.
 _PRECISE_M = 200.0
 
 

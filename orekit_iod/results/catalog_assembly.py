@@ -135,7 +135,7 @@ def _with_predecessors(
 ) -> Linking:
     """`linking` with each old object's `follows` and `may_follow`, as decided while its first nights were open.
 
-    A young object keeps its `may_follow` too, if it was not tested again.
+    An object whose tracklets have not changed keeps its `may_follow` too, since it was not tested again.
     """
     numbers = {name: number for number, name in enumerate(names)}
     numbers |= {name: numbers[successor] for name, successor in successors.items() if successor}
@@ -147,11 +147,10 @@ def _with_predecessors(
             continue
         number = numbers[name]
         old = bool(linking.continued[number])
-        members = linking.objects[number].members
-        untested = members in linking.untested or members == old_groups.get(name)
+        unchanged = linking.objects[number].members == old_groups.get(name)
         if old and numbers.get(sure, number) != number:
             follows[number] = numbers[sure]
-        if (old or (untested and number not in may_follow)) and numbers.get(likely, number) != number:
+        if (old or (unchanged and number not in may_follow)) and numbers.get(likely, number) != number:
             may_follow[number] = numbers[likely], odds
     return replace(linking, may_follow=may_follow, manoeuvres=linking.manoeuvres._replace(follows=follows))
 

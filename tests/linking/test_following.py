@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import synthetic
-from hypothesis import given
-from hypothesis import strategies as st
 from linking.scenes import kicked, objects_of, visits
 from synthetic import SOLSTICE, overhead
 
@@ -18,7 +16,7 @@ from orekit_iod.fitting.priors import weak_prior
 from orekit_iod.linking import final_orbits, stages
 from orekit_iod.linking.merging import gaps
 from orekit_iod.linking.mistimed import with_mistimed
-from orekit_iod.linking.survey import ESTABLISHED, Ages, Survey, Track, has_grown_much
+from orekit_iod.linking.survey import Ages, Survey, Track
 from orekit_iod.propagation import make_propagator
 from orekit_iod.tracklets.preparation import prepare_tracklets
 
@@ -104,7 +102,7 @@ def test_an_orbit_that_is_carried_forward_agrees_with_a_fit_of_all_the_open_nigh
     monkeypatch.setattr(final_orbits, "_FEW_OBJECTS", 4)
     carried = []
     update = final_orbits.carried_forward
-    monkeypatch.setattr(final_orbits, "carried_forward", lambda *heir: carried.append(update(*heir)) or carried[-1])
+    monkeypatch.setattr(final_orbits, "carried_forward", lambda *given: carried.append(update(*given)) or carried[-1])
     quick = catalog(night(DRIFTERS), update=earlier, workers=1)
     assert sum(orbit is not None for orbit in carried) >= len(DRIFTERS) / 2
 
@@ -114,14 +112,6 @@ def test_an_orbit_that_is_carried_forward_agrees_with_a_fit_of_all_the_open_nigh
         sigmas = np.sqrt(np.diag(orbit.covariance_si)[:6])
         assert np.all(np.abs(quick.orbits[name].state_si - orbit.state_si) < 1.5 * sigmas)
         assert np.sqrt(np.diag(quick.orbits[name].covariance_si)[:6]) == pytest.approx(sigmas, rel=0.4)
-
-
-@given(st.integers(2, 500), st.integers(0, 500))
-def test_an_arc_is_examined_again_before_it_has_grown_by_half(before, added):
-    nightly = [has_grown_much(count, count + 1) for count in range(before, before + added)]
-    assert has_grown_much(before, before + added) == any(nightly)
-    assert any(nightly) or added < before / 2
-    assert sum(nightly) <= ESTABLISHED + np.log2(1 + added) * 2
 
 
 @pytest.mark.parametrize("amr", [0.02, 6.0])
