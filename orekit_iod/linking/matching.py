@@ -72,20 +72,18 @@ def _within_reach(
 ) -> tuple[Ints, Ints]:
     """The groups as rows padded with -1, and for each the span of the index's bins to search.
 
-    `firsts` has the tracklet before which each group's search does not go. By default an unchanged stored object
-    starts at the first new tracklet, since an earlier update has compared it with the others.
+    `firsts` may give the tracklet before which each group's search does not go.
     """
-    ages = survey.ages
-    first_new = ages.first_new
-    firsts = firsts or [first_new if group in ages.examined else 0 for group in groups]
     members = np.full((len(groups), max(map(len, groups))), -1)
     for row, group in zip(members, groups, strict=True):
         row[: len(group)] = group
     first = survey.clock[members[:, 0]]
     last = survey.clock[members.max(axis=1)]
     reach = reach_days + _SPANS * (last - first)
+    start = first - reach
     stop = last + reach
-    start = np.clip(survey.clock[list(firsts)] - BIN_S / DAY, first - reach, stop)
+    if firsts:
+        start = np.clip(survey.clock[list(firsts)] - BIN_S / DAY, start, stop)
     return members, np.searchsorted(survey.clock[survey.index.pivots], np.column_stack([start, stop]))
 
 

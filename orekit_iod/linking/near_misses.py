@@ -87,7 +87,9 @@ def find_manoeuvres(
 
 def _first_searched(ages: Ages, group: Group) -> int:
     """The tracklet at which the search starts. An earlier update has looked along the arc of an established object."""
-    return min(group[-1], ages.first_new) if len(ages.examined_part(group)) >= ESTABLISHED else 0
+    stored = tuple(k for k in group if not ages.new[k])
+    established = stored in ages.examined and len(stored) >= ESTABLISHED
+    return min(group[-1], int(ages.new.argmax())) if established else 0
 
 
 def _one_burn(assumptions: Assumptions) -> Floats:

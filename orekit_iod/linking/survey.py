@@ -99,15 +99,6 @@ class Ages(NamedTuple):
         """Whether an arc is worth testing as the later part of a merge, which an earlier update may have ruled out."""
         return not self.old[group[0]] and group not in self.examined
 
-    def examined_part(self, group: Group) -> Group:
-        """The `examined` group that this one consists of, apart from new tracklets. It is empty if there is none."""
-        stored = tuple(k for k in group if not self.new[k])
-        return stored if stored in self.examined else ()
-
-    @property
-    def first_new(self) -> int:
-        return int(self.new.argmax())
-
 
 @dataclass(frozen=True, eq=False)
 class Survey:
