@@ -64,7 +64,7 @@ class Gates:
         """
         table = self.tracklets.table
         apart = (self.misses(first, second) > 0) & momentum
-        stations = table["station"].factorize()[0]
+        stations = self.tracklets.stations[0]
         starts = table["first_s"].to_numpy()
         ends = table["last_s"].to_numpy()
         together = (stations[first] == stations[second]) & (starts[second] <= ends[first])

@@ -63,10 +63,11 @@ def find_manoeuvres(
         (k, (groups[k], orbits[k])) for k in np.flatnonzero(~has_high_amr(rows_of(orbits), covariances, 3.0)).tolist()
     ]
     open_tracklets = survey.ages.past + np.flatnonzero(np.isfinite(clutter[survey.ages.past :]))
-    result = Manoeuvres({}, set(), {}, {k: _first_searched(survey.ages, groups[k]) for k, _ in intact})
+    searched_from = {k: _first_searched(survey.ages, groups[k]) for k, _ in intact}
+    result = Manoeuvres({}, set(), {}, searched_from)
     if not len(open_tracklets):
         return result
-    found = in_chunks(pool, partial(_near_misses, survey.searching(open_tracklets), clutter), intact)
+    found = in_chunks(pool, partial(_near_misses, survey.searching(open_tracklets), clutter, searched_from), intact)
     epochs = survey.attributables[:, EPOCH]
 
     def claim(near: NearMiss) -> float:
@@ -98,11 +99,13 @@ def _one_burn(assumptions: Assumptions) -> Floats:
     return variance * np.diag(np.pad(np.repeat([_DELAY_S**2, 1.0], 3), (0, SIZE - STATE_SIZE)))
 
 
-def _near_misses(survey: Survey, clutter: Floats, tracks: Sequence[tuple[int, tuple[Group, Orbit]]]) -> list[NearMiss]:
+def _near_misses(
+    survey: Survey, clutter: Floats, searched_from: dict[int, int], tracks: Sequence[tuple[int, tuple[Group, Orbit]]]
+) -> list[NearMiss]:
     groups, orbits = zip(*(track for _, track in tracks), strict=True)
     rows = rows_of(orbits)
     covariances = np.array([orbit.covariance_si for orbit in orbits]) + _one_burn(survey.prior.assumptions)
-    firsts = [_first_searched(survey.ages, group) for group in groups]
+    firsts = [searched_from[number] for number, _ in tracks]
     found, figures = match(survey, clutter, groups, rows, covariances, REACH_DAYS, firsts)
     return [
         NearMiss(figures[n, k, GAIN], figures[n, k, MISS], int(found[n, k]), tracks[n][0])
